@@ -1,0 +1,3 @@
+//! Ringshard: a thread-per-core Redis Cluster server on io_uring.
+
+pub mod slot;
