@@ -1,3 +1,5 @@
 //! Ringshard: a thread-per-core Redis Cluster server on io_uring.
 
+pub mod number;
 pub mod slot;
+pub mod store;

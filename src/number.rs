@@ -1,0 +1,136 @@
+//! Numbers as text, read and written by Redis's rules.
+
+use std::fmt::Write;
+
+/// Reads a canonical decimal integer: no sign but `-`, no leading zero, no space.
+#[inline]
+pub fn parse_integer(text: &[u8]) -> Option<i64> {
+    let (negative, digits) = match text {
+        b"0" => return Some(0),
+        [b'-', digits @ ..] => (true, digits),
+        digits => (false, digits),
+    };
+    if !matches!(digits, [b'1'..=b'9', ..]) || digits.len() > 19 {
+        return None;
+    }
+    let mut magnitude = 0u64;
+    for digit in digits {
+        magnitude = magnitude * 10 + u64::from(char::from(*digit).to_digit(10)?);
+    }
+    if negative { 0i64.checked_sub_unsigned(magnitude) } else { i64::try_from(magnitude).ok() }
+}
+
+/// Reads a float. Infinities are allowed by name; NaN, overflow and underflow to zero are not.
+pub fn parse_float(text: &[u8]) -> Option<f64> {
+    let text = std::str::from_utf8(text).ok()?;
+    let value: f64 = text.parse().ok()?;
+    let mut mantissa = text.bytes().take_while(|byte| !byte.eq_ignore_ascii_case(&b'e'));
+    let out_of_range =
+        (value.is_infinite() || value == 0.0) && mantissa.any(|byte| matches!(byte, b'1'..=b'9'));
+    (!value.is_nan() && !out_of_range).then_some(value)
+}
+
+/// A float's shortest text that reads back the same, on the stack.
+#[derive(Clone, Copy, Default)]
+pub struct FloatText {
+    bytes: [u8; 32],
+    len: usize,
+}
+
+impl FloatText {
+    pub fn new(value: f64) -> FloatText {
+        let mut text = FloatText::default();
+        if value.is_nan() {
+            text.push(b"nan");
+            return text;
+        }
+        if value.is_sign_negative() {
+            text.push(b"-");
+        }
+        let magnitude = value.abs();
+        if magnitude.is_infinite() {
+            text.push(b"inf");
+        } else if magnitude <= (1u64 << 62) as f64 && magnitude as u64 as f64 == magnitude {
+            text.push(itoa::Buffer::new().format(magnitude as u64).as_bytes());
+        } else {
+            text.push_shortest(magnitude);
+        }
+        text
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+
+    fn push(&mut self, bytes: &[u8]) {
+        self.bytes[self.len..self.len + bytes.len()].copy_from_slice(bytes);
+        self.len += bytes.len();
+    }
+
+    /// Chooses between plain and scientific notation where Redis does.
+    fn push_shortest(&mut self, magnitude: f64) {
+        let mut scientific = FloatText::default();
+        let _ = write!(scientific, "{magnitude:e}");
+        let text = scientific.as_bytes();
+        let (mantissa, exponent) = text.split_at(memchr::memchr(b'e', text).unwrap_or(0));
+        let exponent = parse_integer(&exponent[1..]).unwrap_or(0);
+        let digits = mantissa.iter().filter(|byte| byte.is_ascii_digit()).count() as i64;
+        let last_digit_power = exponent - (digits - 1);
+        let plain = match last_digit_power {
+            0.. => last_digit_power < 8,
+            _ => last_digit_power > -7 || exponent.abs() < 4,
+        };
+        if plain {
+            let _ = write!(self, "{magnitude}");
+        } else {
+            self.push(mantissa);
+            let _ = write!(self, "e{exponent:+}");
+        }
+    }
+}
+
+impl Write for FloatText {
+    fn write_str(&mut self, text: &str) -> std::fmt::Result {
+        self.push(text.as_bytes());
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn integers_must_be_canonical() {
+        for text in ["", "-", "-0", "+1", "01", " 1", "1 ", "1.0", "9223372036854775808"] {
+            assert_eq!(parse_integer(text.as_bytes()), None, "{text:?}");
+        }
+        assert_eq!(parse_integer(b"-9223372036854775808"), Some(i64::MIN));
+    }
+
+    #[test]
+    fn floats_out_of_range_are_refused() {
+        for text in ["", "nan", "1e400", "1e-400", " 1", "1x"] {
+            assert_eq!(parse_float(text.as_bytes()), None, "{text:?}");
+        }
+        assert_eq!(parse_float(b"-inf"), Some(f64::NEG_INFINITY));
+        assert_eq!(parse_float(b"0e5"), Some(0.0));
+    }
+
+    #[test]
+    fn floats_are_written_as_redis_writes_them() {
+        for (value, text) in [(3.0, "3"), (-0.0, "-0"), (0.1, "0.1"), (1e-7, "1e-7"), (1.5e300, "1.5e+300")] {
+            assert_eq!(FloatText::new(value).as_bytes(), text.as_bytes());
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn numbers_survive_a_round_trip(integer: i64, float: f64) {
+            prop_assert_eq!(parse_integer(integer.to_string().as_bytes()), Some(integer));
+            prop_assert_eq!(parse_float(FloatText::new(float).as_bytes()), Some(float));
+        }
+    }
+}
