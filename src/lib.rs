@@ -1,8 +1,12 @@
 //! Ringshard: a thread-per-core Redis Cluster server on io_uring.
 
+pub mod command;
 pub mod durable;
 pub mod glob;
+pub mod node;
 pub mod number;
+pub mod resp;
 pub mod slot;
 pub mod store;
+pub mod threads;
 pub mod words;

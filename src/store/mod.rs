@@ -1,5 +1,36 @@
 //! One shard's data: slot tables, value types and expiry. No I/O.
+//!
+//! A [`Keyspace`] is the data of one shard. A [`Db`] is the keyspaces one core has in hand, seen as one
+//! numbered database: all that a command knows of storage.
 
+mod database;
+mod db;
+mod effects;
+mod entry;
+mod expiry;
+mod key_index;
+mod keyspace;
 mod map;
+mod placement;
+mod reclaim;
+mod settings;
+mod value;
+mod whole;
 
+pub use database::{Database, Spot};
+pub use db::{Counters, Db, Notice, OnExpiry, Ttl};
+pub use effects::{Effect, Effects};
+pub use entry::{Entry, Text};
+pub use key_index::KeyIndex;
+pub use keyspace::{Keyspace, Size, WatchFlag};
 pub use map::{KeyHash, Keyed, Map};
+pub use placement::{Placement, ShardId, ShardSet};
+pub use reclaim::drop_in_background;
+pub use settings::{Events, Limits, Settings};
+pub use value::{Collection, Kind, Value, WrongType};
+
+/// Milliseconds since the Unix epoch.
+pub type UnixMs = i64;
+
+/// The number of a database, as given to `SELECT`.
+pub type DbIndex = u16;

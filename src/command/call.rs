@@ -1,0 +1,80 @@
+//! One run of one command: what its function is given.
+
+use std::sync::Arc;
+
+use super::{Args, Waiter};
+use crate::resp::{Protocol, Reply};
+use crate::store::{Db, DbIndex, ShardId};
+
+/// Finds a connection from any core. Its id is never used again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ClientRef {
+    pub id: u64,
+    pub shard: ShardId,
+    pub index: u32,
+}
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct CallerFlags: u16 {
+        /// The command follows `ASKING`.
+        const ASKING = 1;
+        /// After `READONLY`: a replica may answer reads.
+        const READ_ONLY = 1 << 1;
+        /// After `CLIENT NO-TOUCH`.
+        const NO_TOUCH = 1 << 2;
+        /// The command was accepted elsewhere, by the master or before it was logged: nothing refuses it here.
+        const REPLAYED = 1 << 3;
+        const IN_TRANSACTION = 1 << 4;
+        const IN_SCRIPT = 1 << 5;
+    }
+}
+
+/// What a command needs to know of its client. It travels with the command to other cores.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Caller {
+    pub client: ClientRef,
+    pub db: DbIndex,
+    pub protocol: Protocol,
+    pub flags: CallerFlags,
+}
+
+impl Caller {
+    pub fn may_block(&self) -> bool {
+        !self.flags.intersects(CallerFlags::IN_TRANSACTION | CallerFlags::IN_SCRIPT | CallerFlags::REPLAYED)
+    }
+}
+
+pub struct Call<'a> {
+    pub args: Args<'a>,
+    pub db: &'a mut Db,
+    /// What is written here is taken back if the function returns an error.
+    pub reply: &'a mut Reply,
+    pub caller: &'a Caller,
+    /// Whether the function has said what its effects are, so that the request is not propagated as it came.
+    pub is_rewritten: bool,
+    /// Set instead of a reply by a command that waits for a key.
+    pub waiter: Option<Arc<Waiter>>,
+}
+
+impl<'a> Call<'a> {
+    #[inline]
+    pub fn new(args: Args<'a>, db: &'a mut Db, reply: &'a mut Reply, caller: &'a Caller) -> Call<'a> {
+        Call { args, db, reply, caller, is_rewritten: false, waiter: None }
+    }
+
+    /// Gives replicas and the append-only file this command instead of the request. May be called repeatedly.
+    ///
+    /// For whatever would not come out the same when run again: random picks, relative times, blocking forms.
+    #[inline]
+    pub fn propagate(&mut self, args: &[impl AsRef<[u8]>]) {
+        self.is_rewritten = true;
+        self.db.effects.push(Some(self.db.selected), args);
+    }
+
+    /// Whether effects go anywhere; if not, there is no need to build them.
+    #[inline]
+    pub fn is_propagating(&self) -> bool {
+        self.db.effects.enabled
+    }
+}

@@ -1,0 +1,28 @@
+//! The command table, and one file per family of plain functions over the store.
+//!
+//! A family declares its commands in a `COMMANDS` table and is listed in [`FAMILIES`]. A function parses its
+//! arguments, works on `call.db`, reports each change with `call.db.changed`, and writes one reply. Arity,
+//! routing, statistics and propagation are handled around it.
+
+mod args;
+mod blocking;
+mod call;
+mod error;
+mod keys;
+mod registry;
+mod spec;
+
+mod string;
+
+pub use args::{Args, Options};
+pub use blocking::{Block, Outcome, TimeoutReply, Waiter, serve_ready_keys};
+pub use call::{Call, Caller, CallerFlags, ClientRef};
+pub use error::{Error, Result};
+pub use keys::{Begin, Find, FoundKey, FoundKeys, KeyFlags, KeySpec};
+pub use registry::{Registered, Registry};
+pub use spec::{Categories, Command, Flags, Group, Handler, Merge, Reach, Scope};
+
+/// The commands that need only the store. The node adds those that need the server.
+pub const FAMILIES: &[&[Command]] = &[
+    string::COMMANDS, // One family to a line.
+];

@@ -1,0 +1,147 @@
+//! One numbered database on one shard: a table per slot, and the counts kept about them.
+
+use super::{Entry, KeyHash, Map, UnixMs};
+use crate::slot::Slot;
+
+const GROUP_SLOTS: usize = 128;
+
+/// Where a key belongs.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Spot {
+    pub slot: Slot,
+    pub hash: KeyHash,
+}
+
+impl Spot {
+    #[inline]
+    pub fn of(key: &[u8]) -> Spot {
+        Spot { slot: Slot::of(key), hash: KeyHash::of(key) }
+    }
+}
+
+#[derive(Default)]
+pub struct Database {
+    /// Made when the first key arrives, since most databases stay empty.
+    tables: Option<Tables>,
+    keys: usize,
+    volatile: usize,
+}
+
+struct Tables {
+    entries: Box<[Map<Entry>; Slot::COUNT]>,
+    /// For each slot a time no later than its earliest deadline, so that expiry can pass over the rest.
+    due: Box<[UnixMs; Slot::COUNT]>,
+    /// Keys in each run of [`GROUP_SLOTS`] slots, so that sampling can weigh slots by size.
+    group_keys: Box<[usize; Slot::COUNT / GROUP_SLOTS]>,
+}
+
+impl Tables {
+    #[cold]
+    fn new() -> Tables {
+        Tables { entries: filled(Map::default()), due: filled(UnixMs::MAX), group_keys: filled(0) }
+    }
+}
+
+/// An array made on the heap, as it is too large for the stack.
+fn filled<T: Clone, const N: usize>(item: T) -> Box<[T; N]> {
+    vec![item; N].into_boxed_slice().try_into().ok().expect("the vector has N items")
+}
+
+impl Database {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.keys
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.keys == 0
+    }
+
+    /// How many keys have a deadline.
+    #[inline]
+    pub fn volatile_len(&self) -> usize {
+        self.volatile
+    }
+
+    #[inline]
+    pub fn table(&self, slot: Slot) -> Option<&Map<Entry>> {
+        Some(&self.tables.as_ref()?.entries[slot.index()])
+    }
+
+    /// Every entry, expired or not.
+    pub fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.tables.iter().flat_map(|tables| tables.entries.iter()).flat_map(Map::iter)
+    }
+
+    #[inline]
+    pub fn get(&self, spot: Spot, key: &[u8]) -> Option<&Entry> {
+        self.table(spot.slot)?.get_hashed(spot.hash, key)
+    }
+
+    /// An entry to change. Its deadline changes only through [`Database::count_deadline`].
+    #[inline]
+    pub(super) fn get_mut(&mut self, spot: Spot, key: &[u8]) -> Option<&mut Entry> {
+        self.tables.as_mut()?.entries[spot.slot.index()].get_hashed_mut(spot.hash, key)
+    }
+
+    /// Adds an entry whose key is not here.
+    #[inline]
+    pub(super) fn insert_new(&mut self, spot: Spot, entry: Entry) -> &mut Entry {
+        self.keys += 1;
+        self.count_deadline(spot.slot, false, entry.deadline());
+        let tables = self.tables.get_or_insert_with(Tables::new);
+        tables.group_keys[spot.slot.index() / GROUP_SLOTS] += 1;
+        tables.entries[spot.slot.index()].insert_new(spot.hash, entry)
+    }
+
+    pub(super) fn remove(&mut self, spot: Spot, key: &[u8]) -> Option<Entry> {
+        let tables = self.tables.as_mut()?;
+        let entry = tables.entries[spot.slot.index()].remove_hashed(spot.hash, key)?;
+        tables.group_keys[spot.slot.index() / GROUP_SLOTS] -= 1;
+        self.keys -= 1;
+        self.count_deadline(spot.slot, entry.has_deadline(), None);
+        Some(entry)
+    }
+
+    /// Notes that an entry of this slot, which had a deadline or not, now has `deadline`.
+    #[inline]
+    pub(super) fn count_deadline(&mut self, slot: Slot, had: bool, deadline: Option<UnixMs>) {
+        self.volatile -= usize::from(had);
+        if let Some(deadline) = deadline {
+            self.volatile += 1;
+            self.set_due(slot, self.due(slot).min(deadline));
+        }
+    }
+
+    pub(super) fn due(&self, slot: Slot) -> UnixMs {
+        self.tables.as_ref().map_or(UnixMs::MAX, |tables| tables.due[slot.index()])
+    }
+
+    pub(super) fn set_due(&mut self, slot: Slot, due: UnixMs) {
+        self.tables.get_or_insert_with(Tables::new).due[slot.index()] = due;
+    }
+
+    /// The first slot from `from` on in which a key may have expired.
+    pub(super) fn next_due_slot(&self, from: Slot, now: UnixMs) -> Option<Slot> {
+        let later = self.tables.as_ref()?.due[from.index()..].iter().position(|&due| due < now)?;
+        Slot::new(from.index() + later)
+    }
+
+    /// One entry, each as likely as any other.
+    pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
+        let tables = self.tables.as_ref().filter(|_| self.keys > 0)?;
+        let mut rank = rng.usize(..self.keys);
+        let group = tables.group_keys.iter().position(|&keys| falls_within(&mut rank, keys))?;
+        let slots = &tables.entries[group * GROUP_SLOTS..];
+        slots.iter().find(|table| falls_within(&mut rank, table.len()))?.random(rng)
+    }
+}
+
+/// Whether `rank` is among the next `len` items. If not, it is counted on from after them.
+pub(super) fn falls_within(rank: &mut usize, len: usize) -> bool {
+    let within = *rank < len;
+    if !within {
+        *rank -= len;
+    }
+    within
+}

@@ -1,0 +1,442 @@
+//! Key-by-key access to the keyspaces a core has in hand, with expiry and the bookkeeping of changes.
+
+use std::sync::Arc;
+
+use super::reclaim::discard;
+use super::{
+    Collection, Database, DbIndex, Effects, Entry, Events, Keyed, Keyspace, Placement, Settings, ShardId,
+    ShardSet, Spot, Text, UnixMs, WrongType,
+};
+use crate::slot::Slot;
+
+/// What becomes of a key past its deadline when it is looked up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnExpiry {
+    #[default]
+    Delete,
+    /// It reads as missing but stays: on a replica, whose master deletes it, and while writes are paused.
+    Hide,
+    /// It counts as live: for commands that come from the master or from a file.
+    Ignore,
+}
+
+/// What a write does to the key's deadline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ttl {
+    Clear,
+    Keep,
+    Until(UnixMs),
+}
+
+/// A keyspace event that clients asked to be told of.
+#[derive(Debug)]
+pub struct Notice {
+    pub db: DbIndex,
+    pub event: &'static str,
+    pub key: Box<[u8]>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired: u64,
+    /// Changes made by commands. A command that leaves this alone is not propagated.
+    pub changes: u64,
+}
+
+/// A command may name only keys on shards that are in hand; routing sees to that.
+pub struct Db {
+    pub(super) held: Box<[Option<Box<Keyspace>>]>,
+    held_set: ShardSet,
+    pub placement: Arc<Placement>,
+    pub selected: DbIndex,
+    /// Stands still during a command, a transaction or a script.
+    pub now: UnixMs,
+    pub on_expiry: OnExpiry,
+    /// Whether lookups count as use of the key.
+    pub records_access: bool,
+    /// Whether lookups count as hits and misses, as those of commands that only read do.
+    pub counts_lookups: bool,
+    pub settings: Settings,
+    pub rng: fastrand::Rng,
+    pub counters: Counters,
+    pub effects: Effects,
+    pub notices: Vec<Notice>,
+    /// Whether some keyspace in hand has keys in its `ready` list.
+    pub has_ready_keys: bool,
+    /// The address, length and spot of the running command's first key, which routing has worked out.
+    known: (usize, usize, Spot),
+}
+
+impl Db {
+    pub fn new(placement: Arc<Placement>, settings: Settings) -> Db {
+        Db {
+            held: (0..placement.shard_count()).map(|_| None).collect(),
+            held_set: ShardSet::EMPTY,
+            placement,
+            selected: 0,
+            now: 0,
+            on_expiry: OnExpiry::Delete,
+            records_access: true,
+            counts_lookups: false,
+            settings,
+            rng: fastrand::Rng::new(),
+            counters: Counters::default(),
+            effects: Effects::default(),
+            notices: Vec::new(),
+            has_ready_keys: false,
+            known: Default::default(),
+        }
+    }
+
+    /// Looks a key up to read it.
+    #[inline]
+    pub fn get(&mut self, key: &[u8]) -> Option<&Entry> {
+        let spot = self.spot(key);
+        let hidden = self.expire_if_due(spot, key, false);
+        let access = self.access_now();
+        let database = held(&mut self.held, &self.placement, spot.slot).database(self.selected);
+        let Some(entry) = database.get(spot, key).filter(|_| !hidden) else {
+            if self.counts_lookups {
+                self.counters.misses += 1;
+                if self.settings.events.contains(Events::KEY_MISS) {
+                    self.notices.push(Notice { db: self.selected, event: "keymiss", key: key.into() });
+                }
+            }
+            return None;
+        };
+        self.counters.hits += u64::from(self.counts_lookups);
+        if self.records_access {
+            entry.set_access(access);
+        }
+        Some(entry)
+    }
+
+    /// As [`Db::get`], but it does not count as use of the key: for `TYPE`, `TTL`, `EXISTS` and `OBJECT`.
+    pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
+        let recording = std::mem::replace(&mut self.records_access, false);
+        let found = self.get(key).is_some();
+        self.records_access = recording;
+        self.peek(key).filter(|_| found)
+    }
+
+    /// A live entry, with no side effect at all. For holding several at once after [`Db::get`] on each.
+    pub fn peek(&self, key: &[u8]) -> Option<&Entry> {
+        let spot = self.spot(key);
+        self.database(spot.slot).get(spot, key).filter(|entry| self.is_live(entry))
+    }
+
+    pub fn is_live(&self, entry: &Entry) -> bool {
+        self.on_expiry == OnExpiry::Ignore || !entry.is_expired(self.now)
+    }
+
+    #[inline]
+    pub fn string(&mut self, key: &[u8]) -> Result<Option<Text<'_>>, WrongType> {
+        self.get(key).map(|entry| entry.text().ok_or(WrongType)).transpose()
+    }
+
+    #[inline]
+    pub fn read<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&T>, WrongType> {
+        self.get(key).map(typed).transpose()
+    }
+
+    pub fn read_many<T: Collection>(&mut self, keys: &[&[u8]]) -> Result<Vec<Option<&T>>, WrongType> {
+        for key in keys {
+            self.read::<T>(key)?;
+        }
+        keys.iter().map(|key| self.peek(key).map(typed).transpose()).collect()
+    }
+
+    /// Looks a collection up to change it. Report the change with [`Db::changed`].
+    #[inline]
+    pub fn write<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&mut T>, WrongType> {
+        self.get_mut(self.spot(key), key).map(typed_mut).transpose()
+    }
+
+    /// As [`Db::write`], but a missing key is made. The caller must not leave it empty.
+    #[inline]
+    pub fn write_or_create<T: Collection>(&mut self, key: &[u8]) -> Result<&mut T, WrongType> {
+        typed_mut(self.get_or_insert(key, || Entry::new(key, T::default(), None)))
+    }
+
+    /// A string's bytes to change, made if missing and padded with zeros to `min_len`.
+    pub fn edit_string(&mut self, key: &[u8], min_len: usize) -> Result<&mut [u8], WrongType> {
+        self.get_or_insert(key, || Entry::string(key, b"", None)).edit_text(min_len).ok_or(WrongType)
+    }
+
+    /// Stores a string in place of whatever the key holds.
+    #[inline]
+    pub fn set_string(&mut self, key: &[u8], text: &[u8], ttl: Ttl) {
+        let spot = self.spot(key);
+        let deadline = if let Ttl::Until(deadline) = ttl { Some(deadline) } else { None };
+        let Some(entry) = self.get_mut(spot, key) else {
+            self.insert_new(spot, Entry::string(key, text, deadline));
+            return;
+        };
+        let had_deadline = entry.has_deadline();
+        let deadline = if ttl == Ttl::Keep { entry.deadline() } else { deadline };
+        if entry.overwrite(text) {
+            entry.set_deadline(deadline);
+        } else {
+            replace(entry, Entry::string(key, text, deadline));
+        }
+        if had_deadline || deadline.is_some() {
+            self.database_mut(spot.slot).count_deadline(spot.slot, had_deadline, deadline);
+        }
+    }
+
+    /// Stores an entry, with its own deadline, in place of whatever its key holds.
+    pub fn insert(&mut self, entry: Entry) {
+        let spot = Spot::of(entry.key());
+        let Some(old) = self.get_mut(spot, entry.key()) else {
+            self.insert_new(spot, entry);
+            return;
+        };
+        let (had_deadline, deadline) = (old.has_deadline(), entry.deadline());
+        replace(old, entry);
+        self.database_mut(spot.slot).count_deadline(spot.slot, had_deadline, deadline);
+    }
+
+    /// Says whether the key exists.
+    pub fn set_deadline(&mut self, key: &[u8], deadline: Option<UnixMs>) -> bool {
+        let spot = self.spot(key);
+        let Some(entry) = self.get_mut(spot, key) else { return false };
+        let had_deadline = entry.has_deadline();
+        entry.set_deadline(deadline);
+        self.database_mut(spot.slot).count_deadline(spot.slot, had_deadline, deadline);
+        true
+    }
+
+    /// Whether a command that sets this deadline should delete the key instead. A replica waits for its master.
+    pub fn has_passed(&self, deadline: UnixMs) -> bool {
+        deadline <= self.now && self.on_expiry == OnExpiry::Delete
+    }
+
+    /// Takes an entry out, to be put elsewhere.
+    pub fn take(&mut self, key: &[u8]) -> Option<Entry> {
+        let spot = self.spot(key);
+        self.expire_if_due(spot, key, true);
+        self.database_mut(spot.slot).remove(spot, key)
+    }
+
+    /// Says whether the key existed. Report the change with [`Db::changed`].
+    pub fn remove(&mut self, key: &[u8]) -> bool {
+        self.take(key).map(discard).is_some()
+    }
+
+    /// Removes a key and reports that as `del`: for `DEL`, and for a collection that has lost its last element.
+    pub fn delete(&mut self, key: &[u8]) -> bool {
+        let existed = self.remove(key);
+        if existed {
+            self.changed(key, Events::GENERIC, "del");
+        }
+        existed
+    }
+
+    /// Reports a change to a key: to watchers, blocked clients, subscribers of its event, and for propagation.
+    #[inline]
+    pub fn changed(&mut self, key: &[u8], class: Events, event: &'static str) {
+        self.touch(key);
+        self.notify(key, class, event);
+    }
+
+    /// As [`Db::changed`], for a change that has no event.
+    #[inline]
+    pub fn touch(&mut self, key: &[u8]) {
+        self.counters.changes += 1;
+        self.alert(self.spot(key).slot, key);
+    }
+
+    /// Only the event, for a change that watchers do not see or that is reported already.
+    #[inline]
+    pub fn notify(&mut self, key: &[u8], class: Events, event: &'static str) {
+        if self.settings.events.intersects(class) {
+            self.notices.push(Notice { db: self.selected, event, key: key.into() });
+        }
+    }
+
+    /// Has a key's blocked clients tried again, without counting as a change.
+    pub fn wake_waiters(&mut self, key: &[u8]) {
+        let (selected, slot) = (self.selected, self.spot(key).slot);
+        let keyspace = self.keyspace_mut(slot);
+        keyspace.alert_waiters(selected, key);
+        self.has_ready_keys |= !keyspace.ready.is_empty();
+    }
+
+    /// Runs `work` with another database selected.
+    pub fn within<R>(&mut self, db: DbIndex, work: impl FnOnce(&mut Db) -> R) -> R {
+        let selected = std::mem::replace(&mut self.selected, db);
+        let result = work(self);
+        self.selected = selected;
+        result
+    }
+
+    /// Seconds since the key was last used.
+    pub fn idle_seconds(&self, entry: &Entry) -> u32 {
+        self.access_now().wrapping_sub(entry.access()) % (1 << 24)
+    }
+
+    /// Saves working out the spot of `key` again. Call [`Db::forget_spot`] before its bytes go away.
+    #[inline]
+    pub fn remember_spot(&mut self, key: &[u8], spot: Spot) {
+        self.known = (key.as_ptr().addr(), key.len(), spot);
+    }
+
+    #[inline]
+    pub fn forget_spot(&mut self) {
+        self.known.0 = 0;
+    }
+
+    /// Starts fetching the entry at this spot into the cache, if its shard is in hand.
+    #[inline]
+    pub fn prefetch(&self, db: DbIndex, spot: Spot) {
+        if let Some(keyspace) = &self.held[self.placement.owner(spot.slot).index()]
+            && let Some(entry) =
+                keyspace.database(db).table(spot.slot).and_then(|table| table.candidate(spot.hash))
+        {
+            entry.prefetch();
+        }
+    }
+
+    #[inline]
+    pub fn held(&self) -> ShardSet {
+        self.held_set
+    }
+
+    pub fn hold(&mut self, keyspace: Box<Keyspace>) {
+        let shard = keyspace.shard;
+        self.has_ready_keys |= !keyspace.ready.is_empty();
+        self.held_set.insert(shard);
+        self.held[shard.index()] = Some(keyspace);
+    }
+
+    pub fn release(&mut self, shard: ShardId) -> Option<Box<Keyspace>> {
+        self.held_set.remove(shard);
+        self.held[shard.index()].take()
+    }
+
+    pub fn keyspaces(&self) -> impl Iterator<Item = &Keyspace> {
+        self.held_set.iter().filter_map(|shard| self.held[shard.index()].as_deref())
+    }
+
+    pub fn keyspaces_mut(&mut self) -> impl Iterator<Item = &mut Keyspace> {
+        self.held.iter_mut().flatten().map(|keyspace| &mut **keyspace)
+    }
+
+    #[inline]
+    pub fn keyspace(&self, slot: Slot) -> &Keyspace {
+        self.held[self.placement.owner(slot).index()].as_ref().expect(NOT_IN_HAND)
+    }
+
+    #[inline]
+    pub fn keyspace_mut(&mut self, slot: Slot) -> &mut Keyspace {
+        held(&mut self.held, &self.placement, slot)
+    }
+
+    /// The selected database on the shard that has this slot.
+    #[inline]
+    pub fn database(&self, slot: Slot) -> &Database {
+        self.keyspace(slot).database(self.selected)
+    }
+
+    #[inline]
+    pub(super) fn database_mut(&mut self, slot: Slot) -> &mut Database {
+        held(&mut self.held, &self.placement, slot).database_mut(self.selected)
+    }
+
+    #[inline]
+    fn spot(&self, key: &[u8]) -> Spot {
+        let (address, len, spot) = self.known;
+        if key.as_ptr().addr() == address && key.len() == len { spot } else { Spot::of(key) }
+    }
+
+    #[inline]
+    fn access_now(&self) -> u32 {
+        (self.now as u64 / 1000) as u32
+    }
+
+    #[inline]
+    fn get_mut(&mut self, spot: Spot, key: &[u8]) -> Option<&mut Entry> {
+        self.expire_if_due(spot, key, true);
+        let access = self.records_access.then(|| self.access_now());
+        let entry = self.database_mut(spot.slot).get_mut(spot, key)?;
+        if let Some(access) = access {
+            entry.set_access(access);
+        }
+        Some(entry)
+    }
+
+    #[inline]
+    fn get_or_insert(&mut self, key: &[u8], make: impl FnOnce() -> Entry) -> &mut Entry {
+        let spot = self.spot(key);
+        if self.get_mut(spot, key).is_none() {
+            return self.insert_new(spot, make());
+        }
+        self.database_mut(spot.slot).get_mut(spot, key).expect("the key was just found")
+    }
+
+    #[inline]
+    fn insert_new(&mut self, spot: Spot, entry: Entry) -> &mut Entry {
+        entry.set_access(self.access_now());
+        self.notify(entry.key(), Events::NEW, "new");
+        self.database_mut(spot.slot).insert_new(spot, entry)
+    }
+
+    /// Deletes the key if it has expired and may be deleted. Says whether it has expired.
+    #[inline]
+    fn expire_if_due(&mut self, spot: Spot, key: &[u8], writing: bool) -> bool {
+        let database = self.database(spot.slot);
+        if database.volatile_len() == 0 || database.get(spot, key).is_none_or(|entry| self.is_live(entry)) {
+            return false;
+        }
+        if writing || self.on_expiry == OnExpiry::Delete {
+            self.expire(spot, key);
+        }
+        true
+    }
+
+    #[cold]
+    pub(super) fn expire(&mut self, spot: Spot, key: &[u8]) {
+        if let Some(entry) = self.database_mut(spot.slot).remove(spot, key) {
+            discard(entry);
+            self.counters.expired += 1;
+            self.effects.push(Some(self.selected), &[b"DEL", key]);
+            self.alert(spot.slot, key);
+            self.notify(key, Events::EXPIRED, "expired");
+        }
+    }
+
+    #[inline]
+    fn alert(&mut self, slot: Slot, key: &[u8]) {
+        let keyspace = self.keyspace(slot);
+        if keyspace.has_interests() {
+            keyspace.alert_watchers(self.selected, key);
+            self.wake_waiters(key);
+        }
+    }
+}
+
+const NOT_IN_HAND: &str = "a command reached for a key on a shard it was not routed to";
+
+#[inline]
+fn held<'a>(held: &'a mut [Option<Box<Keyspace>>], placement: &Placement, slot: Slot) -> &'a mut Keyspace {
+    held[placement.owner(slot).index()].as_mut().expect(NOT_IN_HAND)
+}
+
+#[inline]
+fn replace(old: &mut Entry, mut new: Entry) {
+    new.set_access(old.access());
+    new.set_marked(old.is_marked());
+    discard(std::mem::replace(old, new));
+}
+
+#[inline]
+fn typed<T: Collection>(entry: &Entry) -> Result<&T, WrongType> {
+    entry.value().and_then(T::within).ok_or(WrongType)
+}
+
+#[inline]
+fn typed_mut<T: Collection>(entry: &mut Entry) -> Result<&mut T, WrongType> {
+    entry.value_mut().and_then(T::within_mut).ok_or(WrongType)
+}

@@ -1,0 +1,66 @@
+//! The commands that reproduce what was just changed, for replicas and the append-only file.
+
+use super::DbIndex;
+use crate::resp::write_command;
+
+/// One encoded command.
+#[derive(Clone, Copy, Debug)]
+pub struct Effect<'a> {
+    /// Effects of the same step take place together or not at all.
+    pub step: u32,
+    /// `None` for a command that concerns no database.
+    pub db: Option<DbIndex>,
+    pub command: &'a [u8],
+}
+
+#[derive(Debug, Default)]
+pub struct Effects {
+    /// Off while nothing consumes them.
+    pub enabled: bool,
+    /// The step that effects are now part of.
+    pub step: u32,
+    bytes: Vec<u8>,
+    records: Vec<Record>,
+}
+
+#[derive(Debug)]
+struct Record {
+    step: u32,
+    db: Option<DbIndex>,
+    end: usize,
+}
+
+impl Effects {
+    #[inline]
+    pub fn push(&mut self, db: Option<DbIndex>, args: &[impl AsRef<[u8]>]) {
+        if self.enabled {
+            write_command(&mut self.bytes, args);
+            self.records.push(Record { step: self.step, db, end: self.bytes.len() });
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty()
+    }
+
+    pub fn byte_len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Effect<'_>> {
+        let mut start = 0;
+        self.records.iter().map(move |record| {
+            let command = &self.bytes[std::mem::replace(&mut start, record.end)..record.end];
+            Effect { step: record.step, db: record.db, command }
+        })
+    }
+
+    pub fn clear(&mut self) {
+        const KEPT_BYTES: usize = 256 * 1024;
+        self.bytes.clear();
+        self.bytes.shrink_to(KEPT_BYTES);
+        self.records.clear();
+        self.records.shrink_to(KEPT_BYTES / size_of::<Record>());
+        self.step = 0;
+    }
+}

@@ -1,0 +1,81 @@
+//! Active expiry: finds and deletes keys past their deadline that nobody asks for.
+//!
+//! There is no index of deadlines to keep or to pay memory for. Each slot has a time before which nothing in it
+//! is due, and a sweep reads only the slots whose time has come, and in them only the entries with a deadline.
+
+use super::{Db, DbIndex, Entry, Keyed, OnExpiry, ShardId, Spot, UnixMs};
+use crate::slot::Slot;
+
+/// Where a keyspace's sweep has got to.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Sweep {
+    db: DbIndex,
+    slot: Slot,
+    /// The next segment, if the slot is partly swept.
+    position: Option<u32>,
+}
+
+/// Deleting a key costs about as much as looking at this many.
+const DELETION_EFFORT: usize = 8;
+
+impl Db {
+    /// Sweeps a shard in hand for about as long as it takes to look at `effort` keys.
+    /// Says whether the round goes on; after a whole round it starts over.
+    pub fn sweep_expired(&mut self, shard: ShardId, effort: usize) -> bool {
+        let Some(keyspace) = self.held[shard.index()].as_ref().filter(|_| self.on_expiry == OnExpiry::Delete)
+        else {
+            return false;
+        };
+        let mut sweep = Some(keyspace.sweep);
+        let mut spent = 0;
+        while let Some(at) = sweep.filter(|_| spent < effort) {
+            sweep = self.within(at.db, |db| db.sweep_step(shard, at, &mut spent));
+        }
+        if let Some(keyspace) = &mut self.held[shard.index()] {
+            keyspace.sweep = sweep.unwrap_or_default();
+        }
+        sweep.is_some()
+    }
+
+    fn sweep_step(&mut self, shard: ShardId, at: Sweep, spent: &mut usize) -> Option<Sweep> {
+        let now = self.now;
+        let keyspace = self.held[shard.index()].as_mut()?;
+        let next_db = (usize::from(at.db) + 1 < keyspace.databases.len())
+            .then(|| Sweep { db: at.db + 1, ..Sweep::default() });
+        let database = keyspace.database_mut(at.db);
+        if database.volatile_len() == 0 {
+            return next_db;
+        }
+        let (slot, position) = match at.position {
+            Some(position) => (at.slot, position),
+            None => match database.next_due_slot(at.slot, now) {
+                Some(slot) => (slot, 0),
+                None => return next_db,
+            },
+        };
+
+        let (entries, rest) = database.table(slot)?.segment(position);
+        // The slot's time is worked out anew from its first segment on; writes meanwhile only lower it.
+        let mut due = if position == 0 { UnixMs::MAX } else { database.due(slot) };
+        let mut expired: Vec<Box<[u8]>> = Vec::new();
+        let volatile: Vec<&Entry> =
+            entries.inspect(|_| *spent += 1).filter(|entry| entry.has_deadline()).collect();
+        volatile.iter().for_each(|entry| entry.prefetch());
+        for entry in volatile {
+            match entry.deadline() {
+                Some(deadline) if deadline >= now => due = due.min(deadline),
+                _ => expired.push(entry.key().into()),
+            }
+        }
+        database.set_due(slot, due);
+        *spent += 1 + expired.len() * DELETION_EFFORT;
+        for key in expired {
+            self.expire(Spot::of(&key), &key);
+            self.effects.step += 1;
+        }
+        match rest {
+            Some(_) => Some(Sweep { slot, position: rest, ..at }),
+            None => slot.next().map(|slot| Sweep { slot, position: None, ..at }).or(next_db),
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! All that one shard holds. Whoever owns the value may use it, so lending it to another core is a move.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use super::expiry::Sweep;
+use super::{Database, DbIndex, KeyIndex, ShardId};
+use crate::command::Waiter;
+
+/// Raised when a key that a client watches changes.
+pub type WatchFlag = Arc<AtomicBool>;
+
+/// A database's size on one shard, for other cores to read.
+#[derive(Default)]
+pub struct Size {
+    pub keys: AtomicUsize,
+    pub volatile: AtomicUsize,
+}
+
+pub struct Keyspace {
+    pub shard: ShardId,
+    pub(super) databases: Box<[Database]>,
+    pub watchers: KeyIndex<WatchFlag>,
+    pub waiters: KeyIndex<Arc<Waiter>>,
+    /// Keys with waiters that changed since those were last tried.
+    pub ready: Vec<(DbIndex, Box<[u8]>)>,
+    pub(super) sweep: Sweep,
+    sizes: Arc<[Size]>,
+}
+
+impl Keyspace {
+    pub fn new(shard: ShardId, databases: usize) -> Box<Keyspace> {
+        Box::new(Keyspace {
+            shard,
+            databases: (0..databases).map(|_| Database::default()).collect(),
+            watchers: KeyIndex::default(),
+            waiters: KeyIndex::default(),
+            ready: Vec::new(),
+            sweep: Sweep::default(),
+            sizes: (0..databases).map(|_| Size::default()).collect(),
+        })
+    }
+
+    #[inline]
+    pub fn database(&self, db: DbIndex) -> &Database {
+        &self.databases[usize::from(db)]
+    }
+
+    #[inline]
+    pub(super) fn database_mut(&mut self, db: DbIndex) -> &mut Database {
+        &mut self.databases[usize::from(db)]
+    }
+
+    pub fn databases(&self) -> impl Iterator<Item = (DbIndex, &Database)> {
+        (0..).zip(&self.databases)
+    }
+
+    /// Each database's size as of the last [`Keyspace::publish_sizes`].
+    pub fn sizes(&self) -> Arc<[Size]> {
+        self.sizes.clone()
+    }
+
+    pub fn publish_sizes(&self) {
+        for (size, database) in self.sizes.iter().zip(&self.databases) {
+            size.keys.store(database.len(), Relaxed);
+            size.volatile.store(database.volatile_len(), Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_interests(&self) -> bool {
+        !self.watchers.is_empty() || !self.waiters.is_empty()
+    }
+
+    pub(super) fn alert_watchers(&self, db: DbIndex, key: &[u8]) {
+        self.watchers.get(db, key).into_iter().flatten().for_each(|flag| flag.store(true, Relaxed));
+    }
+
+    pub(super) fn alert_waiters(&mut self, db: DbIndex, key: &[u8]) {
+        let just_listed = self.ready.last().is_some_and(|last| last.0 == db && *last.1 == *key);
+        if !just_listed && self.waiters.get(db, key).is_some() {
+            self.ready.push((db, key.into()));
+        }
+    }
+}

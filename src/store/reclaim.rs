@@ -1,0 +1,27 @@
+//! Frees big values on a thread of its own, so that no shard waits for it.
+
+use std::sync::LazyLock;
+use std::sync::mpsc::{SyncSender, sync_channel};
+
+use super::Entry;
+
+/// With this many values waiting, the caller frees its own.
+const MAX_WAITING: usize = 4096;
+
+pub fn drop_in_background(garbage: impl Send + 'static) {
+    static QUEUE: LazyLock<SyncSender<Box<dyn Send>>> = LazyLock::new(|| {
+        let (sender, receiver) = sync_channel(MAX_WAITING);
+        // Without the thread the queue is closed, and callers free their own.
+        let _ = crate::threads::spawn("reclaim", move || receiver.into_iter().for_each(drop));
+        sender
+    });
+    let _ = QUEUE.try_send(Box::new(garbage));
+}
+
+/// Frees an entry, here or in the background.
+#[inline]
+pub(super) fn discard(entry: Entry) {
+    if entry.value().is_some_and(super::Value::is_slow_to_drop) {
+        drop_in_background(entry);
+    }
+}

@@ -1,0 +1,104 @@
+//! Operations on whole databases. Each needs every shard in hand.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::database::falls_within;
+use super::{Db, DbIndex, Entry, Keyed, Keyspace, Spot, drop_in_background};
+use crate::slot::Slot;
+
+impl Db {
+    pub fn database_count(&self) -> usize {
+        self.settings.databases
+    }
+
+    /// Keys in the selected database, with those that have expired but are not yet deleted.
+    pub fn key_count(&self) -> usize {
+        self.keyspaces().map(|keyspace| keyspace.database(self.selected).len()).sum()
+    }
+
+    /// The live entries of the selected database.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        let entries = self.keyspaces().flat_map(|keyspace| keyspace.database(self.selected).iter());
+        entries.filter(|entry| self.is_live(entry))
+    }
+
+    /// Visits about `count` live entries and returns the next cursor, which is 0 at the end.
+    ///
+    /// A cursor is a slot and a position in it, so it holds wherever the slot is and however its table has grown.
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry)) -> u64 {
+        let (mut next_slot, mut position) = (Slot::new(cursor >> 32), cursor as u32);
+        let mut visited = 0;
+        while let Some(slot) = next_slot {
+            let table = self.database(slot).table(slot).filter(|table| !table.is_empty());
+            if table.is_some() && visited >= count {
+                return u64::from(slot.number()) << 32 | u64::from(position);
+            }
+            let rest = table.and_then(|table| {
+                table.scan(position, count - visited, |entry| {
+                    visited += 1;
+                    if self.is_live(entry) {
+                        visit(entry);
+                    }
+                })
+            });
+            (next_slot, position) = rest.map_or((slot.next(), 0), |position| (Some(slot), position));
+        }
+        0
+    }
+
+    /// A live key of the selected database, each as likely as any other.
+    pub fn random_key(&mut self) -> Option<Box<[u8]>> {
+        // Where expired keys cannot be deleted they may be all there is, so the search must give up.
+        const TRIES_WITHOUT_DELETING: usize = 100;
+        let mut rng = self.rng.fork();
+        let mut tries = 0;
+        loop {
+            let count = self.key_count();
+            let mut rank = (count > 0).then(|| rng.usize(..count))?;
+            let mut databases = self.keyspaces().map(|keyspace| keyspace.database(self.selected));
+            let entry =
+                databases.find(|database| falls_within(&mut rank, database.len()))?.random(&mut rng)?;
+            let key: Box<[u8]> = entry.key().into();
+            drop(databases);
+            if self.inspect(&key).is_some() || tries == TRIES_WITHOUT_DELETING {
+                return Some(key);
+            }
+            tries += usize::from(self.key_count() == count);
+        }
+    }
+
+    /// Empties one database, or all of them.
+    pub fn flush(&mut self, only: Option<DbIndex>) {
+        let mut flushed = Vec::new();
+        for db in (0..self.database_count() as DbIndex).filter(|&db| only.is_none_or(|only| only == db)) {
+            for keyspace in self.keyspaces_mut() {
+                alert_all(keyspace, db, db);
+                flushed.push(std::mem::take(keyspace.database_mut(db)));
+            }
+        }
+        self.counters.changes += 1 + flushed.iter().map(|database| database.len() as u64).sum::<u64>();
+        self.has_ready_keys = true;
+        drop_in_background(flushed);
+    }
+
+    pub fn swap(&mut self, first: DbIndex, second: DbIndex) {
+        for keyspace in self.keyspaces_mut().filter(|_| first != second) {
+            alert_all(keyspace, first, second);
+            alert_all(keyspace, second, first);
+            keyspace.databases.swap(first.into(), second.into());
+        }
+        self.counters.changes += 1;
+        self.has_ready_keys = true;
+    }
+}
+
+/// Alerts those with an interest in keys of `db`, whose content is about to go or be that of `other`.
+fn alert_all(keyspace: &mut Keyspace, db: DbIndex, other: DbIndex) {
+    for (_, key, flags) in keyspace.watchers.iter().filter(|watched| watched.0 == db) {
+        if [db, other].iter().any(|&db| keyspace.database(db).get(Spot::of(key), key).is_some()) {
+            flags.iter().for_each(|flag| flag.store(true, Relaxed));
+        }
+    }
+    let awaited = keyspace.waiters.iter().filter(|awaited| awaited.0 == db);
+    keyspace.ready.extend(awaited.map(|(db, key, _)| (db, key.into())));
+}

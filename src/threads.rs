@@ -1,0 +1,37 @@
+//! Starts background threads where they do not compete with a shard for its core.
+
+use std::io;
+use std::sync::OnceLock;
+use std::thread::{self, JoinHandle};
+
+static BACKGROUND_CPUS: OnceLock<Vec<usize>> = OnceLock::new();
+
+/// Names the CPUs for background threads. Called once, at start-up.
+pub fn reserve_cpus(cpus: Vec<usize>) {
+    let _ = BACKGROUND_CPUS.set(cpus);
+}
+
+/// Starts a thread that does not inherit the pinning of the shard that starts it.
+pub fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    thread::Builder::new().name(name.into()).spawn(|| {
+        if let Some(cpus) = BACKGROUND_CPUS.get() {
+            run_on(cpus);
+        }
+        work()
+    })
+}
+
+fn run_on(cpus: &[usize]) {
+    // SAFETY: an all-zero CPU set is valid, the numbers added are within it, and its true size is passed.
+    unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        for &cpu in cpus.iter().filter(|&&cpu| cpu < libc::CPU_SETSIZE as usize) {
+            libc::CPU_SET(cpu, &mut set);
+        }
+        // If this is refused the thread stays where it is, which is slower but right.
+        libc::sched_setaffinity(0, size_of_val(&set), &set);
+    }
+}
