@@ -1,5 +1,6 @@
 //! Ringshard: a thread-per-core Redis Cluster server on io_uring.
 
+pub mod cluster;
 pub mod command;
 pub mod durable;
 pub mod glob;

@@ -1,0 +1,97 @@
+//! Where a node is reached, by other nodes and by clients.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+/// The distance from a client port to its bus port, unless `cluster-port` says otherwise.
+pub const BUS_PORT_OFFSET: u16 = 10_000;
+
+/// A node's address. A port it does not have is 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Address {
+    /// Unknown for this node itself until it is announced or another node connects.
+    pub ip: Option<IpAddr>,
+    pub port: u16,
+    pub tls_port: u16,
+    pub bus_port: u16,
+}
+
+impl Address {
+    pub fn bus(&self) -> Option<SocketAddr> {
+        self.ip.map(|ip| SocketAddr::new(ip, self.bus_port))
+    }
+
+    pub fn client_port(&self, tls: bool) -> u16 {
+        if tls { self.tls_port } else { self.port }
+    }
+
+    /// The IP as text, empty while unknown.
+    pub fn ip_text(&self) -> String {
+        self.ip.map(|ip| ip.to_string()).unwrap_or_default()
+    }
+}
+
+/// What a node announces about itself beside its address.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Names {
+    pub hostname: Option<Box<str>>,
+    pub human_name: Option<Box<str>>,
+    /// Where clients, unlike other nodes, reach it: for NAT.
+    pub client_ipv4: Option<Ipv4Addr>,
+    pub client_ipv6: Option<Ipv6Addr>,
+    pub client_port: Option<u16>,
+    pub client_tls_port: Option<u16>,
+}
+
+impl Names {
+    pub fn parse_hostname(text: &[u8]) -> Option<Box<str>> {
+        Self::parse_name(text, |byte| byte.is_ascii_alphanumeric() || b"-.".contains(&byte))
+    }
+
+    /// Leaves out what would break a line of nodes.conf.
+    pub fn parse_human_name(text: &[u8]) -> Option<Box<str>> {
+        Self::parse_name(text, |byte| byte.is_ascii_graphic() && !b",=\"'\\".contains(&byte))
+    }
+
+    fn parse_name(text: &[u8], allowed: impl Fn(u8) -> bool) -> Option<Box<str>> {
+        let valid = (1..256).contains(&text.len()) && text.iter().copied().all(allowed);
+        valid.then(|| String::from_utf8_lossy(text).into())
+    }
+}
+
+/// How replies name a node: `cluster-preferred-endpoint-type`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum EndpointKind {
+    #[default]
+    Ip,
+    Hostname,
+    Unknown,
+}
+
+/// How the client that is to be told an address reached this node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Viewer {
+    pub tls: bool,
+    pub ipv6: bool,
+}
+
+impl Viewer {
+    /// The IP at which this client reaches a node, empty while unknown.
+    pub fn ip(self, address: &Address, names: &Names) -> String {
+        let announced =
+            if self.ipv6 { names.client_ipv6.map(IpAddr::V6) } else { names.client_ipv4.map(IpAddr::V4) };
+        announced.map_or_else(|| address.ip_text(), |ip| ip.to_string())
+    }
+
+    pub fn port(self, address: &Address, names: &Names) -> u16 {
+        let announced = if self.tls { names.client_tls_port } else { names.client_port };
+        announced.unwrap_or(address.client_port(self.tls))
+    }
+
+    pub fn endpoint(self, kind: EndpointKind, address: &Address, names: &Names) -> String {
+        match kind {
+            EndpointKind::Ip => self.ip(address, names),
+            EndpointKind::Hostname => names.hostname.as_deref().unwrap_or("?").to_owned(),
+            EndpointKind::Unknown => String::new(),
+        }
+    }
+}
