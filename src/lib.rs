@@ -1,6 +1,7 @@
 //! Ringshard: a thread-per-core Redis Cluster server on io_uring.
 
 pub mod cluster;
+pub mod client;
 pub mod command;
 pub mod durable;
 pub mod glob;

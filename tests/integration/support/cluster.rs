@@ -1,0 +1,134 @@
+//! Clusters of any mix of Ringshard, Valkey and Redis nodes.
+
+use std::collections::BTreeSet;
+use std::ops::{Index, IndexMut};
+
+use ringshard::client::{ClusterClient, Options};
+
+use super::{PATIENCE, Server, Spec, ToRequest, Value, request, wait_until};
+
+const SLOTS: usize = 16_384;
+
+/// Indexing gives the nodes: first the masters, then the replicas, then any added later.
+pub struct Cluster {
+    pub nodes: Vec<Server>,
+}
+
+impl Cluster {
+    /// Starts masters, from [`super::Kind`]s or [`Spec`]s, that share the slots evenly and in order.
+    #[track_caller]
+    pub fn of(masters: impl IntoIterator<Item: Into<Spec>>) -> Self {
+        let cluster = Self::unjoined(masters);
+        let count = cluster.nodes.len();
+        for (index, node) in cluster.nodes.iter().enumerate() {
+            node.run(request!["CLUSTER", "SET-CONFIG-EPOCH", index + 1]);
+            node.run(request![
+                "CLUSTER",
+                "ADDSLOTSRANGE",
+                SLOTS * index / count,
+                SLOTS * (index + 1) / count - 1
+            ]);
+        }
+        (1..count).for_each(|index| cluster.introduce(index));
+        cluster.wait_until_settled();
+        cluster
+    }
+
+    /// Starts empty cluster nodes that do not know each other.
+    #[track_caller]
+    pub fn unjoined(nodes: impl IntoIterator<Item: Into<Spec>>) -> Self {
+        let spawn = |spec: Spec| spec.with("cluster-enabled yes").spawn();
+        let mut nodes: Vec<_> = nodes.into_iter().map(Into::into).map(spawn).collect();
+        nodes.iter_mut().for_each(Server::wait_until_ready);
+        Self { nodes }
+    }
+
+    /// Adds replicas, dealt in turn to the nodes there are, and waits until each has synchronised.
+    #[track_caller]
+    pub fn with_replicas(mut self, replicas: impl IntoIterator<Item: Into<Spec>>) -> Self {
+        let masters = self.nodes.len();
+        self.nodes.extend(Self::unjoined(replicas).nodes);
+        let replicas = masters..self.nodes.len();
+        replicas.clone().for_each(|index| self.introduce(index));
+        self.wait_until_settled();
+        for index in replicas.clone() {
+            self[index].run(request!["CLUSTER", "REPLICATE", self[index % masters].id()]);
+        }
+        for index in replicas {
+            wait_until("the replica has synchronised", || self[index].info("master_link_status") == "up");
+        }
+        self.wait_until_settled();
+        self
+    }
+
+    /// Adds a master without slots, and returns its index.
+    #[track_caller]
+    pub fn add(&mut self, node: impl Into<Spec>) -> usize {
+        self.nodes.extend(Self::unjoined([node]).nodes);
+        self.introduce(self.nodes.len() - 1);
+        self.wait_until_settled();
+        self.nodes.len() - 1
+    }
+
+    pub fn addresses(&self) -> Vec<String> {
+        self.nodes.iter().map(Server::address).collect()
+    }
+
+    pub fn client(&self) -> ClusterClient {
+        ClusterClient::new(self.addresses(), Options { timeout: PATIENCE, ..Options::default() })
+    }
+
+    /// Sends one request, following redirections.
+    #[track_caller]
+    pub fn call(&self, request: impl ToRequest) -> Value {
+        self.client().call(&request.to_request()).expect("the cluster did not answer")
+    }
+
+    /// Waits until every node is in the state "ok" and all agree on the members, their roles and their slots.
+    #[track_caller]
+    pub fn wait_until_settled(&self) {
+        self.wait_until_settled_among(0..self.nodes.len());
+    }
+
+    /// The same for some of the nodes, when the others are down.
+    #[track_caller]
+    pub fn wait_until_settled_among(&self, indices: impl IntoIterator<Item = usize>) {
+        let mut connections: Vec<_> = indices.into_iter().map(|index| self[index].connect()).collect();
+        wait_until("the nodes agree and the cluster is up", || {
+            let views: BTreeSet<_> =
+                connections.iter_mut().map(|node| view(&node.text("CLUSTER NODES"))).collect();
+            let mut states = connections.iter_mut().map(|node| node.run("CLUSTER INFO"));
+            views.len() == 1 && states.all(|info| info.info_field("cluster_state") == Some("ok"))
+        });
+    }
+
+    /// Meeting every earlier node is quicker than waiting for gossip.
+    fn introduce(&self, index: usize) {
+        for earlier in &self.nodes[..index] {
+            self[index].run(request!["CLUSTER", "MEET", "127.0.0.1", earlier.port]);
+        }
+    }
+}
+
+/// Each node's id, master and slots, from CLUSTER NODES.
+fn view(nodes: &str) -> BTreeSet<String> {
+    let summary = |line: &str| {
+        let fields: Vec<_> = line.split(' ').filter(|field| !field.starts_with('[')).collect();
+        format!("{} {} {}", fields[0], fields[3], fields[8..].join(" "))
+    };
+    nodes.lines().map(summary).collect()
+}
+
+impl Index<usize> for Cluster {
+    type Output = Server;
+
+    fn index(&self, index: usize) -> &Server {
+        &self.nodes[index]
+    }
+}
+
+impl IndexMut<usize> for Cluster {
+    fn index_mut(&mut self, index: usize) -> &mut Server {
+        &mut self.nodes[index]
+    }
+}
