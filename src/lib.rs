@@ -1,8 +1,9 @@
 //! Ringshard: a thread-per-core Redis Cluster server on io_uring.
 
-pub mod cluster;
 pub mod client;
+pub mod cluster;
 pub mod command;
+pub mod config;
 pub mod durable;
 pub mod glob;
 pub mod node;
