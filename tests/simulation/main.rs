@@ -1,0 +1,8 @@
+//! The shipped state machines, run in a deterministic simulation of a faulty world.
+//!
+//! `RINGSHARD_SIM_SEEDS=N` runs N seeds of each test; `RINGSHARD_SIM_SEED=S` replays one.
+
+mod faults;
+mod seeds;
+mod world;
+mod world_tests;
