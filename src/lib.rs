@@ -6,6 +6,7 @@ pub mod command;
 pub mod config;
 pub mod durable;
 pub mod glob;
+pub mod long_double;
 pub mod node;
 pub mod number;
 pub mod resp;

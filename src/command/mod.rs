@@ -12,7 +12,12 @@ mod keys;
 mod registry;
 mod spec;
 
+mod database;
+mod expiry;
+mod generic;
+mod object;
 mod string;
+mod string_edit;
 
 pub use args::{Args, Options};
 pub use blocking::{Block, Outcome, TimeoutReply, Waiter, serve_ready_keys};
@@ -25,4 +30,9 @@ pub use spec::{Categories, Command, Flags, Group, Handler, Merge, Reach, Scope};
 /// The commands that need only the store. The node adds those that need the server.
 pub const FAMILIES: &[&[Command]] = &[
     string::COMMANDS, // One family to a line.
+    string_edit::COMMANDS,
+    generic::COMMANDS,
+    expiry::COMMANDS,
+    database::COMMANDS,
+    object::COMMANDS,
 ];

@@ -1,0 +1,166 @@
+//! Commands on whole databases.
+
+use super::generic::{GENERIC, database};
+use super::{Call, Command, Error, Group, Handler, Reach, Result};
+use crate::store::{DbIndex, Keyed, Kind};
+use crate::{flags, glob};
+
+const WHOLE: Command = Command { reach: Reach::AllShards, ..GENERIC };
+
+pub const COMMANDS: &[Command] = &[
+    Command {
+        name: "keys",
+        syntax: "pattern",
+        summary: "Lists all keys that match a pattern, in one step.",
+        arity: 2,
+        flags: flags!(Flags: READONLY),
+        tips: &["request_policy:all_shards", "nondeterministic_output_order"],
+        categories: flags!(Categories: KEYSPACE | DANGEROUS),
+        run: Handler::Data(keys),
+        ..WHOLE
+    },
+    Command {
+        name: "scan",
+        syntax: "cursor [MATCH pattern] [COUNT count] [TYPE type]",
+        summary: "Lists some keys, and gives a cursor from which to go on.",
+        since: "2.8.0",
+        arity: -2,
+        flags: flags!(Flags: READONLY),
+        tips: &["nondeterministic_output", "request_policy:special", "response_policy:special"],
+        run: Handler::Data(scan),
+        ..WHOLE
+    },
+    Command {
+        name: "randomkey",
+        summary: "Picks a key at random.",
+        arity: 1,
+        flags: flags!(Flags: READONLY),
+        tips: &["request_policy:all_shards", "response_policy:special", "nondeterministic_output"],
+        run: Handler::Data(randomkey),
+        ..WHOLE
+    },
+    Command {
+        name: "dbsize",
+        summary: "Counts the keys of the selected database.",
+        arity: 1,
+        flags: flags!(Flags: READONLY | FAST),
+        tips: &["request_policy:all_shards", "response_policy:agg_sum"],
+        group: Group::Server,
+        run: Handler::Data(dbsize),
+        ..WHOLE
+    },
+    Command {
+        name: "flushdb",
+        syntax: "[ASYNC | SYNC]",
+        summary: "Empties the selected database.",
+        arity: -1,
+        flags: flags!(Flags: WRITE),
+        tips: &["request_policy:all_shards", "response_policy:all_succeeded"],
+        group: Group::Server,
+        categories: flags!(Categories: KEYSPACE | DANGEROUS),
+        run: Handler::Data(|call| flush(call, Some(call.db.selected))),
+        ..WHOLE
+    },
+    Command {
+        name: "flushall",
+        syntax: "[ASYNC | SYNC]",
+        summary: "Empties every database.",
+        arity: -1,
+        flags: flags!(Flags: WRITE),
+        tips: &["request_policy:all_shards", "response_policy:all_succeeded"],
+        group: Group::Server,
+        categories: flags!(Categories: KEYSPACE | DANGEROUS),
+        run: Handler::Data(|call| flush(call, None)),
+        ..WHOLE
+    },
+    Command {
+        name: "swapdb",
+        syntax: "index1 index2",
+        summary: "Exchanges the contents of two databases.",
+        since: "4.0.0",
+        arity: 3,
+        flags: flags!(Flags: WRITE | FAST),
+        group: Group::Server,
+        categories: flags!(Categories: KEYSPACE | DANGEROUS),
+        run: Handler::Data(swapdb),
+        ..WHOLE
+    },
+];
+
+fn keys(call: &mut Call) -> Result {
+    let (pattern, start) = (call.args.get(1), call.reply.mark());
+    let mut count = 0;
+    for key in call.db.entries().map(Keyed::key).filter(|key| matches(pattern, key)) {
+        call.reply.bulk(key);
+        count += 1;
+    }
+    call.reply.insert_at(start, |reply| reply.array(count));
+    Ok(())
+}
+
+fn scan(call: &mut Call) -> Result {
+    let cursor = str::from_utf8(call.args.get(1).trim_ascii_start()).ok().and_then(|text| text.parse().ok());
+    let cursor = cursor.ok_or(Error::plain("invalid cursor"))?;
+    let (mut options, mut pattern, mut count, mut kind) = (call.args.options(2), &b"*"[..], 10, None);
+    while !options.is_empty() {
+        if options.take("MATCH") {
+            pattern = options.value()?;
+        } else if options.take("COUNT") {
+            count =
+                usize::try_from(options.integer()?).ok().filter(|&count| count > 0).ok_or(Error::Syntax)?;
+        } else if options.take("TYPE") {
+            let name = options.value()?;
+            let named = Kind::ALL.into_iter().find(|kind| name.eq_ignore_ascii_case(kind.name().as_bytes()));
+            kind = Some(named.ok_or_else(|| Error::quoting("ERR unknown type name '", name, "'"))?);
+        } else {
+            return Err(Error::Syntax);
+        }
+    }
+    let mut found = Vec::new();
+    let next = call.db.scan(cursor, count, |entry| {
+        if kind.is_none_or(|kind| entry.kind() == kind) && matches(pattern, entry.key()) {
+            found.push(entry.key());
+        }
+    });
+    call.reply.array(2);
+    call.reply.bulk_integer(next);
+    call.reply.bulks(found);
+    Ok(())
+}
+
+/// As in Redis, a lone star matches the empty key too.
+fn matches(pattern: &[u8], key: &[u8]) -> bool {
+    pattern == b"*" || glob::matches(pattern, key)
+}
+
+fn randomkey(call: &mut Call) -> Result {
+    call.reply.bulk_or_null(call.db.random_key());
+    Ok(())
+}
+
+fn dbsize(call: &mut Call) -> Result {
+    call.reply.integer(call.db.key_count());
+    Ok(())
+}
+
+/// With either option the keys are gone at once and their memory is freed in the background.
+fn flush(call: &mut Call, only: Option<DbIndex>) -> Result {
+    let mut options = call.args.options(1);
+    _ = options.take("ASYNC") || options.take("SYNC");
+    options.finish()?;
+    call.db.flush(only);
+    call.reply.ok();
+    Ok(())
+}
+
+fn swapdb(call: &mut Call) -> Result {
+    if call.db.settings.cluster_enabled {
+        return Err(Error::plain("SWAPDB is not allowed in cluster mode"));
+    }
+    let number = |index| i32::try_from(call.args.integer(index).ok()?).ok();
+    let first = number(1).ok_or(Error::plain("invalid first DB index"))?;
+    let second = number(2).ok_or(Error::plain("invalid second DB index"))?;
+    call.db.swap(database(call.db, first)?, database(call.db, second)?);
+    call.reply.ok();
+    Ok(())
+}
