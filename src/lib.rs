@@ -1,5 +1,6 @@
 //! Ringshard: a thread-per-core Redis Cluster server on io_uring.
 
+pub mod acl;
 pub mod client;
 pub mod cluster;
 pub mod command;
@@ -9,6 +10,7 @@ pub mod glob;
 pub mod long_double;
 pub mod node;
 pub mod number;
+pub mod process;
 pub mod resp;
 pub mod slot;
 pub mod store;

@@ -50,7 +50,7 @@ directives! {
     Fixed pidfile: Option<PathBuf> = "", Optional(Path);
     Live loglevel: LogLevel = "notice", OneOf;
     Fixed logfile: Option<PathBuf> = "", Optional(Path);
-    Live log_format: LogFormat = "legacy", OneOf;
+    Live log_format: LogFormat = "text", OneOf;
     Fixed syslog_enabled: bool = "no", YesNo;
     Fixed syslog_ident: String = "ringshard", Text;
     Fixed syslog_facility: SyslogFacility = "local0", OneOf;

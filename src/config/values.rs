@@ -48,7 +48,7 @@ choices! {
     ChannelDefault { AllChannels = "allchannels", ResetChannels = "resetchannels" }
     DisklessLoad { Disabled = "disabled", OnEmptyDb = "on-empty-db", SwapDb = "swapdb" }
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
-    LogFormat { Legacy = "legacy", Json = "json" }
+    LogFormat { Text = "text", Json = "json" }
     LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
     MaxmemoryPolicy {
         VolatileLru = "volatile-lru", VolatileLfu = "volatile-lfu", VolatileRandom = "volatile-random",

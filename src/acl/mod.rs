@@ -1,0 +1,122 @@
+//! Access control lists: users, their rules, and the record of what was refused. No I/O and no connections.
+
+mod commands;
+mod log;
+mod selector;
+#[cfg(test)]
+mod tests;
+mod user;
+mod users;
+
+pub use commands::{category_named, category_names};
+pub use log::{Context, Log, Reason, Refusal};
+pub use selector::Selector;
+pub use user::{User, UserId, hex};
+pub use users::{DEFAULT_USER, Users};
+
+use crate::command::{Args, Registered, Registry};
+
+/// What the meaning of a rule depends on.
+#[derive(Clone, Copy)]
+pub struct Rulebook<'a> {
+    pub commands: &'a Registry,
+    /// Whether new users and selectors start with every channel (`acl-pubsub-default`).
+    pub all_channels: bool,
+}
+
+/// Why a request is not allowed. Of several selectors' reasons the greatest, which got furthest, is told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Denial {
+    Command,
+    /// The key at this argument.
+    Key(usize),
+    /// The channel or pattern at this argument.
+    Channel(usize),
+}
+
+impl Denial {
+    /// The command's name, the key or the channel.
+    pub fn object<'a>(self, command: &'a Registered, args: Args<'a>) -> &'a [u8] {
+        match self {
+            Denial::Command => command.full_name.as_bytes(),
+            Denial::Key(index) | Denial::Channel(index) => args.get(index),
+        }
+    }
+
+    /// The text after `NOPERM`, which does not repeat keys or channels.
+    pub fn brief(self, user: &User, command: &Registered, args: Args) -> Vec<u8> {
+        match self {
+            Denial::Command => self.explain(user, command, args),
+            Denial::Key(_) => "No permissions to access a key".into(),
+            Denial::Channel(_) => "No permissions to access a channel".into(),
+        }
+    }
+
+    /// The text that `ACL DRYRUN` gives.
+    pub fn explain(self, user: &User, command: &Registered, args: Args) -> Vec<u8> {
+        let (verb, kind): (&[u8], &[u8]) = match self {
+            Denial::Command => (b"run", b"command"),
+            Denial::Key(_) => (b"access", b"key"),
+            Denial::Channel(_) => (b"access", b"channel"),
+        };
+        let object = self.object(command, args);
+        [b"User ", user.name(), b" has no permissions to ", verb, b" the '", object, b"' ", kind].concat()
+    }
+}
+
+/// What is wrong with one rule, in Redis's words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RuleError {
+    #[error("Syntax error")]
+    Syntax,
+    #[error("Unknown command or category name in ACL")]
+    UnknownName,
+    #[error("Allowing first-arg of a subcommand is not supported")]
+    FirstArgumentOfSubcommand,
+    #[error(
+        "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not have any \
+         effect. Try 'resetkeys' to start with an empty list of patterns"
+    )]
+    AfterAllKeys,
+    #[error(
+        "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and does not have any \
+         effect. Try 'resetchannels' to start with an empty list of channels"
+    )]
+    AfterAllChannels,
+    #[error("The password you are trying to remove from the user does not exist")]
+    NoSuchPassword,
+    #[error(
+        "The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters"
+    )]
+    BadHash,
+    #[error("Unmatched parenthesis in acl selector")]
+    UnmatchedParenthesis,
+    #[error("Usernames can't contain spaces or null characters")]
+    BadUserName,
+    #[error("Duplicate user")]
+    DuplicateUser,
+}
+
+/// A rule that cannot be applied.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BadRule {
+    pub rule: Vec<u8>,
+    pub error: RuleError,
+}
+
+impl BadRule {
+    /// For the log, where a rule that may be a password, or part of one, must not appear.
+    pub fn without_secrets(&self) -> String {
+        match self.rule.first() {
+            Some(b'+' | b'-' | b'~' | b'%' | b'&') => {
+                format!("{} in the rule {}", self.error, crate::words::quote(&self.rule))
+            }
+            _ => self.error.to_string(),
+        }
+    }
+}
+
+/// Names and patterns are written to files between spaces, so cannot hold any.
+fn has_spaces(text: &[u8]) -> bool {
+    text.iter().any(|byte| matches!(byte, 0 | b' ' | b'\t'..=b'\r'))
+}

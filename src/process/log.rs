@@ -1,0 +1,193 @@
+//! Writes `tracing` events as lines of text or JSON, to standard output or to `logfile`.
+
+use std::fmt::{self, Write as _};
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+use serde_json::Value;
+use tracing::field::{Field, Visit};
+use tracing::level_filters::LevelFilter;
+use tracing::{Event, Level, Metadata, Subscriber};
+use tracing_subscriber::Layer;
+use tracing_subscriber::layer::{Context, SubscriberExt};
+
+use super::syslog::{SYSTEM_SOCKET, Syslog};
+use crate::config::{Choice, Config, LogFormat, LogLevel};
+
+/// In the order of [`LogLevel`].
+const FILTERS: [LevelFilter; 5] =
+    [LevelFilter::TRACE, LevelFilter::DEBUG, LevelFilter::INFO, LevelFilter::WARN, LevelFilter::OFF];
+
+static LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
+static IS_JSON: AtomicBool = AtomicBool::new(false);
+
+pub fn start(config: &Config) -> io::Result<()> {
+    let open = |path: PathBuf| match append_to(&path) {
+        Ok(file) => Ok((path, Mutex::new(file))),
+        Err(cause) => Err(super::explain("open logfile", &path, cause)),
+    };
+    let logger = Logger {
+        file: config.logfile.as_ref().map(|path| open(config.dir.join(path))).transpose()?,
+        syslog: config.syslog_enabled.then(|| Syslog::new(SYSTEM_SOCKET.into(), config)).transpose()?,
+    };
+    reconfigure(config);
+    // Fails only where a node is embedded in a program that logs in its own way.
+    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(logger));
+    Ok(())
+}
+
+pub fn reconfigure(config: &Config) {
+    IS_JSON.store(config.log_format == LogFormat::Json, Ordering::Relaxed);
+    if LEVEL.swap(config.loglevel as u8, Ordering::Relaxed) != config.loglevel as u8 {
+        tracing::callsite::rebuild_interest_cache();
+    }
+}
+
+fn filter() -> LevelFilter {
+    FILTERS[usize::from(LEVEL.load(Ordering::Relaxed))]
+}
+
+fn append_to(path: &Path) -> io::Result<File> {
+    File::options().append(true).create(true).open(path)
+}
+
+struct Logger {
+    file: Option<(PathBuf, Mutex<File>)>,
+    syslog: Option<Syslog>,
+}
+
+impl<S: Subscriber> Layer<S> for Logger {
+    fn enabled(&self, metadata: &Metadata, _: Context<S>) -> bool {
+        let is_ours = metadata.target().starts_with(env!("CARGO_PKG_NAME"));
+        metadata.is_event() && *metadata.level() <= filter() && (is_ours || *metadata.level() <= Level::WARN)
+    }
+
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        Some(filter())
+    }
+
+    fn on_event(&self, event: &Event, _: Context<S>) {
+        let mut fields = Fields::default();
+        event.record(&mut fields);
+        let level = *event.metadata().level();
+        if let Some(syslog) = &self.syslog {
+            syslog.send(level, &fields.to_text());
+        }
+        let time = timestamp(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        let line = if IS_JSON.load(Ordering::Relaxed) {
+            fields.to_json(&time, level_name(level))
+        } else {
+            format!("{time} {} {}: {}\n", std::process::id(), level_name(level), fields.to_text())
+        };
+        // There is nowhere to report that the log cannot be written.
+        let _ = self.write(line.as_bytes());
+    }
+}
+
+impl Logger {
+    fn write(&self, line: &[u8]) -> io::Result<()> {
+        let Some((path, file)) = &self.file else { return io::stdout().write_all(line) };
+        let mut file = file.lock();
+        // Opening it each time follows log rotation; the old descriptor serves when none is left.
+        if let Ok(reopened) = append_to(path) {
+            *file = reopened;
+        }
+        file.write_all(line)
+    }
+}
+
+fn level_name(level: Level) -> &'static str {
+    match level {
+        Level::ERROR => "error",
+        Level::WARN => LogLevel::Warning.name(),
+        Level::INFO => LogLevel::Notice.name(),
+        Level::DEBUG => LogLevel::Verbose.name(),
+        Level::TRACE => LogLevel::Debug.name(),
+    }
+}
+
+#[derive(Default)]
+struct Fields {
+    message: String,
+    others: Vec<(&'static str, String)>,
+}
+
+impl Visit for Fields {
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        self.record_str(field, &format!("{value:?}"));
+    }
+
+    fn record_str(&mut self, field: &Field, value: &str) {
+        match field.name() {
+            "message" => self.message = value.into(),
+            name => self.others.push((name, value.into())),
+        }
+    }
+}
+
+impl Fields {
+    /// One line, whatever the fields hold.
+    fn to_text(&self) -> String {
+        let others: String = self.others.iter().map(|(name, value)| format!(" {name}={value}")).collect();
+        let mut text = String::new();
+        for character in self.message.chars().chain(others.chars()) {
+            if character.is_control() {
+                text.extend(character.escape_default())
+            } else {
+                text.push(character)
+            }
+        }
+        text
+    }
+
+    fn to_json(&self, time: &str, level: &str) -> String {
+        let (pid, message) = (std::process::id(), Value::from(&*self.message));
+        let mut line = format!(r#"{{"time":"{time}","pid":{pid},"level":"{level}","message":{message}"#);
+        for (name, value) in &self.others {
+            let _ = write!(line, r#","{name}":{}"#, Value::from(&**value));
+        }
+        line + "}\n"
+    }
+}
+
+/// RFC 3339, in UTC.
+fn timestamp(since_1970: Duration) -> String {
+    let is_leap =
+        |year: u64| year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
+    let days_in = |year, month| match month {
+        2 => 28 + u64::from(is_leap(year)),
+        4 | 6 | 9 | 11 => 30,
+        _ => 31,
+    };
+    let seconds = since_1970.as_secs();
+    let (mut year, mut month, mut days) = (1970, 1, seconds / 86_400);
+    while days >= days_in(year, month) {
+        days -= days_in(year, month);
+        (year, month) = if month == 12 { (year + 1, 1) } else { (year, month + 1) };
+    }
+    let (day, hour, minute, second) = (days + 1, seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
+    format!("{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{:03}Z", since_1970.subsec_millis())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn timestamps_know_leap_years() {
+        assert_eq!(timestamp(Duration::ZERO), "1970-01-01T00:00:00.000Z");
+        assert_eq!(timestamp(Duration::from_millis(1_709_251_199_007)), "2024-02-29T23:59:59.007Z");
+    }
+
+    #[test]
+    fn a_message_cannot_add_lines_or_fields() {
+        let fields = Fields { message: "a\n\x1b\"".into(), others: vec![("peer", "\r".into())] };
+        assert_eq!(fields.to_text(), r#"a\n\u{1b}" peer=\r"#);
+        let json: Value = serde_json::from_str(&fields.to_json("now", "notice")).unwrap();
+        assert_eq!((json["message"].as_str(), json["peer"].as_str()), (Some("a\n\x1b\""), Some("\r")));
+    }
+}
