@@ -122,3 +122,32 @@ impl<'a> Needle<'a> {
         }
     }
 }
+
+/// An iterator over one of the two forms of a collection.
+#[derive(Clone)]
+pub(super) enum Either<S, B> {
+    Small(S),
+    Big(B),
+}
+
+impl<S: Iterator, B: Iterator<Item = S::Item>> Iterator for Either<S, B> {
+    type Item = S::Item;
+
+    #[inline]
+    fn next(&mut self) -> Option<S::Item> {
+        match self {
+            Either::Small(items) => items.next(),
+            Either::Big(items) => items.next(),
+        }
+    }
+}
+
+impl<S: DoubleEndedIterator, B: DoubleEndedIterator<Item = S::Item>> DoubleEndedIterator for Either<S, B> {
+    #[inline]
+    fn next_back(&mut self) -> Option<S::Item> {
+        match self {
+            Either::Small(items) => items.next_back(),
+            Either::Big(items) => items.next_back(),
+        }
+    }
+}

@@ -21,7 +21,7 @@ pub struct Listpack(Box<[u8]>);
 
 impl Default for Listpack {
     fn default() -> Listpack {
-        Listpack(Box::new([HEADER as u8 + 1, 0, 0, 0, 0, 0, END, 0]))
+        Listpack(Box::new([HEADER as u8 + 1, 0, 0, 0, 0, 0, END]))
     }
 }
 
@@ -131,6 +131,19 @@ impl Listpack {
         }
     }
 
+    #[inline]
+    pub fn offset_after(&self, offset: usize) -> usize {
+        let mut elements = self.iter_from(offset);
+        elements.next();
+        elements.front
+    }
+
+    pub fn offset_before(&self, offset: usize) -> usize {
+        let mut elements = self.between(HEADER..offset);
+        elements.next_back();
+        elements.back
+    }
+
     /// Finds an element among the first and every `stride`th after it. Returns its index and its offset.
     #[inline]
     pub fn find(&self, text: &[u8], stride: usize) -> Option<(usize, usize)> {
@@ -162,7 +175,7 @@ impl Listpack {
         let new_tail = offset + encoded.iter().map(Encoded::len).sum::<usize>();
         let byte_len = new_tail + tail.len();
         if byte_len > self.0.len() {
-            self.reallocate(byte_len);
+            fit_buffer(&mut self.0, byte_len);
         }
         self.0.copy_within(tail, new_tail);
         let mut at = offset;
@@ -177,27 +190,19 @@ impl Listpack {
             UNCOUNTED => {}
             count => self.set_count(count - removed + inserted.len()),
         }
-        // Half empty rather than at once, so that a push and a pop in turn do not reallocate.
-        if byte_len * 2 < self.0.len() && self.0.len() > 64 {
-            self.reallocate(byte_len);
-        }
+        fit_buffer(&mut self.0, byte_len);
     }
 
-    /// The bytes that text of this length takes at most.
-    pub fn size_for(text_len: usize) -> usize {
-        let size = text_len
-            + if text_len < 64 {
-                1
-            } else if text_len < 4096 {
-                2
-            } else {
-                5
-            };
-        size + Trailer::len_for(size)
+    #[inline]
+    pub fn has_room_for(&self, text_len: usize) -> bool {
+        self.byte_len() + text_len <= Listpack::MAX_BYTES
     }
 
-    fn reallocate(&mut self, byte_len: usize) {
-        resize_to_class(&mut self.0, byte_len);
+    /// Whether any two are equal among the first element and every `stride`th after it.
+    pub fn has_duplicates(&self, stride: usize) -> bool {
+        let mut texts: smallvec::SmallVec<[_; 32]> = self.iter().step_by(stride).map(Element::text).collect();
+        texts.sort_unstable_by(|left, right| left[..].cmp(right));
+        texts.windows(2).any(|pair| *pair[0] == *pair[1])
     }
 
     #[inline]
@@ -223,8 +228,16 @@ fn widen_trailers(bytes: &[u8], offsets: &[usize]) -> Option<Box<[u8]>> {
     Some(widened.into())
 }
 
-/// Resizes a buffer to the allocator's size class for `len` bytes: there are four to each doubling.
-pub(super) fn resize_to_class(buffer: &mut Box<[u8]>, len: usize) {
+/// Makes a buffer hold `len` bytes. It shrinks only when half empty, so that a push and a pop in turn cost nothing.
+#[inline]
+pub(super) fn fit_buffer(buffer: &mut Box<[u8]>, len: usize) {
+    if len > buffer.len() || (len * 2 < buffer.len() && buffer.len() > 64) {
+        resize_to_class(buffer, len);
+    }
+}
+
+/// The allocator has four sizes of block to each doubling.
+fn resize_to_class(buffer: &mut Box<[u8]>, len: usize) {
     let step = (len.next_power_of_two() / 8).clamp(16, 64 << 10);
     let capacity = len.next_multiple_of(step);
     let mut bytes = std::mem::take(buffer).into_vec();

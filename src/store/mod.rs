@@ -9,13 +9,18 @@ mod effects;
 mod element;
 mod entry;
 mod expiry;
+mod hash;
 mod key_index;
 mod keyspace;
+mod list;
 pub mod listpack;
 mod map;
 mod placement;
 mod reclaim;
+mod record;
+mod set;
 mod settings;
+mod sorted_set;
 mod value;
 mod whole;
 
@@ -24,13 +29,17 @@ pub use db::{Counters, Db, Notice, OnExpiry, Ttl};
 pub use effects::{Effect, Effects};
 pub use element::{Element, ElementText, Needle};
 pub use entry::{Entry, Text};
+pub use hash::Hash;
 pub use key_index::KeyIndex;
 pub use keyspace::{Keyspace, Size, WatchFlag};
+pub use list::{End, List};
 pub use listpack::Listpack;
 pub use map::{KeyHash, Keyed, Map};
 pub use placement::{Placement, ShardId, ShardSet};
 pub use reclaim::drop_in_background;
+pub use set::Set;
 pub use settings::{Events, Limits, Settings};
+pub use sorted_set::{SortedSet, sort_by_score};
 pub use value::{Collection, Kind, Value, WrongType};
 
 /// Milliseconds since the Unix epoch.

@@ -108,4 +108,9 @@ macro_rules! values {
 }
 
 // Every collection's entry is as large as the largest type here, so each keeps its bulk behind a pointer.
-values! {}
+values! {
+    List(super::List),
+    Set(super::Set),
+    SortedSet(super::SortedSet),
+    Hash(super::Hash),
+}
