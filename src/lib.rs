@@ -16,3 +16,4 @@ pub mod slot;
 pub mod store;
 pub mod threads;
 pub mod words;
+pub mod tls;
