@@ -15,5 +15,5 @@ pub mod resp;
 pub mod slot;
 pub mod store;
 pub mod threads;
-pub mod words;
 pub mod tls;
+pub mod words;

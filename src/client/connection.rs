@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::{DecodeError, Decoder, Request, Value};
 use crate::request;
+use crate::tls::Connector;
 
 /// A pipeline's replies are read after this many request bytes, so that neither side's buffers grow without bound.
 const PIPELINE_WINDOW_BYTES: usize = 64 << 10;
@@ -47,11 +48,13 @@ pub struct Options {
     pub timeout: Duration,
     pub user: Option<String>,
     pub password: Option<String>,
+    /// For TCP; a Unix socket is never encrypted.
+    pub tls: Option<Connector>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(10), user: None, password: None }
+        Self { timeout: Duration::from_secs(10), user: None, password: None, tls: None }
     }
 }
 
@@ -64,6 +67,12 @@ impl Stream for TcpStream {
     fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
         self.set_read_timeout(Some(timeout))?;
         self.set_write_timeout(Some(timeout))
+    }
+}
+
+impl Stream for rustls::StreamOwned<rustls::ClientConnection, TcpStream> {
+    fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
+        self.sock.set_timeout(timeout)
     }
 }
 
@@ -86,7 +95,11 @@ impl Client {
         if address.starts_with('/') {
             Self::over(UnixStream::connect(address).map_err(Error::Connect)?, options)
         } else {
-            Self::over(connect_tcp(address, options.timeout).map_err(Error::Connect)?, options)
+            let socket = connect_tcp(address, options.timeout).map_err(Error::Connect)?;
+            match &options.tls {
+                Some(tls) => Self::over(tls.wrap(socket).map_err(Error::Connect)?, options),
+                None => Self::over(socket, options),
+            }
         }
     }
 

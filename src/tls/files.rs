@@ -13,12 +13,18 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use crate::process::explain;
 
 /// A certificate chain with its key.
-pub fn identity(certificate: &Path, key: &Path, provider: &CryptoProvider) -> io::Result<Arc<SingleCertAndKey>> {
+pub fn identity(
+    certificate: &Path,
+    key: &Path,
+    provider: &CryptoProvider,
+) -> io::Result<Arc<SingleCertAndKey>> {
     let chain = certificates(certificate)?;
     let secret = PrivateKeyDer::from_pem_file(key)
         .map_err(|cause| explain("read an unencrypted private key from", key, cause))?;
     let identity = CertifiedKey::from_der(chain, secret, provider).map_err(|cause| match cause {
-        rustls::Error::InconsistentKeys(_) => explain("use the key", key, "it belongs to another certificate"),
+        rustls::Error::InconsistentKeys(_) => {
+            explain("use the key", key, "it belongs to another certificate")
+        }
         rustls::Error::InvalidCertificate(cause) => {
             explain("use the certificate", certificate, format!("{cause}; it must be X.509 version 3"))
         }
@@ -49,7 +55,9 @@ pub fn authorities(file: Option<&Path>, dir: Option<&Path>) -> io::Result<RootCe
 
 fn certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
     match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(chain) if chain.is_empty() => Err(explain("read a certificate from", path, "it has none in PEM form")),
+        Ok(chain) if chain.is_empty() => {
+            Err(explain("read a certificate from", path, "it has none in PEM form"))
+        }
         chain => chain.map_err(|cause| explain("read a certificate from", path, cause)),
     }
 }

@@ -60,8 +60,10 @@ impl Acceptor {
         let verifier = match auth {
             TlsAuthClients::No => WebPkiClientVerifier::no_client_auth(),
             _ => {
-                let builder = WebPkiClientVerifier::builder_with_provider(roots(config)?.into(), provider.clone());
-                let builder = if auth == TlsAuthClients::Optional { builder.allow_unauthenticated() } else { builder };
+                let builder =
+                    WebPkiClientVerifier::builder_with_provider(roots(config)?.into(), provider.clone());
+                let builder =
+                    if auth == TlsAuthClients::Optional { builder.allow_unauthenticated() } else { builder };
                 builder.build().map_err(io::Error::other)?
             }
         };
@@ -105,7 +107,9 @@ impl Connector {
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
         Ok(Connector(Arc::new(match files {
-            Some((certificate, key)) => builder.with_client_cert_resolver(files::identity(certificate, key, &provider)?),
+            Some((certificate, key)) => {
+                builder.with_client_cert_resolver(files::identity(certificate, key, &provider)?)
+            }
             None => builder.with_no_client_auth(),
         })))
     }
@@ -120,7 +124,9 @@ impl Connector {
 
 fn roots(config: &Config) -> io::Result<RootCertStore> {
     if config.tls_ca_cert_file.is_none() && config.tls_ca_cert_dir.is_none() {
-        return Err(io::Error::other("checking a peer's certificate needs tls-ca-cert-file or tls-ca-cert-dir"));
+        return Err(io::Error::other(
+            "checking a peer's certificate needs tls-ca-cert-file or tls-ca-cert-dir",
+        ));
     }
     files::authorities(config.tls_ca_cert_file.as_deref(), config.tls_ca_cert_dir.as_deref())
 }
@@ -129,7 +135,8 @@ fn roots(config: &Config) -> io::Result<RootCertStore> {
 fn versions(config: &Config) -> io::Result<Vec<&'static SupportedProtocolVersion>> {
     let is_allowed = |protocol| config.tls_protocols.is_empty() || config.tls_protocols.contains(&protocol);
     let known = [(TlsProtocol::V1_3, &version::TLS13), (TlsProtocol::V1_2, &version::TLS12)];
-    let versions: Vec<_> = known.into_iter().filter(|known| is_allowed(known.0)).map(|known| known.1).collect();
+    let versions: Vec<_> =
+        known.into_iter().filter(|known| is_allowed(known.0)).map(|known| known.1).collect();
     if versions.is_empty() {
         return Err(io::Error::other("tls-protocols must allow TLSv1.2 or TLSv1.3"));
     }
@@ -138,16 +145,23 @@ fn versions(config: &Config) -> io::Result<Vec<&'static SupportedProtocolVersion
 
 /// The ciphers: for TLS 1.3, those of `tls-ciphersuites` in its order.
 fn provider(config: &Config) -> io::Result<Arc<CryptoProvider>> {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with only a C compiler")]
     let mut provider = ring::default_provider();
     if let Some(names) = &config.tls_ciphersuites {
-        let (modern, older): (Vec<_>, Vec<_>) = provider.cipher_suites.iter().partition(|suite| suite.tls13().is_some());
+        let (modern, older): (Vec<_>, Vec<_>) =
+            provider.cipher_suites.iter().partition(|suite| suite.tls13().is_some());
         let named = |name: &str| {
             let name = name.replacen("TLS_", "TLS13_", 1);
-            modern.iter().copied().find(|suite: &rustls::SupportedCipherSuite| suite.suite().as_str() == Some(&name))
+            modern
+                .iter()
+                .copied()
+                .find(|suite: &rustls::SupportedCipherSuite| suite.suite().as_str() == Some(&name))
         };
         provider.cipher_suites = names.split(':').filter_map(named).collect();
         if provider.cipher_suites.is_empty() {
-            return Err(io::Error::other("tls-ciphersuites names no supported suite, such as TLS_AES_256_GCM_SHA384"));
+            return Err(io::Error::other(
+                "tls-ciphersuites names no supported suite, such as TLS_AES_256_GCM_SHA384",
+            ));
         }
         provider.cipher_suites.extend(older);
     }
