@@ -12,6 +12,7 @@ pub mod node;
 pub mod number;
 pub mod process;
 pub mod resp;
+pub mod sentinel;
 pub mod slot;
 pub mod store;
 pub mod threads;

@@ -4,5 +4,6 @@
 
 mod faults;
 mod seeds;
+mod sentinel;
 mod world;
 mod world_tests;
