@@ -1,6 +1,8 @@
 //! Ringshard: a thread-per-core Redis Cluster server on io_uring.
 
 pub mod acl;
+pub mod admin;
+pub mod cli;
 pub mod client;
 pub mod cluster;
 pub mod command;

@@ -1,1 +1,7 @@
-fn main() {}
+//! The `ringshard` binary.
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    ringshard::cli::run(|_| ExitCode::FAILURE)
+}
