@@ -15,6 +15,7 @@ pub mod number;
 pub mod process;
 pub mod resp;
 pub mod sentinel;
+pub mod script;
 pub mod slot;
 pub mod store;
 pub mod threads;

@@ -1,0 +1,261 @@
+//! Owns a Lua state, and crosses between it and Rust.
+//!
+//! Lua raises errors with `longjmp`, which must not pass over a Rust frame that has something to drop. So a
+//! [`Native`] returns its error, to be raised once its frames are gone, and while Rust code runs no allocation
+//! fails: the memory limit binds only Lua's own code.
+
+use std::alloc::{self, Layout};
+use std::cell::Cell;
+use std::ffi::{c_int, c_void};
+use std::ptr::{self, NonNull};
+
+use mlua::ffi::{self, lua_State};
+
+use super::api::Run;
+use super::stack::{Raise, Stack};
+
+/// A function that Lua calls. It returns how many values on top of the stack are its results.
+pub type Native = fn(&mut Stack, &mut Run) -> Result<usize, Raise>;
+
+/// Looks at, and may replace, the arguments of one of Lua's own functions before that runs.
+pub type Guard = fn(&mut Stack) -> Result<(), Raise>;
+
+const INSTRUCTIONS_BETWEEN_CHECKS: c_int = 1000;
+const ALIGNMENT: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// The error value is on top of the stack.
+    Raised,
+    OutOfMemory,
+    /// The host asked for it.
+    Stopped,
+}
+
+pub struct Vm {
+    state: NonNull<lua_State>,
+    context: NonNull<Context>,
+}
+
+/// What the allocator and the callbacks share with the [`Vm`].
+#[derive(Default)]
+struct Context {
+    used_bytes: Cell<usize>,
+    limit_bytes: usize,
+    is_in_lua: Cell<bool>,
+    is_stopping: Cell<bool>,
+    /// The `Run` that was given to [`Vm::call`], while that lasts.
+    run: Cell<*mut c_void>,
+}
+
+impl Vm {
+    /// A state whose globals hold Lua's base, table, string and math libraries.
+    pub fn new(limit_bytes: usize) -> Vm {
+        let context = NonNull::from(Box::leak(Box::new(Context { limit_bytes, ..Context::default() })));
+        // SAFETY: the context outlives the state, and opening a library can fail only for want of memory.
+        unsafe {
+            let state = ffi::lua_newstate(allocate, context.as_ptr().cast());
+            let state = NonNull::new(state).expect("the allocator does not fail outside a script");
+            for open in [ffi::luaopen_base, ffi::luaopen_table, ffi::luaopen_string, ffi::luaopen_math] {
+                ffi::lua_pushcfunction(state.as_ptr(), open);
+                ffi::lua_call(state.as_ptr(), 0, 0);
+            }
+            ffi::lua_sethook(state.as_ptr(), Some(hook), ffi::LUA_MASKCOUNT, INSTRUCTIONS_BETWEEN_CHECKS);
+            Vm { state, context }
+        }
+    }
+
+    pub fn stack(&mut self) -> Stack<'_> {
+        // SAFETY: the state lives as long as `self`, whose borrow keeps this stack the only one.
+        unsafe { Stack::new(self.state.as_ptr()) }
+    }
+
+    /// Calls the function at index 2 with all above it, under the error handler at index 1. Leaves one result.
+    pub fn call(&mut self, run: &mut Run) -> Result<(), Failure> {
+        let arguments = self.stack().top() - 2;
+        assert!(arguments >= 0);
+        let (state, context) = (self.state.as_ptr(), self.context());
+        context.run.set(ptr::from_mut(run).cast());
+        context.is_in_lua.set(true);
+        // SAFETY: the handler, the function and the arguments are on the stack, and the call is protected.
+        let status = unsafe { ffi::lua_pcall(state, arguments, 1, 1) };
+        context.is_in_lua.set(false);
+        context.run.set(ptr::null_mut());
+        if context.is_stopping.replace(false) {
+            // SAFETY: the state is valid.
+            unsafe { ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, INSTRUCTIONS_BETWEEN_CHECKS) };
+            return Err(Failure::Stopped);
+        }
+        match status {
+            ffi::LUA_OK => Ok(()),
+            ffi::LUA_ERRMEM => Err(Failure::OutOfMemory),
+            _ => Err(Failure::Raised),
+        }
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.context().used_bytes.get()
+    }
+
+    /// A little collection. It also restarts a collector that a script has stopped.
+    pub fn collect_some(&mut self) {
+        // SAFETY: scripts cannot make finalizers, so collecting runs no Lua code and raises nothing.
+        unsafe { ffi::lua_gc(self.state.as_ptr(), ffi::LUA_GCSTEP, 16) };
+    }
+
+    pub fn collect_all(&mut self) {
+        // SAFETY: as in `collect_some`.
+        unsafe { ffi::lua_gc(self.state.as_ptr(), ffi::LUA_GCCOLLECT, 0) };
+    }
+
+    fn context(&self) -> &Context {
+        // SAFETY: it is freed only on drop, and never borrowed mutably.
+        unsafe { self.context.as_ref() }
+    }
+}
+
+impl Drop for Vm {
+    fn drop(&mut self) {
+        // SAFETY: both were made in `new`, and the context is not used after the state is closed.
+        unsafe {
+            ffi::lua_close(self.state.as_ptr());
+            drop(Box::from_raw(self.context.as_ptr()));
+        }
+    }
+}
+
+impl Stack<'_> {
+    /// Pushes a function that can read `tag` with [`Stack::tag`].
+    pub fn push_native(&self, native: Native, tag: usize) {
+        self.push_pointer(native as *mut c_void);
+        self.push_number(tag as f64);
+        // SAFETY: the two upvalues are on the stack.
+        unsafe { ffi::lua_pushcclosure(self.state(), call_native, 2) };
+    }
+
+    /// The tag of the running native function.
+    pub fn tag(&self, _running: &Run) -> usize {
+        // SAFETY: only a native function has a `Run` beside its stack, and it has this upvalue.
+        unsafe { ffi::lua_tonumber(self.state(), ffi::lua_upvalueindex(2)) as usize }
+    }
+
+    /// Replaces the C function on top with one that runs `guard` first.
+    pub fn guard(&mut self, guard: Guard) {
+        let (state, original) = (self.state(), self.top());
+        self.reserve(3).expect("the stack is nearly empty");
+        // SAFETY: there is room for the three upvalues. The first is the original's own, which it will look for.
+        unsafe {
+            let function = ffi::lua_tocfunction(state, original).expect("only C functions are guarded");
+            if ffi::lua_getupvalue(state, original, 1).is_null() {
+                self.push_nil();
+            }
+            self.push_pointer(function as *mut c_void);
+            self.push_pointer(guard as *mut c_void);
+            ffi::lua_pushcclosure(state, call_guarded, 3);
+        }
+        self.replace(original);
+    }
+}
+
+unsafe fn context_of<'a>(state: *mut lua_State) -> &'a Context {
+    let mut context = ptr::null_mut();
+    // SAFETY: the caller passes a state of a `Vm`, whose allocator's data is its context.
+    unsafe {
+        ffi::lua_getallocf(state, &mut context);
+        &*context.cast()
+    }
+}
+
+/// Runs Rust code on Lua's behalf. If it fails, the error value is left on top of the stack.
+unsafe fn in_rust<T>(state: *mut lua_State, work: impl FnOnce(&mut Stack) -> Result<T, Raise>) -> Option<T> {
+    // SAFETY: Lua is calling, so the state is valid and nothing else uses it until the call returns.
+    let (context, mut stack) = unsafe { (context_of(state), Stack::new(state)) };
+    context.is_in_lua.set(false);
+    let result = work(&mut stack).map_err(|error| stack.push_error(error)).ok();
+    context.is_in_lua.set(true);
+    result
+}
+
+unsafe extern "C-unwind" fn call_native(state: *mut lua_State) -> c_int {
+    // SAFETY: `push_native` made the upvalue. Lua runs only inside `Vm::call`, which lends the `Run`, and natives
+    // never call back into Lua, so it is borrowed once. Nothing here needs dropping when an error is raised.
+    unsafe {
+        let native: Native = std::mem::transmute(ffi::lua_touserdata(state, ffi::lua_upvalueindex(1)));
+        let context = context_of(state);
+        let results = in_rust(state, |stack| {
+            let results = native(stack, &mut *context.run.get().cast())?;
+            assert!(results <= stack.top() as usize);
+            if context.used_bytes.get() > context.limit_bytes {
+                return Err(Raise::at("not enough memory"));
+            }
+            Ok(results as c_int)
+        });
+        results.unwrap_or_else(|| ffi::lua_error(state))
+    }
+}
+
+unsafe extern "C-unwind" fn call_guarded(state: *mut lua_State) -> c_int {
+    // SAFETY: `guard` made the upvalues. Nothing here needs dropping when an error is raised.
+    unsafe {
+        let guard: Guard = std::mem::transmute(ffi::lua_touserdata(state, ffi::lua_upvalueindex(3)));
+        if in_rust(state, guard).is_none() {
+            ffi::lua_error(state);
+        }
+        let original: ffi::lua_CFunction =
+            std::mem::transmute(ffi::lua_touserdata(state, ffi::lua_upvalueindex(2)));
+        original(state)
+    }
+}
+
+/// Ends a script by a failed allocation: unlike other errors, that runs no handler of the script's, where hooks
+/// would be off. From then on every instruction fails, so `pcall` cannot keep the script alive.
+unsafe extern "C-unwind" fn hook(state: *mut lua_State, _: *mut ffi::lua_Debug) {
+    // SAFETY: as in `call_native`.
+    unsafe {
+        let context = context_of(state);
+        if !context.is_stopping.get() {
+            let run: &mut Run = &mut *context.run.get().cast();
+            if !run.host.should_stop() {
+                return;
+            }
+            run.position = Stack::new(state).position();
+            context.is_stopping.set(true);
+        }
+        ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, 1);
+        ffi::lua_newuserdata(state, STOPPING_REQUEST_BYTES);
+    }
+}
+
+/// More than any memory limit.
+const STOPPING_REQUEST_BYTES: usize = 1 << 60;
+
+unsafe extern "C" fn allocate(
+    context: *mut c_void,
+    block: *mut c_void,
+    old: usize,
+    new: usize,
+) -> *mut c_void {
+    // SAFETY: Lua passes the context it was given, and a block with the size it was allocated with, or null with 0.
+    unsafe {
+        let context: &Context = &*context.cast();
+        let used = (context.used_bytes.get() - old).saturating_add(new);
+        if new > old && used > context.limit_bytes && context.is_in_lua.get() {
+            return ptr::null_mut();
+        }
+        let layout = |size| Layout::from_size_align_unchecked(size, ALIGNMENT);
+        let moved = match (block.is_null(), new) {
+            (true, 0) => ptr::null_mut(),
+            (false, 0) => {
+                alloc::dealloc(block.cast(), layout(old));
+                ptr::null_mut()
+            }
+            (true, _) => alloc::alloc(layout(new)),
+            (false, _) => alloc::realloc(block.cast(), layout(old), new),
+        };
+        if moved.is_null() && new > 0 {
+            alloc::handle_alloc_error(layout(new));
+        }
+        context.used_bytes.set(used);
+        moved.cast()
+    }
+}
