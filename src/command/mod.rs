@@ -16,6 +16,7 @@ mod database;
 mod expiry;
 mod generic;
 mod object;
+mod stream;
 mod string;
 mod string_edit;
 
@@ -35,4 +36,5 @@ pub const FAMILIES: &[&[Command]] = &[
     expiry::COMMANDS,
     database::COMMANDS,
     object::COMMANDS,
+    stream::COMMANDS,
 ];

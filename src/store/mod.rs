@@ -21,6 +21,7 @@ mod record;
 mod set;
 mod settings;
 mod sorted_set;
+pub mod stream;
 mod value;
 mod whole;
 
@@ -40,6 +41,7 @@ pub use reclaim::drop_in_background;
 pub use set::Set;
 pub use settings::{Events, Limits, Settings};
 pub use sorted_set::{SortedSet, sort_by_score};
+pub use stream::Stream;
 pub use value::{Collection, Kind, Value, WrongType};
 
 /// Milliseconds since the Unix epoch.

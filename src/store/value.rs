@@ -113,4 +113,5 @@ values! {
     Set(super::Set),
     SortedSet(super::SortedSet),
     Hash(super::Hash),
+    Stream(super::Stream),
 }

@@ -1,0 +1,265 @@
+//! `XREAD` and `XREADGROUP`: reading on from a position in several streams, and waiting for more.
+
+use super::group::{GroupChanges, no_key_or_group};
+use super::ids;
+use super::read::{write_array, write_entry};
+use crate::command::{Args, Block, Call, Error, FoundKey, FoundKeys, Result, TimeoutReply};
+use crate::flags;
+use crate::resp::Reply;
+use crate::store::stream::{ConsumerGroup, StreamId, StreamLog};
+use crate::store::{Kind, Stream, UnixMs};
+
+pub fn xread(call: &mut Call) -> Result {
+    follow(call, false)
+}
+
+pub fn xreadgroup(call: &mut Call) -> Result {
+    follow(call, true)
+}
+
+/// Steps over options as [`Request::parse`] does, since a group or a consumer may be called `streams`.
+pub fn stream_keys(args: Args) -> Option<FoundKeys> {
+    const VALUE_COUNTS: [(&str, usize); 4] = [("COUNT", 1), ("BLOCK", 1), ("GROUP", 2), ("NOACK", 0)];
+    let mut at = 1;
+    while !args.is(at, "STREAMS") {
+        at += 1 + VALUE_COUNTS.iter().find(|(word, _)| args.is(at, word))?.1;
+    }
+    let rest = args.rest(at + 1).len();
+    let keys =
+        (at + 1..).take(rest / 2).map(|index| FoundKey { index, flags: flags!(KeyFlags: RO | ACCESS) });
+    (rest > 0 && rest.is_multiple_of(2)).then(|| keys.collect())
+}
+
+/// It refers to arguments by index, so that it can outlive them while the client waits.
+struct Request {
+    count: usize,
+    /// With `BLOCK`, the deadline if there is one.
+    wait: Option<Option<UnixMs>>,
+    /// Of the group's name; the consumer's follows.
+    group_at: Option<usize>,
+    no_ack: bool,
+    keys_at: usize,
+    /// One for each key.
+    positions: Vec<Position>,
+}
+
+#[derive(Clone, Copy)]
+enum Position {
+    /// For a group, among the consumer's pending entries.
+    After(StreamId),
+    /// What the group has not delivered yet.
+    Undelivered,
+}
+
+fn follow(call: &mut Call, is_for_group: bool) -> Result {
+    let request = Request::parse(call, is_for_group)?;
+    if request.serve(call, None)? {
+        return Ok(());
+    }
+    let Some(deadline) = request.wait else {
+        call.reply.null_array();
+        return Ok(());
+    };
+    let block = Block {
+        keys: request.keys(call.args),
+        kind: Kind::Stream,
+        wakes_on_loss: is_for_group,
+        destination: None,
+        deadline,
+        instead: TimeoutReply::NullArray,
+    };
+    call.block(block, move |call, key| request.serve(call, Some(key)));
+    Ok(())
+}
+
+impl Request {
+    fn parse(call: &mut Call, is_for_group: bool) -> Result<Request> {
+        let only_for_group = |option: &str| {
+            let text =
+                format!("The {option} option is only supported by XREADGROUP. You called XREAD instead.");
+            if is_for_group { Ok(()) } else { Err(Error::plain(text)) }
+        };
+        let args = call.args;
+        let mut options = args.options(1);
+        let (mut count, mut wait, mut group_at, mut no_ack) = (usize::MAX, None, None, false);
+        while !options.take_with("STREAMS", 1) {
+            if options.take_with("BLOCK", 1) {
+                wait = Some(call.deadline_in_millis(options.value()?)?);
+            } else if options.take_with("COUNT", 1) {
+                count =
+                    usize::try_from(options.integer()?).ok().filter(|&count| count > 0).unwrap_or(usize::MAX);
+            } else if options.take_with("GROUP", 2) {
+                only_for_group("GROUP")?;
+                let at = args.count() - options.remaining().len();
+                (group_at, options) = (Some(at), args.options(at + 2));
+            } else if options.take("NOACK") {
+                only_for_group("NOACK")?;
+                no_ack = true;
+            } else {
+                return Err(Error::Syntax);
+            }
+        }
+        let (keys, ids) = options.remaining().split_at(options.remaining().len() / 2);
+        if keys.len() != ids.len() {
+            let (command, symbol) = if is_for_group { ("xreadgroup", '>') } else { ("xread", '$') };
+            return Err(Error::plain(format!(
+                "Unbalanced '{command}' list of streams: for each stream key an ID or '{symbol}' must be specified."
+            )));
+        }
+        if is_for_group && group_at.is_none() {
+            return Err(Error::plain("Missing GROUP option for XREADGROUP"));
+        }
+        let position = |(key, id): (&&[u8], &&[u8])| {
+            let stream = call.db.read::<Stream>(key)?;
+            let Some(group) = group_at.map(|at| args.get(at)) else { return plain_position(stream, id) };
+            stream.and_then(|stream| stream.group(group)).ok_or_else(|| no_group(key, group))?;
+            group_position(id)
+        };
+        let positions = keys.iter().zip(ids).map(position).collect::<Result<_>>()?;
+        Ok(Request { count, wait, group_at, no_ack, keys_at: args.count() - 2 * keys.len(), positions })
+    }
+
+    fn keys<'a>(&self, args: Args<'a>) -> &'a [&'a [u8]] {
+        &args.rest(self.keys_at)[..self.positions.len()]
+    }
+
+    /// Replies from all keys, or from one. Says whether there was anything to reply with.
+    fn serve(&self, call: &mut Call, only: Option<&[u8]>) -> Result<bool> {
+        let (start, mut served) = (call.reply.mark(), 0);
+        for (&key, &position) in self.keys(call.args).iter().zip(&self.positions) {
+            if only.is_none_or(|only| only == key) {
+                served += usize::from(match (self.group_at, position) {
+                    (Some(at), _) => self.serve_consumer(call, key, at, position)?,
+                    (None, Position::After(id)) => self.serve_plain(call, key, id)?,
+                    (None, Position::Undelivered) => false,
+                });
+            }
+        }
+        if served > 0 {
+            call.reply.insert_at(start, |reply| {
+                if reply.is_resp3() { reply.map(served) } else { reply.array(served) }
+            });
+        }
+        Ok(served > 0)
+    }
+
+    fn serve_plain(&self, call: &mut Call, key: &[u8], after: StreamId) -> Result<bool> {
+        // Parsing has counted the lookup.
+        call.db.counts_lookups = false;
+        let Some(stream) = call.db.read::<Stream>(key)? else { return Ok(false) };
+        let mut entries = stream.log().after(after).take(self.count).peekable();
+        let has_entries = entries.peek().is_some();
+        if has_entries {
+            begin_stream(call.reply, key);
+            write_array(call.reply, entries, write_entry);
+        }
+        Ok(has_entries)
+    }
+
+    fn serve_consumer(
+        &self,
+        call: &mut Call,
+        key: &[u8],
+        group_at: usize,
+        position: Position,
+    ) -> Result<bool> {
+        let name = call.args.get(group_at);
+        let mut changes = GroupChanges::new(call, key, name, call.args.get(group_at + 1));
+        let stream = call.db.write::<Stream>(key)?;
+        let (log, group) =
+            stream.and_then(|stream| stream.group_mut(name)).ok_or_else(|| no_group(key, name))?;
+        changes.see_consumer(group);
+        let is_served = match position {
+            Position::After(id) => {
+                begin_stream(call.reply, key);
+                self.deliver_again(call.reply, log, group, id, &mut changes);
+                true
+            }
+            Position::Undelivered => {
+                let mut entries = log.after(group.last_delivered).take(self.count).peekable();
+                let has_entries = entries.peek().is_some();
+                if has_entries {
+                    begin_stream(call.reply, key);
+                    write_array(call.reply, entries, |reply, entry| {
+                        group.advance(log, entry.id);
+                        if !self.no_ack {
+                            changes.assign(group, entry.id, changes.now, 1);
+                        }
+                        write_entry(reply, entry);
+                    });
+                    changes.moved(group);
+                    changes.note_activity(group);
+                }
+                has_entries
+            }
+        };
+        changes.report(call);
+        Ok(is_served)
+    }
+
+    fn deliver_again(
+        &self,
+        reply: &mut Reply,
+        log: &StreamLog,
+        group: &mut ConsumerGroup,
+        after: StreamId,
+        changes: &mut GroupChanges,
+    ) {
+        let consumer = group.consumer(changes.consumer).zip(after.next());
+        let pending =
+            consumer.into_iter().flat_map(|(consumer, first)| consumer.pending_ids(first, StreamId::MAX));
+        let pending: Vec<_> = pending.take(self.count).collect();
+        write_array(reply, pending, |reply, id| match log.get(id).zip(group.delivery(id)) {
+            Some((entry, delivery)) => {
+                changes.assign(group, id, changes.now, delivery.count.wrapping_add(1));
+                write_entry(reply, entry);
+            }
+            None => {
+                reply.array(2);
+                reply.bulk(id.text());
+                reply.null_array();
+            }
+        });
+    }
+}
+
+fn plain_position(stream: Option<&Stream>, id: &[u8]) -> Result<Position> {
+    let log = stream.map(Stream::log);
+    let after = match id {
+        b"$" => log.map(|log| log.history().last_id),
+        b"+" => log.and_then(|log| log.iter().next_back()?.id.previous()),
+        b">" => {
+            return Err(Error::plain(
+                "The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option.",
+            ));
+        }
+        _ => Some(ids::exact(id)?),
+    };
+    Ok(Position::After(after.unwrap_or_default()))
+}
+
+fn group_position(id: &[u8]) -> Result<Position> {
+    match id {
+        b">" => Ok(Position::Undelivered),
+        &[symbol @ (b'$' | b'+')] => Err(Error::plain(format!(
+            "The {0} ID is meaningless in the context of XREADGROUP: you want to read the history of this consumer \
+             by specifying a proper ID, or use the > ID to get new messages. The {0} ID would just return an empty \
+             result set.",
+            char::from(symbol)
+        ))),
+        // In Redis the highest ID stands for `>`.
+        _ => ids::exact(id)
+            .map(|id| if id == StreamId::MAX { Position::Undelivered } else { Position::After(id) }),
+    }
+}
+
+fn begin_stream(reply: &mut Reply, key: &[u8]) {
+    if !reply.is_resp3() {
+        reply.array(2);
+    }
+    reply.bulk(key);
+}
+
+fn no_group(key: &[u8], group: &[u8]) -> Error {
+    no_key_or_group(key, group, " in XREADGROUP with GROUP option")
+}
