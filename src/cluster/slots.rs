@@ -27,6 +27,19 @@ impl SlotSet {
         SlotSet::range(slot, slot)
     }
 
+    /// The union of ranges, each given by its first and last slot, in any order.
+    pub fn from_ranges(mut ranges: Vec<(Slot, Slot)>) -> SlotSet {
+        ranges.sort_unstable();
+        let mut edges = SmallVec::new();
+        for (first, last) in ranges.into_iter().filter(|(first, last)| first <= last) {
+            match edges.last_mut() {
+                Some(end) if *end >= first.number() => *end = (last.number() + 1).max(*end),
+                _ => edges.extend([first.number(), last.number() + 1]),
+            }
+        }
+        SlotSet { edges }
+    }
+
     pub fn from_bitmap(bitmap: &[u8; Self::BITMAP_LEN]) -> SlotSet {
         let mut edges = SmallVec::new();
         let mut carry = 0;
@@ -165,6 +178,7 @@ mod tests {
             prop_assert!(a.iter().eq(left.iter().copied()));
             prop_assert_eq!(a.len(), left.len());
             prop_assert_eq!(a.union(&b), set(&(&left | &right)));
+            prop_assert_eq!(a.union(&b), SlotSet::from_ranges(a.ranges().chain(b.ranges()).collect()));
             prop_assert_eq!(a.intersection(&b), set(&(&left & &right)));
             prop_assert_eq!(a.without(&b), set(&(&left - &right)));
             prop_assert_eq!(a.overlaps(&b), !left.is_disjoint(&right));

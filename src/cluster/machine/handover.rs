@@ -1,0 +1,88 @@
+//! A master that is shutting down first hands its slots to a replica, by a manual failover.
+
+use std::net::SocketAddr;
+
+use tracing::{info, warn};
+
+use super::manual::MANUAL_TIMEOUT;
+use super::{Cluster, FailoverMode};
+use crate::cluster::message::{Body, Traits};
+use crate::cluster::node::{ME, Node, Place};
+use crate::cluster::{Action, Millis, NodeId, Time};
+
+/// A Redis or Valkey replica that has not taken over by now may have refused the command, for want of a
+/// password say. Once it has caught up the master resigns, and the replica stands by itself.
+const COMMAND_WAIT: Millis = 1000;
+
+pub(super) enum Handover {
+    Running { since: Time, successor: Option<NodeId>, resigned: bool },
+    Over,
+}
+
+impl Cluster {
+    pub(super) fn begin_handover(&mut self) {
+        if self.handover.is_none() {
+            self.handover = Some(Handover::Running { since: self.now.time, successor: None, resigned: false });
+            if !self.nodes[ME].is_master() {
+                self.manual = None;
+            }
+            self.review_now();
+        }
+    }
+
+    pub(super) fn review_handover(&mut self) {
+        let Some(Handover::Running { since, successor, mut resigned }) = self.handover else { return };
+        let (now, my_id) = (self.now.time, self.nodes[ME].id);
+        let is_fit = |node: &&Node| {
+            node.is_replica_of(my_id) && node.is_candidate() && (node.traits.is_none() || node.has(Traits::LINKED))
+        };
+        let fit = self.nodes.others().iter().filter(is_fit);
+        let chosen = fit.max_by_key(|node| (Some(node.id) == successor, node.offset, node.traits.is_some()));
+        let Some(place) = chosen.and_then(|node| self.nodes.find(node.id)).filter(|_| self.nodes[ME].is_voter())
+        else {
+            self.handover = Some(Handover::Over);
+            return;
+        };
+        if now >= since + MANUAL_TIMEOUT || !self.majority_is_in_reach() {
+            warn!("shutting down without a successor: none could be elected");
+            self.handover = Some(Handover::Over);
+            return;
+        }
+        let node = &self.nodes[place];
+        let id = node.id;
+        if successor != Some(id) {
+            self.ask_to_take_over(place);
+        } else if node.traits.is_none() && now >= since + COMMAND_WAIT && self.offset_is_final() {
+            resigned |= node.offset >= self.data.offset;
+        }
+        self.handover = Some(Handover::Running { since, successor: Some(id), resigned });
+    }
+
+    fn ask_to_take_over(&mut self, place: Place) {
+        let node = &self.nodes[place];
+        let id = node.id;
+        info!("handing over to node {id} before shutting down");
+        if node.traits.is_some() {
+            self.send_to(place, Body::TakeOver);
+        } else if let Some(ip) = node.address.ip {
+            let port = node.address.client_port(self.settings.tls_replication);
+            self.outbox.push(Action::AskToTakeOver(SocketAddr::new(ip, port)));
+        }
+        self.pause_for(id);
+    }
+
+    pub(super) fn on_take_over(&mut self, sender: Place) {
+        if self.nodes.master_of(ME) == Some(sender) && self.reason_not_to_stand().is_none() {
+            self.start_manual_failover(sender, FailoverMode::Coordinated);
+            self.review_now();
+        }
+    }
+
+    pub(super) fn resigns_to_leave(&self) -> bool {
+        matches!(self.handover, Some(Handover::Running { resigned: true, .. }))
+    }
+
+    pub(super) fn has_left(&self) -> bool {
+        matches!(self.handover, Some(Handover::Over))
+    }
+}

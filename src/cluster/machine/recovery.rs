@@ -1,0 +1,157 @@
+//! Whether this node's data is fit to serve, and how a master that is not fit gets itself replaced.
+//!
+//! A master that restarts withholds its data until its replicas have said what they hold. If one holds more,
+//! or a shard is stuck, the master resigns: it broadcasts FAIL about itself, which Redis and Valkey act on too.
+
+use tracing::{error, info, warn};
+
+use super::Cluster;
+use crate::cluster::message::{Body, Message, Traits};
+use crate::cluster::node::{Health, ME, Node};
+use crate::cluster::{Data, Millis, Restored};
+
+/// How often a resignation is repeated, for nodes that missed it or have cleared it.
+const RESIGNATION_REPEAT: Millis = 500;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Recovery {
+    Asking,
+    /// Waiting for a replica that may hold the only copy and does not answer.
+    Missing,
+    Outdated,
+}
+
+/// What a restarted master knows of one replica's data, from the least to the most alarming.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Finding {
+    NothingNewer,
+    Unknown,
+    Missing,
+    Newer,
+}
+
+impl Cluster {
+    pub(super) fn observe(&mut self, mut data: Data) {
+        let myself = &self.nodes[ME];
+        data.link_is_up &= myself.role.master().is_some() && myself.role.master() == self.outbox.followed();
+        let before = std::mem::replace(&mut self.data, data);
+        if data.link_is_up || (myself.is_master() && self.recovery.is_none()) {
+            self.last_current = Some(self.now.time);
+        }
+        if data.link_is_up && !std::mem::replace(&mut self.vars.synced, true) {
+            self.outbox.save();
+        }
+        if (before.loading, before.link_is_up) != (data.loading, data.link_is_up) {
+            self.review_now();
+        }
+        let has_offset = self.nodes[ME].is_master() || self.holds_shard_data();
+        self.nodes[ME].offset = if has_offset { data.offset } else { 0 };
+    }
+
+    /// Whether this replica has a whole copy of its shard's data, of whatever age.
+    pub(super) fn holds_shard_data(&self) -> bool {
+        let in_memory = self.last_current.is_some() || self.data.restored != Restored::Nothing;
+        self.vars.synced && in_memory && !self.data.loading
+    }
+
+    /// A master that is replaced still has its shard's data, unless it had lost it.
+    pub(super) fn keep_data_as_replica(&mut self) {
+        self.vars.synced = self.recovery.is_none() || self.data.restored != Restored::Nothing;
+    }
+
+    pub(super) fn review_recovery(&mut self) {
+        let Some(recovery) = self.recovery else { return };
+        let myself = &self.nodes[ME];
+        let worst = self.nodes.replicas_of(myself.id).map(|replica| self.examine(replica)).max();
+        let next = match worst {
+            _ if !myself.is_voter() => None,
+            Some(Finding::Newer) => Some(Recovery::Outdated),
+            Some(Finding::Missing) => Some(Recovery::Missing),
+            Some(Finding::Unknown) => Some(Recovery::Asking),
+            // Without a majority it cannot know that it is still the master.
+            _ if self.lease <= self.now.time => Some(Recovery::Asking),
+            _ => None,
+        };
+        match next.filter(|&next| next != recovery) {
+            Some(Recovery::Outdated) => warn!("a replica has newer data than this master: asking it to take over"),
+            Some(Recovery::Missing) => warn!(
+                "this master has no data and waits for a replica that does not answer; \
+                 CLUSTER FORGET that replica to serve without its data"
+            ),
+            _ => {}
+        }
+        self.recovery = next;
+        if next.is_none() {
+            self.last_current = Some(self.now.time);
+        }
+    }
+
+    fn examine(&self, replica: &Node) -> Finding {
+        if self.data.loading {
+            return Finding::Unknown;
+        }
+        if self.data.restored == Restored::Everything {
+            return Finding::NothingNewer;
+        }
+        let is_empty = self.data.restored == Restored::Nothing;
+        let is_silent = self.answer_deadline(replica).is_some_and(|deadline| deadline <= self.now.time);
+        if let (Health::Failed { since }, true) = (replica.health, is_silent) {
+            // A frozen or cut-off replica may have the only copy. One whose process is gone has none in memory.
+            let may_return = is_empty && since > self.started && !replica.contact.refused;
+            return if may_return { Finding::Missing } else { Finding::NothingNewer };
+        }
+        let holds_data = replica.traits.map_or(replica.offset > 0, |traits| traits.contains(Traits::HOLDS_DATA));
+        if replica.contact.answered.is_none() || replica.has(Traits::LOADING) {
+            Finding::Unknown
+        } else if holds_data && (is_empty || self.data.offset == 0 || replica.offset > self.data.offset) {
+            Finding::Newer
+        } else {
+            Finding::NothingNewer
+        }
+    }
+
+    pub(super) fn on_stalled(&mut self, stalled: bool) {
+        if std::mem::replace(&mut self.stalled, stalled) == stalled {
+            return;
+        }
+        if stalled {
+            error!("a shard has made no progress for cluster-watchdog-timeout: declaring this node failed");
+        } else {
+            info!("every shard is making progress again");
+            // The pings that went unanswered on these links would be mistaken for later ones.
+            self.close_inbound_links(|_| true);
+        }
+        self.review_now();
+    }
+
+    pub(super) fn has_resigned(&self) -> bool {
+        self.stalled || self.recovery == Some(Recovery::Outdated) || self.resigns_to_leave()
+    }
+
+    pub(super) fn review_resignation(&mut self) {
+        if self.has_resigned() && self.next_resignation <= self.now.time {
+            self.next_resignation = self.now.time + RESIGNATION_REPEAT;
+            let resignation = Message { header: self.header(), body: Body::Fail(self.nodes[ME].id) };
+            self.broadcast(&resignation, |_| true);
+        }
+    }
+
+    /// The rest of the shard acts on this node's traits, so it hears of a change at once.
+    pub(super) fn review_traits(&mut self) {
+        if self.refresh_traits() {
+            self.announce_to(self.in_my_shard());
+        }
+    }
+
+    /// Says whether they changed.
+    pub(super) fn refresh_traits(&mut self) -> bool {
+        let is_replica = !self.nodes[ME].is_master();
+        let mut traits = Traits::empty();
+        traits.set(Traits::LOADING, self.data.loading);
+        traits.set(Traits::HOLDS_DATA, is_replica && self.holds_shard_data());
+        traits.set(Traits::CANDIDATE, is_replica && self.reason_not_to_stand().is_none());
+        traits.set(Traits::LINKED, is_replica && self.data.link_is_up);
+        traits.set(Traits::RESIGNED, !is_replica && self.has_resigned());
+        self.nodes[ME].traits.replace(traits) != Some(traits)
+    }
+}
