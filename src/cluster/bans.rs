@@ -77,8 +77,9 @@ mod tests {
     #[test]
     fn full_lists_agree_whatever_the_order_of_merging() {
         let rng = &mut fastrand::Rng::with_seed(1);
-        let mut all: Vec<Ban> =
-            (0..1500).map(|_| Ban { date: rng.u64(..99), lifted: false, node: NodeId::random(rng) }).collect();
+        let mut all: Vec<Ban> = (0..1500)
+            .map(|_| Ban { date: rng.u64(..99), lifted: false, node: NodeId::random(rng) })
+            .collect();
         let (mut first, mut second) = (Bans::default(), Bans::default());
         first.merge(&all);
         rng.shuffle(&mut all);

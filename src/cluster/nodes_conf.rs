@@ -165,7 +165,8 @@ impl SavedState {
         }
         nodes[ME].health = Health::Ok;
         moves.retain(|_, slot_move| nodes.find(slot_move.peer()).is_some());
-        vars.current_epoch = nodes.all().iter().map(|node| node.config_epoch).fold(vars.current_epoch, Ord::max);
+        vars.current_epoch =
+            nodes.all().iter().map(|node| node.config_epoch).fold(vars.current_epoch, Ord::max);
         Ok(SavedState { nodes, moves, vars })
     }
 }

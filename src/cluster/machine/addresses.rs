@@ -38,9 +38,13 @@ impl Cluster {
     pub(super) fn guess_address(&mut self, place: Place, bus: SocketAddr) {
         let node = &mut self.nodes[place];
         let contact = &mut node.contact;
-        let is_overdue =
-            contact.waiting_since.is_some_and(|since| self.now.time.since(since) > self.settings.node_timeout / 4);
-        if (contact.connected && !is_overdue) || node.address.bus() == Some(bus) || contact.guesses.contains(&bus) {
+        let is_overdue = contact
+            .waiting_since
+            .is_some_and(|since| self.now.time.since(since) > self.settings.node_timeout / 4);
+        if (contact.connected && !is_overdue)
+            || node.address.bus() == Some(bus)
+            || contact.guesses.contains(&bus)
+        {
             return;
         }
         if contact.guesses.len() == MAX_GUESSES {

@@ -150,7 +150,9 @@ impl Cluster {
         match self.place_of(id)? {
             ME => return Err(Refusal::ReplicateMyself),
             place if !self.nodes[place].is_master() => return Err(Refusal::ReplicateReplica),
-            _ if myself.is_master() && (myself.is_voter() || has_keys) => return Err(Refusal::ReplicateWithData),
+            _ if myself.is_master() && (myself.is_voter() || has_keys) => {
+                return Err(Refusal::ReplicateWithData);
+            }
             place => {
                 if myself.is_master() {
                     // It is empty, so it has no copy of the shard's data even if it once belonged there.
@@ -207,7 +209,9 @@ impl Cluster {
     }
 
     fn master_named(&self, id: NodeId) -> Result<Place> {
-        Some(self.place_of(id)?).filter(|&place| self.nodes[place].is_master()).ok_or(Refusal::TargetIsReplica)
+        Some(self.place_of(id)?)
+            .filter(|&place| self.nodes[place].is_master())
+            .ok_or(Refusal::TargetIsReplica)
     }
 
     fn assigned_slots(&self) -> SlotSet {

@@ -75,7 +75,8 @@ impl Cluster {
     fn rename_shard(&mut self, master: Place, shard: NodeId) {
         if self.nodes[master].shard != shard {
             let id = self.nodes[master].id;
-            let members = self.nodes.all_mut().iter_mut().filter(|node| node.id == id || node.is_replica_of(id));
+            let members =
+                self.nodes.all_mut().iter_mut().filter(|node| node.id == id || node.is_replica_of(id));
             members.for_each(|node| node.shard = shard);
             self.note_change();
         }
@@ -121,7 +122,11 @@ impl Cluster {
     pub(super) fn transfer(&mut self, slots: &SlotSet, owner: Place) {
         let my_master = self.shard_master();
         let (owner_id, owner_shard) = (self.nodes[owner].id, self.nodes[owner].shard);
-        let lost = if owner == my_master { SlotSet::default() } else { self.nodes[my_master].slots.intersection(slots) };
+        let lost = if owner == my_master {
+            SlotSet::default()
+        } else {
+            self.nodes[my_master].slots.intersection(slots)
+        };
         for holder in self.nodes.all_mut().iter_mut().filter(|holder| holder.slots.overlaps(slots)) {
             (holder.slots, holder.disowned) = (holder.slots.without(slots), holder.disowned.without(slots));
             if holder.shard == owner_shard && holder.slots.is_empty() {
@@ -164,7 +169,11 @@ impl Cluster {
         }
         let outbids = |node: &&Node| node.id != header.sender && node.config_epoch > header.config_epoch;
         let corrections: Vec<Claim> = (self.nodes.all().iter().filter(outbids))
-            .map(|node| Claim { owner: node.id, epoch: node.config_epoch, slots: node.slots.without(&node.disowned) })
+            .map(|node| Claim {
+                owner: node.id,
+                epoch: node.config_epoch,
+                slots: node.slots.without(&node.disowned),
+            })
             .filter(|claim| claim.slots.overlaps(&header.slots))
             .collect();
         for claim in corrections {

@@ -133,9 +133,12 @@ impl Cluster {
             campaign.since = now;
         }
         let myself = &self.nodes[ME];
-        let final_from = master.contact.waiting_since.map_or(campaign.since, |since| since.min(campaign.since));
+        let final_from =
+            master.contact.waiting_since.map_or(campaign.since, |since| since.min(campaign.since));
         let (mut rank, mut offset_wait) = (0, 0);
-        for rival in self.nodes.others().iter().filter(|node| node.is_replica_of(master.id) && node.is_candidate()) {
+        for rival in
+            self.nodes.others().iter().filter(|node| node.is_replica_of(master.id) && node.is_candidate())
+        {
             rank += Millis::from((rival.offset, myself.id) > (myself.offset, rival.id));
             if campaign.rounds == 0 && rival.contact.answered < Some(final_from) {
                 offset_wait = OFFSET_WAIT;
@@ -160,7 +163,8 @@ impl Cluster {
     /// Whether a request for votes could reach a majority, this node included.
     pub(super) fn majority_is_in_reach(&self) -> bool {
         let in_reach = |node: &&Node| {
-            node.contact.connected && self.answer_deadline(node).is_none_or(|deadline| self.now.time < deadline)
+            node.contact.connected
+                && self.answer_deadline(node).is_none_or(|deadline| self.now.time < deadline)
         };
         let others = self.nodes.others().iter().filter(|node| node.is_voter()).filter(in_reach).count();
         others + usize::from(self.nodes[ME].is_voter()) >= self.quorum()
@@ -196,7 +200,8 @@ impl Cluster {
 
     /// Somebody else is using this round's epoch or a later one, so votes that are missing may never come.
     pub(super) fn note_contest(&mut self, epoch: Epoch) {
-        let Some(earlier_rounds) = self.election.campaign.as_ref().map(|campaign| campaign.rounds.saturating_sub(1))
+        let Some(earlier_rounds) =
+            self.election.campaign.as_ref().map(|campaign| campaign.rounds.saturating_sub(1))
         else {
             return;
         };

@@ -31,7 +31,8 @@ impl Cluster {
             }
             self.fail_if_agreed(place);
         }
-        self.suspects = self.nodes.others().iter().filter(|node| is_suspect(node)).map(|node| node.id).collect();
+        self.suspects =
+            self.nodes.others().iter().filter(|node| is_suspect(node)).map(|node| node.id).collect();
         if !newly_suspected.is_empty() && self.nodes[ME].is_voter() {
             self.spread_suspicion(&newly_suspected);
         }
@@ -45,11 +46,13 @@ impl Cluster {
 
     fn spread_suspicion(&mut self, suspects: &[NodeId]) {
         let working = |node: &&Node| node.is_voter() && node.is_healthy() && node.contact.connected;
-        let mut collectors: Vec<NodeId> = self.nodes.others().iter().filter(working).map(|node| node.id).collect();
+        let mut collectors: Vec<NodeId> =
+            self.nodes.others().iter().filter(working).map(|node| node.id).collect();
         collectors.sort_unstable();
         collectors.truncate(COLLECTORS);
         self.announce_to(|node| {
-            collectors.contains(&node.id) || node.role.master().is_some_and(|master| suspects.contains(&master))
+            collectors.contains(&node.id)
+                || node.role.master().is_some_and(|master| suspects.contains(&master))
         });
     }
 
@@ -85,7 +88,9 @@ impl Cluster {
     }
 
     pub(super) fn on_fail(&mut self, sender: Place, id: NodeId) {
-        if let Some(place) = self.nodes.find(id).filter(|&place| place != ME && !self.nodes[place].has_failed()) {
+        if let Some(place) =
+            self.nodes.find(id).filter(|&place| place != ME && !self.nodes[place].has_failed())
+        {
             warn!("node {id} has failed, says node {}", self.nodes[sender].id);
             self.mark_failed(place);
         }

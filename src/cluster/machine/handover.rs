@@ -22,7 +22,8 @@ pub(super) enum Handover {
 impl Cluster {
     pub(super) fn begin_handover(&mut self) {
         if self.handover.is_none() {
-            self.handover = Some(Handover::Running { since: self.now.time, successor: None, resigned: false });
+            self.handover =
+                Some(Handover::Running { since: self.now.time, successor: None, resigned: false });
             if !self.nodes[ME].is_master() {
                 self.manual = None;
             }
@@ -34,11 +35,14 @@ impl Cluster {
         let Some(Handover::Running { since, successor, mut resigned }) = self.handover else { return };
         let (now, my_id) = (self.now.time, self.nodes[ME].id);
         let is_fit = |node: &&Node| {
-            node.is_replica_of(my_id) && node.is_candidate() && (node.traits.is_none() || node.has(Traits::LINKED))
+            node.is_replica_of(my_id)
+                && node.is_candidate()
+                && (node.traits.is_none() || node.has(Traits::LINKED))
         };
         let fit = self.nodes.others().iter().filter(is_fit);
         let chosen = fit.max_by_key(|node| (Some(node.id) == successor, node.offset, node.traits.is_some()));
-        let Some(place) = chosen.and_then(|node| self.nodes.find(node.id)).filter(|_| self.nodes[ME].is_voter())
+        let Some(place) =
+            chosen.and_then(|node| self.nodes.find(node.id)).filter(|_| self.nodes[ME].is_voter())
         else {
             self.handover = Some(Handover::Over);
             return;

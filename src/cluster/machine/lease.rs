@@ -20,7 +20,10 @@ impl Cluster {
         let was_replaced = header.master.is_none() && !header.slots.is_empty() && !node.is_voter();
         let is_being_replaced = node.is_voter()
             && (node.has_failed() && self.nodes.replicas_of(node.id).next().is_some()
-                || node.ballot.voted.is_some_and(|vote| !vote.forced && now < vote.at + self.longest_round()));
+                || node
+                    .ballot
+                    .voted
+                    .is_some_and(|vote| !vote.forced && now < vote.at + self.longest_round()));
         let vouches = !was_replaced && !is_being_replaced;
         if vouches {
             self.nodes[pinger].ballot.promised_until = now + self.timeout();

@@ -59,7 +59,8 @@ impl Cluster {
     pub fn publish(&mut self, publication: Publication) -> (Message, Vec<LinkId>) {
         let shard = self.nodes[self.shard_master()].id;
         let listens = |node: &&Node| !publication.sharded || node.role.master().unwrap_or(node.id) == shard;
-        let links: Vec<LinkId> = self.nodes.others().iter().filter(listens).filter_map(working_link).collect();
+        let links: Vec<LinkId> =
+            self.nodes.others().iter().filter(listens).filter_map(working_link).collect();
         let message = Message { header: self.header(), body: Body::Publish(publication) };
         self.traffic.sent.add(&message.body, links.len() as u64);
         (message, links)
@@ -67,7 +68,8 @@ impl Cluster {
 
     /// Sends another Ringshard node an [`Action::Custom`], if it is in reach. It may still get lost.
     pub fn send_custom(&mut self, to: NodeId, topic: u8, payload: Bytes) -> bool {
-        let reachable = |&place: &Place| self.nodes[place].traits.is_some() && self.nodes[place].contact.connected;
+        let reachable =
+            |&place: &Place| self.nodes[place].traits.is_some() && self.nodes[place].contact.connected;
         let Some(place) = self.nodes.find(to).filter(reachable) else { return false };
         self.send_to(place, Body::Custom { topic, payload });
         true
@@ -140,7 +142,8 @@ impl Cluster {
     }
 
     pub(super) fn close_inbound_links(&mut self, test: impl Fn(&Link) -> bool) {
-        let doomed = self.links.open.iter().filter(|(_, link)| matches!(link.end, End::Inbound { .. }) && test(link));
+        let doomed =
+            self.links.open.iter().filter(|(_, link)| matches!(link.end, End::Inbound { .. }) && test(link));
         for link in doomed.map(|(id, _)| *id).collect::<Vec<_>>() {
             self.close(link);
         }

@@ -34,8 +34,13 @@ pub(super) struct Manual {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Step {
     /// On the master.
-    Pausing { replica: NodeId },
-    Paused { replica: NodeId, next_repeat: Time },
+    Pausing {
+        replica: NodeId,
+    },
+    Paused {
+        replica: NodeId,
+        next_repeat: Time,
+    },
     /// On the replica.
     AwaitingOffset,
     CatchingUp(u64),
@@ -126,7 +131,9 @@ impl Cluster {
     }
 
     pub(super) fn manual_failover_is_ready(&self) -> bool {
-        self.manual.as_ref().is_some_and(|manual| manual.step == Step::Ready && self.now.time < manual.deadline)
+        self.manual
+            .as_ref()
+            .is_some_and(|manual| manual.step == Step::Ready && self.now.time < manual.deadline)
     }
 
     pub(super) fn wants_writes_paused(&self) -> bool {

@@ -67,7 +67,12 @@ impl Cluster {
     }
 
     /// The answer to this node's MEET names the node, and the link becomes the one to it.
-    pub(super) fn finish_handshake(&mut self, link: LinkId, dialed: SocketAddr, header: &Header) -> Option<Place> {
+    pub(super) fn finish_handshake(
+        &mut self,
+        link: LinkId,
+        dialed: SocketAddr,
+        header: &Header,
+    ) -> Option<Place> {
         self.membership.handshakes.retain(|handshake| handshake.node.contact.outbound != Some(link));
         let Some(place) = self.welcome(header, dialed.ip()).filter(|&place| place != ME) else {
             self.close(link);
@@ -151,7 +156,8 @@ impl Cluster {
     /// The bans to pass on to Redis and Valkey nodes, with the seconds they have left there.
     pub(super) fn recently_forgotten(&self) -> Vec<(NodeId, u64)> {
         let in_force = self.vars.bans.iter().filter(|ban| !ban.lifted);
-        let seconds_left = |ban: Ban| BRIEF_BAN.saturating_sub(self.now.unix_millis.abs_diff(ban.date)) / 1000;
+        let seconds_left =
+            |ban: Ban| BRIEF_BAN.saturating_sub(self.now.unix_millis.abs_diff(ban.date)) / 1000;
         in_force.map(|ban| (ban.node, seconds_left(ban))).filter(|&(_, seconds)| seconds > 0).collect()
     }
 
@@ -177,7 +183,8 @@ impl Cluster {
 
     /// A node can forget neither itself nor its master.
     fn remove_if_possible(&mut self, id: NodeId) {
-        if let Some(place) = self.nodes.find(id).filter(|&place| place != ME && place != self.shard_master()) {
+        if let Some(place) = self.nodes.find(id).filter(|&place| place != ME && place != self.shard_master())
+        {
             info!("forgetting node {id}");
             self.remove(place);
         }

@@ -194,7 +194,8 @@ impl Cluster {
         let lateness = now.time.since(self.next_tick);
         if lateness > self.timeout() / 4 {
             for node in self.nodes.all_mut() {
-                node.contact.waiting_since = node.contact.waiting_since.map(|since| now.time.min(since + lateness));
+                node.contact.waiting_since =
+                    node.contact.waiting_since.map(|since| now.time.min(since + lateness));
             }
             self.next_tick = now.time;
         }

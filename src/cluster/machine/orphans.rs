@@ -41,11 +41,13 @@ impl Cluster {
         if !is_spare || self.status != Status::Ok || self.manual.is_some() {
             return None;
         }
-        let replicas = || self.nodes.all().iter().filter(works).filter_map(|node| Some((node.role.master()?, node.id)));
+        let replicas =
+            || self.nodes.all().iter().filter(works).filter_map(|node| Some((node.role.master()?, node.id)));
         let mut counts: BTreeMap<NodeId, usize> = BTreeMap::new();
         replicas().for_each(|(master, _)| *counts.entry(master).or_default() += 1);
         let (_, mover) = replicas().max_by_key(|(master, id)| (counts[master], std::cmp::Reverse(*id)))?;
-        let orphans = self.nodes.others().iter().filter(works).filter(|node| node.is_voter() && node.wants_replica);
+        let orphans =
+            self.nodes.others().iter().filter(works).filter(|node| node.is_voter() && node.wants_replica);
         orphans.map(|node| node.id).filter(|id| mover == myself.id && !counts.contains_key(id)).min()
     }
 

@@ -117,7 +117,10 @@ impl Cluster {
                 return Some(Action::DropSlots(lost));
             }
         }
-        (std::mem::replace(&mut outbox.paused, wants_pause) != wants_pause)
-            .then_some(if wants_pause { Action::PauseWrites } else { Action::ResumeWrites })
+        (std::mem::replace(&mut outbox.paused, wants_pause) != wants_pause).then_some(if wants_pause {
+            Action::PauseWrites
+        } else {
+            Action::ResumeWrites
+        })
     }
 }

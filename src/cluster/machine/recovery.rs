@@ -73,7 +73,9 @@ impl Cluster {
             _ => None,
         };
         match next.filter(|&next| next != recovery) {
-            Some(Recovery::Outdated) => warn!("a replica has newer data than this master: asking it to take over"),
+            Some(Recovery::Outdated) => {
+                warn!("a replica has newer data than this master: asking it to take over")
+            }
             Some(Recovery::Missing) => warn!(
                 "this master has no data and waits for a replica that does not answer; \
                  CLUSTER FORGET that replica to serve without its data"
@@ -100,7 +102,8 @@ impl Cluster {
             let may_return = is_empty && since > self.started && !replica.contact.refused;
             return if may_return { Finding::Missing } else { Finding::NothingNewer };
         }
-        let holds_data = replica.traits.map_or(replica.offset > 0, |traits| traits.contains(Traits::HOLDS_DATA));
+        let holds_data =
+            replica.traits.map_or(replica.offset > 0, |traits| traits.contains(Traits::HOLDS_DATA));
         if replica.contact.answered.is_none() || replica.has(Traits::LOADING) {
             Finding::Unknown
         } else if holds_data && (is_empty || self.data.offset == 0 || replica.offset > self.data.offset) {

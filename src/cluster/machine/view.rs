@@ -82,7 +82,12 @@ impl Cluster {
     pub fn links(&self) -> impl Iterator<Item = LinkInfo> {
         self.links.open.iter().filter_map(|(&link, open)| {
             let is_inbound = matches!(open.end, End::Inbound { .. });
-            Some(LinkInfo { link, node: open.node?, is_inbound, created: self.now.date_of(Some(open.created)) })
+            Some(LinkInfo {
+                link,
+                node: open.node?,
+                is_inbound,
+                created: self.now.date_of(Some(open.created)),
+            })
         })
     }
 
@@ -102,8 +107,10 @@ impl Cluster {
     /// The text of `CLUSTER NODES`.
     pub fn describe_all(&self, viewer: Viewer) -> String {
         let members = self.nodes.all().iter().map(|node| self.line(node, Some(viewer)));
-        let handshakes = (self.membership.handshakes.iter())
-            .map(|handshake| Line { flags: NodeFlags::HANDSHAKE, ..self.line(&handshake.node, Some(viewer)) });
+        let handshakes = (self.membership.handshakes.iter()).map(|handshake| Line {
+            flags: NodeFlags::HANDSHAKE,
+            ..self.line(&handshake.node, Some(viewer))
+        });
         members.chain(handshakes).map(|line| format!("{line}\n")).collect()
     }
 

@@ -3,9 +3,9 @@
 use tracing::info;
 
 use super::Cluster;
+use crate::cluster::Millis;
 use crate::cluster::message::{Body, Header, Signals};
 use crate::cluster::node::{CastVote, ME, Node, Place};
-use crate::cluster::Millis;
 
 /// After a vote, other replicas of the same master wait this long: the first may have won.
 const RIVAL_HOLD: Millis = 1000;
@@ -48,11 +48,16 @@ impl Cluster {
         if !forced && master.traits.is_some() && now < master.ballot.promised_until {
             return Err("its master may still be taking writes");
         }
-        if master.ballot.voted.is_some_and(|vote| vote.candidate != request.sender && now < vote.at + RIVAL_HOLD) {
+        if master
+            .ballot
+            .voted
+            .is_some_and(|vote| vote.candidate != request.sender && now < vote.at + RIVAL_HOLD)
+        {
             return Err("this node has just voted for another replica of that master");
         }
         // Its new epoch would win every slot it asks for, so it must know their latest owner.
-        let outbids = |node: &Node| node.config_epoch > request.config_epoch && node.slots.overlaps(&request.slots);
+        let outbids =
+            |node: &Node| node.config_epoch > request.config_epoch && node.slots.overlaps(&request.slots);
         if self.nodes.all().iter().any(outbids) {
             return Err("it asks for slots that have changed hands since");
         }
