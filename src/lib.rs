@@ -13,6 +13,7 @@ pub mod long_double;
 pub mod node;
 pub mod number;
 pub mod process;
+pub mod persist;
 pub mod resp;
 pub mod sentinel;
 pub mod script;

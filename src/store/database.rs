@@ -1,6 +1,7 @@
 //! One numbered database on one shard: a table per slot, and the counts kept about them.
 
-use super::{Entry, KeyHash, Map, UnixMs};
+use super::capture::Capture;
+use super::{Entry, KeyHash, Keyed, Map, UnixMs};
 use crate::slot::Slot;
 
 const GROUP_SLOTS: usize = 128;
@@ -25,6 +26,7 @@ pub struct Database {
     tables: Option<Tables>,
     keys: usize,
     volatile: usize,
+    pub(super) capture: Option<Box<Capture>>,
 }
 
 struct Tables {
@@ -81,12 +83,17 @@ impl Database {
     /// An entry to change. Its deadline changes only through [`Database::count_deadline`].
     #[inline]
     pub(super) fn get_mut(&mut self, spot: Spot, key: &[u8]) -> Option<&mut Entry> {
-        self.tables.as_mut()?.entries[spot.slot.index()].get_hashed_mut(spot.hash, key)
+        let entry = self.tables.as_mut()?.entries[spot.slot.index()].get_hashed_mut(spot.hash, key)?;
+        if let Some(capture) = &mut self.capture {
+            capture.before_change(spot, entry);
+        }
+        Some(entry)
     }
 
     /// Adds an entry whose key is not here.
     #[inline]
-    pub(super) fn insert_new(&mut self, spot: Spot, entry: Entry) -> &mut Entry {
+    pub(super) fn insert_new(&mut self, spot: Spot, mut entry: Entry) -> &mut Entry {
+        entry.set_marked(self.capture.as_ref().is_some_and(|capture| capture.is_ahead(spot)));
         self.keys += 1;
         self.count_deadline(spot.slot, false, entry.deadline());
         let tables = self.tables.get_or_insert_with(Tables::new);
@@ -96,11 +103,53 @@ impl Database {
 
     pub(super) fn remove(&mut self, spot: Spot, key: &[u8]) -> Option<Entry> {
         let tables = self.tables.as_mut()?;
-        let entry = tables.entries[spot.slot.index()].remove_hashed(spot.hash, key)?;
+        let mut entry = tables.entries[spot.slot.index()].remove_hashed(spot.hash, key)?;
+        if let Some(capture) = &mut self.capture {
+            capture.before_change(spot, &mut entry);
+        }
         tables.group_keys[spot.slot.index() / GROUP_SLOTS] -= 1;
         self.keys -= 1;
         self.count_deadline(spot.slot, entry.has_deadline(), None);
         Some(entry)
+    }
+
+    /// Takes a slot's table out, unless it is empty. `volatile` of its keys have a deadline.
+    pub(super) fn take_table(&mut self, slot: Slot, volatile: usize) -> Option<Map<Entry>> {
+        assert!(self.capture.is_none(), "a table stays until its capture is over");
+        let tables = self.tables.as_mut().filter(|tables| !tables.entries[slot.index()].is_empty())?;
+        let table = std::mem::take(&mut tables.entries[slot.index()]);
+        tables.group_keys[slot.index() / GROUP_SLOTS] -= table.len();
+        self.keys -= table.len();
+        self.volatile -= volatile;
+        Some(table)
+    }
+
+    /// Gives an empty slot a table in which `volatile` keys have a deadline, none of them before `due`.
+    pub(super) fn put_table(&mut self, slot: Slot, mut table: Map<Entry>, volatile: usize, due: UnixMs) {
+        if let Some(capture) = &self.capture {
+            let mut cursor = Some(0);
+            while let Some(from) = cursor {
+                let (entries, next) = table.segment_mut(from);
+                for entry in entries {
+                    entry.set_marked(capture.is_ahead(Spot { slot, hash: KeyHash::of(entry.key()) }));
+                }
+                cursor = next;
+            }
+        }
+        let tables = self.tables.get_or_insert_with(Tables::new);
+        self.keys += table.len();
+        self.volatile += volatile;
+        tables.group_keys[slot.index() / GROUP_SLOTS] += table.len();
+        tables.due[slot.index()] = due;
+        tables.entries[slot.index()] = table;
+    }
+
+    /// Continues the capture, if there is one. Says whether it is over.
+    pub(super) fn walk(&mut self, spent: &mut usize) -> bool {
+        if let Some(tables) = &mut self.tables {
+            self.capture.take_if(|capture| capture.walk(&mut tables.entries[..], spent));
+        }
+        self.capture.is_none()
     }
 
     /// Notes that an entry of this slot, which had a deadline or not, now has `deadline`.

@@ -20,6 +20,8 @@ pub struct Size {
 pub struct Keyspace {
     pub shard: ShardId,
     pub(super) databases: Box<[Database]>,
+    /// Databases that were flushed while a capture still needs them.
+    pub(super) flushed: Vec<Database>,
     pub watchers: KeyIndex<WatchFlag>,
     pub waiters: KeyIndex<Arc<Waiter>>,
     /// Keys with waiters that changed since those were last tried.
@@ -33,6 +35,7 @@ impl Keyspace {
         Box::new(Keyspace {
             shard,
             databases: (0..databases).map(|_| Database::default()).collect(),
+            flushed: Vec::new(),
             watchers: KeyIndex::default(),
             waiters: KeyIndex::default(),
             ready: Vec::new(),

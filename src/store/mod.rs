@@ -3,7 +3,9 @@
 //! A [`Keyspace`] is the data of one shard. A [`Db`] is the keyspaces one core has in hand, seen as one
 //! numbered database: all that a command knows of storage.
 
+mod capture;
 mod database;
+mod dataset;
 mod db;
 mod effects;
 mod element;
@@ -25,7 +27,9 @@ pub mod stream;
 mod value;
 mod whole;
 
+pub use capture::{Captured, Outlet, SlotFilter};
 pub use database::{Database, Spot};
+pub use dataset::{Dataset, Duplicate};
 pub use db::{Counters, Db, Notice, OnExpiry, Ttl};
 pub use effects::{Effect, Effects};
 pub use element::{Element, ElementText, Needle};

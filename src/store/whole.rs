@@ -69,14 +69,15 @@ impl Db {
 
     /// Empties one database, or all of them.
     pub fn flush(&mut self, only: Option<DbIndex>) {
-        let mut flushed = Vec::new();
+        let (mut flushed, mut keys) = (Vec::new(), 0);
         for db in (0..self.database_count() as DbIndex).filter(|&db| only.is_none_or(|only| only == db)) {
             for keyspace in self.keyspaces_mut() {
                 alert_all(keyspace, db, db);
-                flushed.push(std::mem::take(keyspace.database_mut(db)));
+                keys += keyspace.database(db).len() as u64;
+                flushed.extend(keyspace.take_database(db));
             }
         }
-        self.counters.changes += 1 + flushed.iter().map(|database| database.len() as u64).sum::<u64>();
+        self.counters.changes += 1 + keys;
         self.has_ready_keys = true;
         drop_in_background(flushed);
     }
@@ -93,7 +94,7 @@ impl Db {
 }
 
 /// Alerts those with an interest in keys of `db`, whose content is about to go or be that of `other`.
-fn alert_all(keyspace: &mut Keyspace, db: DbIndex, other: DbIndex) {
+pub(super) fn alert_all(keyspace: &mut Keyspace, db: DbIndex, other: DbIndex) {
     for (_, key, flags) in keyspace.watchers.iter().filter(|watched| watched.0 == db) {
         if [db, other].iter().any(|&db| keyspace.database(db).get(Spot::of(key), key).is_some()) {
             flags.iter().for_each(|flag| flag.store(true, Relaxed));

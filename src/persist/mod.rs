@@ -1,0 +1,9 @@
+//! The formats of snapshots, `DUMP` payloads and the append-only log. Knows the store, and nothing of the server.
+
+pub mod aof;
+pub mod dump;
+mod error;
+mod lzf;
+pub mod rdb;
+
+pub use error::{Error, Problem, Result};

@@ -1,0 +1,77 @@
+//! Data built away from the shards, for example from a snapshot, and handed to them table by table.
+
+use super::whole::alert_all;
+use super::{Database, Db, DbIndex, Entry, Keyed, Spot, drop_in_background};
+use crate::slot::Slot;
+
+/// It does not depend on which shard has which slot.
+#[derive(Default)]
+pub struct Dataset {
+    databases: Vec<Staged>,
+}
+
+#[derive(Default)]
+struct Staged {
+    database: Database,
+    /// For each slot, how many of its keys have a deadline. Empty until one has.
+    volatile: Vec<usize>,
+}
+
+/// The key is there already.
+#[derive(Debug)]
+pub struct Duplicate(pub Box<[u8]>);
+
+impl Dataset {
+    pub fn insert(&mut self, db: DbIndex, entry: Entry) -> Result<(), Duplicate> {
+        let index = usize::from(db);
+        if index >= self.databases.len() {
+            self.databases.resize_with(index + 1, Staged::default);
+        }
+        let (staged, spot) = (&mut self.databases[index], Spot::of(entry.key()));
+        if staged.database.get(spot, entry.key()).is_some() {
+            return Err(Duplicate(entry.key().into()));
+        }
+        if entry.has_deadline() {
+            staged.volatile.resize(Slot::COUNT, 0);
+            staged.volatile[spot.slot.index()] += 1;
+        }
+        staged.database.insert_new(spot, entry);
+        Ok(())
+    }
+
+    pub fn key_count(&self) -> usize {
+        self.databases().map(|(_, database)| database.len()).sum()
+    }
+
+    pub fn databases(&self) -> impl Iterator<Item = (DbIndex, &Database)> {
+        (0..).zip(self.databases.iter().map(|staged| &staged.database))
+    }
+}
+
+impl Db {
+    /// Replaces all data. Needs every shard in hand.
+    pub fn install(&mut self, dataset: Dataset) {
+        self.flush(None);
+        self.adopt(dataset);
+    }
+
+    /// Adds data, in place of keys of the same name. Needs in hand the shards of the slots that have some.
+    /// Filling an empty slot takes no time per key.
+    pub fn adopt(&mut self, mut dataset: Dataset) {
+        for (db, staged) in (0..).zip(&mut dataset.databases).filter(|(_, staged)| !staged.database.is_empty()) {
+            for slot in Slot::all() {
+                let volatile = staged.volatile.get(slot.index()).copied().unwrap_or(0);
+                let Some(table) = staged.database.take_table(slot, volatile) else { continue };
+                let database = self.keyspace_mut(slot).database_mut(db);
+                if database.table(slot).is_none_or(|table| table.is_empty()) {
+                    database.put_table(slot, table, volatile, staged.database.due(slot));
+                } else {
+                    self.within(db, |db| table.iter().for_each(|entry| db.insert(entry.clone())));
+                }
+            }
+            self.keyspaces_mut().for_each(|keyspace| alert_all(keyspace, db, db));
+        }
+        self.has_ready_keys = true;
+        drop_in_background(dataset);
+    }
+}
