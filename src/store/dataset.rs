@@ -19,7 +19,7 @@ struct Staged {
 
 /// The key is there already.
 #[derive(Debug)]
-pub struct Duplicate(pub Box<[u8]>);
+pub struct Duplicate;
 
 impl Dataset {
     pub fn insert(&mut self, db: DbIndex, entry: Entry) -> Result<(), Duplicate> {
@@ -29,7 +29,7 @@ impl Dataset {
         }
         let (staged, spot) = (&mut self.databases[index], Spot::of(entry.key()));
         if staged.database.get(spot, entry.key()).is_some() {
-            return Err(Duplicate(entry.key().into()));
+            return Err(Duplicate);
         }
         if entry.has_deadline() {
             staged.volatile.resize(Slot::COUNT, 0);

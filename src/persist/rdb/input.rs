@@ -129,6 +129,16 @@ impl<'a> Input<'a> {
         })
     }
 
+    /// As [`Input::string`], but a long one is handed over.
+    #[inline]
+    pub fn string_or_buffer(&mut self) -> Result<Cow<'_, [u8]>> {
+        Ok(match self.read_string()? {
+            Some(len) => self.buffer[self.at - len..self.at].into(),
+            None if self.spelled.len() > BUFFER_BYTES => std::mem::take(&mut self.spelled).into(),
+            None => self.spelled[..].into(),
+        })
+    }
+
     /// As [`Input::string`], into a buffer that may be exchanged for another to save copying a long one.
     #[inline]
     pub fn string_into(&mut self, out: &mut Vec<u8>) -> Result {
@@ -140,9 +150,7 @@ impl<'a> Input<'a> {
     }
 
     pub fn owned_string(&mut self) -> Result<Box<[u8]>> {
-        let mut string = Vec::new();
-        self.string_into(&mut string)?;
-        Ok(string.into())
+        self.string_or_buffer().map(Into::into)
     }
 
     /// Returns the length of a string that was just passed in the buffer; any other is in `spelled`.

@@ -40,6 +40,10 @@ impl<'a> Output<'a> {
         let mut digest = self.digest.clone();
         digest.update(&self.buffer);
         self.raw(&if with_checksum { digest.finalize() } else { 0 }.to_le_bytes());
+        self.flush()
+    }
+
+    pub fn flush(mut self) -> io::Result<()> {
         self.check()?;
         self.sink.write_all(&self.buffer)
     }

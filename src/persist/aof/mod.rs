@@ -1,0 +1,9 @@
+//! The append-only log: a manifest, a base that is a snapshot or commands, and files of the commands since.
+
+mod base;
+mod manifest;
+mod reader;
+
+pub use base::BaseWriter;
+pub use manifest::{Manifest, ManifestError, Part};
+pub use reader::{Batch, Ending, Next, Reader};

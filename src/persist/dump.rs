@@ -1,0 +1,82 @@
+//! The payloads of `DUMP` and `FUNCTION DUMP`: records as in a snapshot, then the RDB version and a checksum.
+
+use super::rdb::codes::{self, CRC64};
+use super::rdb::input::Input;
+use super::rdb::output::Output;
+use super::rdb::{WRITTEN_VERSION, decode, encode, is_readable_version};
+use super::{Error, Problem};
+use crate::store::{Entry, Limits, UnixMs};
+
+/// Why a payload was not taken.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadPayload {
+    #[error("DUMP payload version or checksum are wrong")]
+    Footer,
+    #[error("Bad data format")]
+    Malformed,
+    #[error("Bad data format: {0}")]
+    Refused(String),
+}
+
+impl From<Error> for BadPayload {
+    fn from(error: Error) -> BadPayload {
+        if let Problem::Refused(why) = error.problem { BadPayload::Refused(why) } else { BadPayload::Malformed }
+    }
+}
+
+/// The payload for an entry's value.
+pub fn of_entry(entry: &Entry, compresses: bool) -> Vec<u8> {
+    collect(compresses, |output| encode::entry(output, None, entry))
+}
+
+/// The payload for these sources of libraries.
+pub fn of_functions(sources: impl IntoIterator<Item: AsRef<[u8]>>) -> Vec<u8> {
+    collect(true, |output| {
+        for source in sources {
+            output.byte(codes::FUNCTION);
+            output.string(source.as_ref());
+        }
+    })
+}
+
+fn collect(compresses: bool, content: impl FnOnce(&mut Output)) -> Vec<u8> {
+    let mut payload = Vec::new();
+    let mut output = Output::new(&mut payload, compresses);
+    content(&mut output);
+    output.raw(&WRITTEN_VERSION.to_le_bytes());
+    output.finish(true).expect("a vector takes all that is written");
+    payload
+}
+
+/// An entry with the value in a payload.
+pub fn to_entry(
+    payload: &[u8],
+    key: &[u8],
+    deadline: Option<UnixMs>,
+    limits: &Limits,
+) -> Result<Entry, BadPayload> {
+    let mut input = Input::of(content(payload)?);
+    let code = input.byte()?;
+    decode::entry(&mut input, code, key, deadline, limits)?.ok_or(BadPayload::Malformed)
+}
+
+/// The sources of the libraries in a payload.
+pub fn to_functions(payload: &[u8]) -> Result<Vec<Box<[u8]>>, BadPayload> {
+    let mut input = Input::of(content(payload)?);
+    let mut sources = Vec::new();
+    while !input.unread().is_empty() {
+        if input.byte()? != codes::FUNCTION {
+            return Err(BadPayload::Malformed);
+        }
+        sources.push(input.owned_string()?);
+    }
+    Ok(sources)
+}
+
+fn content(payload: &[u8]) -> Result<&[u8], BadPayload> {
+    let (summed, &checksum) = payload.split_last_chunk().ok_or(BadPayload::Footer)?;
+    let (content, &version) = summed.split_last_chunk().ok_or(BadPayload::Footer)?;
+    let is_right = is_readable_version(u16::from_le_bytes(version))
+        && CRC64.checksum(summed) == u64::from_le_bytes(checksum);
+    is_right.then_some(content).ok_or(BadPayload::Footer)
+}

@@ -1,0 +1,50 @@
+//! RDB, the snapshot format of Redis and Valkey.
+//!
+//! Redis's versions up to 12 and Valkey's 80 are read. Version 10 is written, the newest that Redis 7.0 reads.
+
+pub(super) mod codes;
+pub(super) mod decode;
+pub(super) mod encode;
+pub(super) mod input;
+mod legacy;
+mod load;
+pub(super) mod output;
+mod writer;
+
+pub use load::{LoadOptions, Loaded, load};
+pub use writer::{Usage, WriteOptions, Writer};
+
+pub const WRITTEN_VERSION: u16 = 10;
+const NEWEST_REDIS_VERSION: u16 = 12;
+const VALKEY_VERSION: u16 = 80;
+
+/// What a snapshot holds besides keys.
+#[derive(Clone, Debug, Default)]
+pub struct Header {
+    /// Named texts, such as `repl-id`.
+    pub fields: Vec<(String, String)>,
+    /// The source of each library of functions.
+    pub functions: Vec<Box<[u8]>>,
+}
+
+impl Header {
+    pub fn field(&self, name: &str) -> Option<&str> {
+        self.fields.iter().rfind(|field| field.0 == name).map(|field| field.1.as_str())
+    }
+
+    pub fn add(&mut self, name: &str, value: impl ToString) {
+        self.fields.push((name.to_owned(), value.to_string()));
+    }
+}
+
+/// Whether bytes that begin a file are those of a snapshot.
+pub fn is_snapshot(start: &[u8]) -> bool {
+    start.starts_with(b"REDIS") || start.starts_with(b"VALKEY")
+}
+
+pub(super) fn is_readable_version(version: u16) -> bool {
+    version <= NEWEST_REDIS_VERSION || version == VALKEY_VERSION
+}
+
+#[cfg(test)]
+mod tests;
