@@ -69,7 +69,8 @@ impl RestoreOptions {
                 parsed.is_absolute = true;
             } else if parsed.frequency.is_none() && options.take_with("IDLETIME", 1) {
                 let seconds = Some(options.integer()?).filter(|&seconds| seconds >= 0);
-                parsed.idle_seconds = Some(seconds.ok_or(Error::plain("Invalid IDLETIME value, must be >= 0"))?);
+                parsed.idle_seconds =
+                    Some(seconds.ok_or(Error::plain("Invalid IDLETIME value, must be >= 0"))?);
             } else if parsed.idle_seconds.is_none() && options.take_with("FREQ", 1) {
                 let frequency = u8::try_from(options.integer()?);
                 parsed.frequency =

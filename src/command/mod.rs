@@ -13,6 +13,7 @@ mod registry;
 mod spec;
 
 mod database;
+mod dump;
 mod expiry;
 mod generic;
 mod object;
@@ -33,6 +34,7 @@ pub const FAMILIES: &[&[Command]] = &[
     string::COMMANDS, // One family to a line.
     string_edit::COMMANDS,
     generic::COMMANDS,
+    dump::COMMANDS,
     expiry::COMMANDS,
     database::COMMANDS,
     object::COMMANDS,

@@ -20,7 +20,11 @@ pub enum BadPayload {
 
 impl From<Error> for BadPayload {
     fn from(error: Error) -> BadPayload {
-        if let Problem::Refused(why) = error.problem { BadPayload::Refused(why) } else { BadPayload::Malformed }
+        if let Problem::Refused(why) = error.problem {
+            BadPayload::Refused(why)
+        } else {
+            BadPayload::Malformed
+        }
     }
 }
 

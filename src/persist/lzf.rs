@@ -30,7 +30,8 @@ impl Compressor {
             let hash = u32::from_le_bytes(word).wrapping_mul(0x9E37_79B1) >> (32 - TABLE_BITS);
             let last = std::mem::replace(&mut self.seen[hash as usize], at as u16);
             let distance = usize::from((at as u16).wrapping_sub(last));
-            if distance == 0 || distance > at.min(MAX_DISTANCE) || !input[at - distance..].starts_with(&word) {
+            if distance == 0 || distance > at.min(MAX_DISTANCE) || !input[at - distance..].starts_with(&word)
+            {
                 // Data that does not repeat is passed over ever faster.
                 misses += 1;
                 at += 1 + misses / 16;

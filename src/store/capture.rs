@@ -130,7 +130,9 @@ impl Db {
     pub fn begin_capture(&mut self, wanted: &SlotFilter, outlet: &Outlet) {
         for keyspace in self.keyspaces_mut() {
             assert!(!keyspace.is_capturing(), "captures take turns");
-            for (db, database) in (0..).zip(&mut keyspace.databases).filter(|(_, database)| !database.is_empty()) {
+            for (db, database) in
+                (0..).zip(&mut keyspace.databases).filter(|(_, database)| !database.is_empty())
+            {
                 database.capture = Some(Box::new(Capture {
                     db,
                     wanted: wanted.clone(),

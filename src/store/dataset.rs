@@ -58,7 +58,9 @@ impl Db {
     /// Adds data, in place of keys of the same name. Needs in hand the shards of the slots that have some.
     /// Filling an empty slot takes no time per key.
     pub fn adopt(&mut self, mut dataset: Dataset) {
-        for (db, staged) in (0..).zip(&mut dataset.databases).filter(|(_, staged)| !staged.database.is_empty()) {
+        for (db, staged) in
+            (0..).zip(&mut dataset.databases).filter(|(_, staged)| !staged.database.is_empty())
+        {
             for slot in Slot::all() {
                 let volatile = staged.volatile.get(slot.index()).copied().unwrap_or(0);
                 let Some(table) = staged.database.take_table(slot, volatile) else { continue };

@@ -28,14 +28,27 @@ impl<'a> BaseWriter<'a> {
         }
         let key = entry.key();
         match entry.value() {
-            None | Some(Value::String(_)) => self.command(&[b"SET", key, &entry.text().expect("it is a string")]),
-            Some(Value::List(list)) => self.items("RPUSH", key, list.len(), list.iter().map(|item| [item.text()])),
-            Some(Value::Set(set)) => self.items("SADD", key, set.len(), set.iter().map(|member| [member.text()])),
+            None | Some(Value::String(_)) => {
+                self.command(&[b"SET", key, &entry.text().expect("it is a string")])
+            }
+            Some(Value::List(list)) => {
+                self.items("RPUSH", key, list.len(), list.iter().map(|item| [item.text()]))
+            }
+            Some(Value::Set(set)) => {
+                self.items("SADD", key, set.len(), set.iter().map(|member| [member.text()]))
+            }
             Some(Value::Hash(hash)) => {
-                self.items("HSET", key, hash.len(), hash.iter().map(|(field, value)| [field.text(), value.text()]));
+                self.items(
+                    "HSET",
+                    key,
+                    hash.len(),
+                    hash.iter().map(|(field, value)| [field.text(), value.text()]),
+                );
             }
             Some(Value::SortedSet(set)) => {
-                let pair = |(member, score): (Element, f64)| [FloatText::new(score).as_bytes().to_vec(), member.to_vec()];
+                let pair = |(member, score): (Element, f64)| {
+                    [FloatText::new(score).as_bytes().to_vec(), member.to_vec()]
+                };
                 self.items("ZADD", key, set.len(), set.iter().map(pair));
             }
         }

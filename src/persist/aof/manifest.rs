@@ -122,7 +122,8 @@ mod tests {
             ("file a seq 2 type h\n", "named twice"),
             ("file b seq 2 type i", "no end"),
         ] {
-            let error = Manifest::parse(format!("file a seq 1 type i\n{second_line}").as_bytes()).unwrap_err();
+            let error =
+                Manifest::parse(format!("file a seq 1 type i\n{second_line}").as_bytes()).unwrap_err();
             assert!(error.line == 2 && error.why.contains(why), "{error}");
         }
     }

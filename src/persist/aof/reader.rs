@@ -33,7 +33,9 @@ pub enum Next {
 pub enum Ending {
     Whole,
     /// The file stops within a command or a transaction. It is whole up to this offset.
-    Torn { whole_len: u64 },
+    Torn {
+        whole_len: u64,
+    },
 }
 
 /// Well-formed commands, with no transaction left open.
@@ -88,9 +90,12 @@ impl<R: Read> Reader<R> {
         loop {
             let mut words = Words::new();
             let item = item(&mut self.parser, &self.buffer[self.checked..], &mut words);
-            let Some(len) = item.map_err(|what| self.error(Problem::Damaged(what)))? else { return Ok(whole) };
+            let Some(len) = item.map_err(|what| self.error(Problem::Damaged(what)))? else {
+                return Ok(whole);
+            };
             if let [name] = words[..] {
-                let (opens, closes) = (name.eq_ignore_ascii_case(b"MULTI"), name.eq_ignore_ascii_case(b"EXEC"));
+                let (opens, closes) =
+                    (name.eq_ignore_ascii_case(b"MULTI"), name.eq_ignore_ascii_case(b"EXEC"));
                 if opens && self.in_transaction || closes && !self.in_transaction {
                     return Err(self.error(Problem::Damaged("MULTI and EXEC do not pair up")));
                 }
@@ -180,8 +185,11 @@ mod tests {
         let (bytes, ends) = log(&[&["SET a 1"], &["MULTI", "SET b 2", "INCR c", "EXEC"], &["DEL a"]]);
         for len in 0..=bytes.len() {
             let whole = ends.iter().rposition(|&end| end <= len as u64).unwrap();
-            let ending =
-                if ends[whole] == len as u64 { Ending::Whole } else { Ending::Torn { whole_len: ends[whole] } };
+            let ending = if ends[whole] == len as u64 {
+                Ending::Whole
+            } else {
+                Ending::Torn { whole_len: ends[whole] }
+            };
             assert_eq!(read(&bytes[..len]).unwrap(), ([0, 0, 1, 5, 6][whole], ending), "cut at {len}");
         }
     }
@@ -198,7 +206,11 @@ mod tests {
         let (bytes, ends) = log(&[&["SET a 1"], &["SET b 0123456789"], &["SET c 3"]]);
         let text = String::from_utf8(bytes).unwrap();
         for (sound, damaged) in [("$10", "$90"), ("$10", "$11"), ("$1\r\nb", "?1\r\nb")] {
-            assert_eq!(read(text.replace(sound, damaged).as_bytes()).unwrap_err().offset, ends[2], "{damaged}");
+            assert_eq!(
+                read(text.replace(sound, damaged).as_bytes()).unwrap_err().offset,
+                ends[2],
+                "{damaged}"
+            );
         }
         assert!(read(&log(&[&["EXEC"]]).0).is_err());
     }

@@ -56,7 +56,9 @@ pub fn refuse_module(input: &mut Input, what: &str) -> Error {
         |id| {
             let letter = |index| char::from(ALPHABET[(id >> (58 - 6 * index)) as usize % 64]);
             let name: String = (0..9u32).map(letter).collect();
-            input.refused(format!("there is {what} of the module type {name}; Ringshard does not support modules"))
+            input.refused(format!(
+                "there is {what} of the module type {name}; Ringshard does not support modules"
+            ))
         },
     )
 }
@@ -136,7 +138,9 @@ impl Decoder<'_, '_> {
             _ => {
                 let unpack = if code == codes::HASH_ZIPMAP { legacy::zipmap } else { legacy::ziplist };
                 self.old_form(unpack, |elements| {
-                    each_pair(elements, |field, value| Some(hash.insert(&field.text(), &value.text(), limits)))
+                    each_pair(elements, |field, value| {
+                        Some(hash.insert(&field.text(), &value.text(), limits))
+                    })
                 })?;
             }
         }

@@ -9,7 +9,9 @@ use crate::store::{Entry, Hash, List, Listpack, Set, SortedSet, Value};
 pub fn entry(output: &mut Output, key: Option<&[u8]>, entry: &Entry) {
     let mut encoder = Encoder { output, key };
     match entry.value() {
-        None | Some(Value::String(_)) => encoder.single(codes::STRING, &entry.text().expect("it is a string")),
+        None | Some(Value::String(_)) => {
+            encoder.single(codes::STRING, &entry.text().expect("it is a string"))
+        }
         Some(Value::List(list)) => encoder.list(list),
         Some(Value::Set(set)) => encoder.set(set),
         Some(Value::Hash(hash)) => encoder.hash(hash),

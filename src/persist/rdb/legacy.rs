@@ -37,7 +37,9 @@ fn ziplist_value<'a>(rest: &mut &'a [u8]) -> Option<Element<'a>> {
         0xC0 => return integer(i16::from_le_bytes(take(rest)?).into()),
         0xD0 => return integer(i32::from_le_bytes(take(rest)?).into()),
         0xE0 => return integer(i64::from_le_bytes(take(rest)?)),
-        0xF0 => return take(rest).and_then(|[a, b, c]| integer((i32::from_le_bytes([0, a, b, c]) >> 8).into())),
+        0xF0 => {
+            return take(rest).and_then(|[a, b, c]| integer((i32::from_le_bytes([0, a, b, c]) >> 8).into()));
+        }
         0xF1..=0xFD => return integer((tag - 0xF1).into()),
         0xFE => return integer(i8::from_le_bytes(take(rest)?).into()),
         _ => return None,

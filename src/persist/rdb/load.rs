@@ -96,7 +96,9 @@ impl Loader<'_> {
             codes::END => return Ok(false),
             codes::SELECT_DB => self.db = input.length()?,
             codes::DEADLINE_MS => self.deadline = Some(input.milliseconds()?),
-            codes::DEADLINE_SECONDS => self.deadline = Some(i64::from(i32::from_le_bytes(input.array()?)) * 1000),
+            codes::DEADLINE_SECONDS => {
+                self.deadline = Some(i64::from(i32::from_le_bytes(input.array()?)) * 1000)
+            }
             codes::IDLE => self.idle_seconds = input.length()?.min(IDLE_SECONDS_LIMIT - 1),
             codes::FREQUENCY => _ = input.byte()?,
             codes::RESIZE_DB => _ = (input.length()?, input.length()?),
@@ -104,11 +106,15 @@ impl Loader<'_> {
             codes::AUX => self.field()?,
             codes::FUNCTION => self.loaded.header.functions.push(input.owned_string()?),
             codes::FUNCTION_PRERELEASE => {
-                return Err(input.refused("there are functions in the format of a Redis 7.0 release candidate"));
+                return Err(
+                    input.refused("there are functions in the format of a Redis 7.0 release candidate")
+                );
             }
             codes::MODULE_AUX => return Err(decode::refuse_module(input, "data")),
             codes::SLOT_IMPORT if version == VALKEY_VERSION => {
-                return Err(input.refused("there is an unfinished slot import; finish or cancel it and save again"));
+                return Err(
+                    input.refused("there is an unfinished slot import; finish or cancel it and save again")
+                );
             }
             code => {
                 input.string_into(&mut self.key)?;

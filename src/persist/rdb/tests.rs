@@ -50,8 +50,12 @@ fn shown(entry: &Entry) -> String {
     let words: Vec<String> = match entry.value() {
         Some(Value::List(list)) => list.iter().map(text).collect(),
         Some(Value::Set(set)) => set.iter().map(text).collect(),
-        Some(Value::Hash(hash)) => hash.iter().map(|(field, value)| text(field) + "=" + &text(value)).collect(),
-        Some(Value::SortedSet(set)) => set.iter().map(|(member, score)| format!("{}={score}", text(member))).collect(),
+        Some(Value::Hash(hash)) => {
+            hash.iter().map(|(field, value)| text(field) + "=" + &text(value)).collect()
+        }
+        Some(Value::SortedSet(set)) => {
+            set.iter().map(|(member, score)| format!("{}={score}", text(member))).collect()
+        }
         _ => vec![entry.text().unwrap().escape_ascii().to_string()],
     };
     format!("{} {}", entry.kind().name(), words.join(" "))
@@ -81,16 +85,25 @@ fn samples() -> Vec<(Vec<u8>, &'static str)> {
         (keyed(codes::STRING, b"\x81\0\0\0\0\0\0\0\x01a"), "string a"),
         (keyed(codes::STRING, b"\xC3\x05\x08\x01ab\x80\x01"), "string abababab"),
         (keyed(codes::LIST, b"\x02\x01a\xC0\x07"), "list a 7"),
-        (keyed(codes::LIST_ZIPLIST, &ziplist(every_width)), "list a xxxxxxxx b 0 12 -128 -32768 -8388608 -1 7"),
+        (
+            keyed(codes::LIST_ZIPLIST, &ziplist(every_width)),
+            "list a xxxxxxxx b 0 12 -128 -32768 -8388608 -1 7",
+        ),
         (keyed(codes::LIST_OF_ZIPLISTS, &[&[2][..], &pairs, &pairs].concat()), "list a 1 b 2.5 a 1 b 2.5"),
         (keyed(codes::LIST_OF_LISTPACKS, b"\x02\x01\x01a\x02\x09\x09\0\0\0\x01\0\x05\x01\xFF"), "list a 5"),
         (keyed(codes::SET, b"\x02\x01a\x01b"), "set a b"),
         (keyed(codes::SET_INTSET, &string(b"\x02\0\0\0\x02\0\0\0\xFF\xFF\x01\0")), "set -1 1"),
         (keyed(codes::HASH, b"\x01\x01a\x01b"), "hash a=b"),
         (keyed(codes::HASH_ZIPLIST, &pairs), "hash a=1 b=2.5"),
-        (keyed(codes::HASH_ZIPMAP, &string(b"\x02\x01a\x01\x02b..\x01c\xFE\x01\0\0\0\0d\xFF")), "hash a=b c=d"),
+        (
+            keyed(codes::HASH_ZIPMAP, &string(b"\x02\x01a\x01\x02b..\x01c\xFE\x01\0\0\0\0d\xFF")),
+            "hash a=b c=d",
+        ),
         (keyed(codes::SORTED_SET_ZIPLIST, &pairs), "zset a=1 b=2.5"),
-        (keyed(codes::SORTED_SET_TEXT_SCORES, b"\x03\x01a\xFE\x01b\xFF\x01c\x031.5"), "zset b=-inf c=1.5 a=inf"),
+        (
+            keyed(codes::SORTED_SET_TEXT_SCORES, b"\x03\x01a\xFE\x01b\xFF\x01c\x031.5"),
+            "zset b=-inf c=1.5 a=inf",
+        ),
     ]
 }
 
@@ -123,7 +136,11 @@ fn records_about_keys_apply_to_the_next_key_only() {
 fn what_cannot_be_held_is_refused_by_name() {
     let json_module = b"\x81\x45\xE2\x52\x38\xDF\x91\x2C\x03";
     for (magic, records, why) in [
-        ("REDIS0009", keyed(codes::MODULE, json_module), "key \"k\": there is a value of the module type ReJSON-RL"),
+        (
+            "REDIS0009",
+            keyed(codes::MODULE, json_module),
+            "key \"k\": there is a value of the module type ReJSON-RL",
+        ),
         ("REDIS0009", [&[codes::MODULE_AUX][..], json_module].concat(), "module type ReJSON-RL"),
         ("REDIS0012", keyed(24, b""), "deadlines on its fields"),
         ("VALKEY080", keyed(22, b""), "deadlines on its fields"),
@@ -131,7 +148,11 @@ fn what_cannot_be_held_is_refused_by_name() {
         ("REDIS0010", vec![codes::FUNCTION_PRERELEASE], "release candidate"),
         ("REDIS0013", vec![], "RDB version 13"),
         ("REDIS0010", b"\xFE\x02\x00\x01k\x00".to_vec(), "database 2"),
-        ("REDIS0010", b"\x00\x01\n\x00".repeat(2), "at offset 17, key \"\\n\": damaged data: the key comes twice"),
+        (
+            "REDIS0010",
+            b"\x00\x01\n\x00".repeat(2),
+            "at offset 17, key \"\\n\": damaged data: the key comes twice",
+        ),
     ] {
         let error = load_records(magic, &records).err().expect(why).to_string();
         assert!(error.contains(why), "{error}");

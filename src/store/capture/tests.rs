@@ -31,7 +31,8 @@ fn entries(db: &Db) -> impl Iterator<Item = (DbIndex, &Entry)> {
 }
 
 fn note(model: &mut Model, db: DbIndex, entry: &Entry) {
-    let earlier = model.insert((db, entry.key().to_vec()), (entry.text().unwrap().to_vec(), entry.deadline()));
+    let earlier =
+        model.insert((db, entry.key().to_vec()), (entry.text().unwrap().to_vec(), entry.deadline()));
     assert!(earlier.is_none(), "a key came twice");
 }
 
