@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use crate::number::FloatText;
+use crate::persist::dump;
 use crate::persist::rdb::Header;
 use crate::persist::rdb::output::Output;
 use crate::store::{DbIndex, Element, Entry, Keyed, Value};
@@ -51,6 +52,8 @@ impl<'a> BaseWriter<'a> {
                 };
                 self.items("ZADD", key, set.len(), set.iter().map(pair));
             }
+            // No stream command brings back a pending entry that was deleted, or a consumer's times.
+            Some(Value::Stream(_)) => self.command(&[b"RESTORE", key, b"0", &dump::of_entry(entry, false)]),
         }
         if let Some(deadline) = entry.deadline() {
             self.command(&[b"PEXPIREAT", key, &number(deadline)]);

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::input::Input;
-use super::{codes, legacy};
+use super::{codes, legacy, stream};
 use crate::number::parse_float;
 use crate::persist::{Error, Result};
 use crate::store::{Element, End, Entry, Hash, Limits, List, Listpack, Set, SortedSet, UnixMs, Value};
@@ -39,6 +39,7 @@ pub fn entry(
         | codes::SORTED_SET_LISTPACK => {
             Some(decoder.sorted_set(code)?).filter(|set| !set.is_empty()).map(Into::into)
         }
+        codes::STREAM_1 | codes::STREAM_2 | codes::STREAM_3 => Some(stream::read(input, code)?.into()),
         codes::MODULE | codes::MODULE_PRERELEASE => return Err(refuse_module(input, "a value")),
         codes::HASH_WITH_DEADLINES_FIRST..=codes::HASH_WITH_DEADLINES_LAST => {
             return Err(input.refused("a hash has deadlines on its fields, which Ringshard does not support"));

@@ -9,6 +9,7 @@ pub(super) mod input;
 mod legacy;
 mod load;
 pub(super) mod output;
+mod stream;
 mod writer;
 
 pub use load::{LoadOptions, Loaded, load};
