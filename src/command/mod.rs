@@ -12,12 +12,19 @@ mod keys;
 mod registry;
 mod spec;
 
+mod collection;
 mod database;
 mod dump;
 mod expiry;
 mod generic;
+mod geo;
+mod hash;
+mod list;
 mod object;
 mod stream;
+mod set;
+mod sort;
+mod sorted_set;
 mod string;
 mod string_edit;
 
@@ -33,6 +40,18 @@ pub use spec::{Categories, Command, Flags, Group, Handler, Merge, Reach, Scope};
 pub const FAMILIES: &[&[Command]] = &[
     string::COMMANDS, // One family to a line.
     string_edit::COMMANDS,
+    list::COMMANDS,
+    list::pop::COMMANDS,
+    hash::COMMANDS,
+    set::COMMANDS,
+    set::algebra::COMMANDS,
+    sorted_set::COMMANDS,
+    sorted_set::range::COMMANDS,
+    sorted_set::pop::COMMANDS,
+    sorted_set::algebra::COMMANDS,
+    geo::COMMANDS,
+    geo::search::COMMANDS,
+    sort::COMMANDS,
     generic::COMMANDS,
     dump::COMMANDS,
     expiry::COMMANDS,

@@ -1,6 +1,7 @@
 //! An element of a collection as it is handed out: text, which a packed form may hold as an integer.
 
 use std::cmp::Ordering;
+use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 
 use crate::number::parse_integer;
@@ -73,6 +74,12 @@ impl PartialEq for Element<'_> {
 }
 
 impl Eq for Element<'_> {}
+
+impl Hash for Element<'_> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.text().hash(state);
+    }
+}
 
 /// An element's bytes, with an integer's digits on the stack.
 #[derive(Clone, Copy, Debug)]
