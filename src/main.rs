@@ -3,5 +3,5 @@
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    ringshard::cli::run(|_| ExitCode::FAILURE)
+    ringshard::cli::run(ringshard::node::run)
 }

@@ -117,9 +117,8 @@ impl Call<'_> {
                 TimeoutReply::NullArray => self.reply.null_array(),
             };
         }
-        let mut keys: Vec<Box<[u8]>> = block.keys.iter().map(|&key| key.into()).collect();
-        keys.sort_unstable();
-        keys.dedup();
+        let mut seen = hashbrown::HashSet::new();
+        let keys = block.keys.iter().filter(|&&key| seen.insert(key)).map(|&key| key.into()).collect();
         let waiter = Arc::new(Waiter {
             caller: *self.caller,
             keys,
@@ -156,14 +155,11 @@ impl Waiter {
         }
     }
 
-    /// Takes the waiter off the lists of those of its keys that are in hand.
-    pub fn unlist(self: &Arc<Self>, db: &mut Db) {
-        for key in &self.keys {
-            let slot = Slot::of(key);
-            if db.held().contains(db.placement.owner(slot)) {
-                db.keyspace_mut(slot).waiters.remove(self.caller.db, key, |listed| Arc::ptr_eq(listed, self));
-            }
-        }
+    /// Takes the waiter off the list of one of its keys, which must be in hand.
+    pub fn unlist(self: &Arc<Self>, db: &mut Db, key: &[u8]) {
+        db.keyspace_mut(Slot::of(key))
+            .waiters
+            .remove(self.caller.db, key, |listed| Arc::ptr_eq(listed, self));
     }
 }
 
@@ -219,7 +215,7 @@ fn serve_key(db: &mut Db, index: DbIndex, key: &[u8], answered: &mut Vec<Arc<Wai
         if matches!(*state, State::Waiting) {
             passed_over += 1;
         } else {
-            waiter.unlist(db);
+            waiter.unlist(db, key);
         }
     }
     true
@@ -229,6 +225,13 @@ fn try_serving(db: &mut Db, waiter: &Waiter, key: &[u8]) -> Option<Reply> {
     let args: Vec<&[u8]> = waiter.args.iter().map(|arg| &arg[..]).collect();
     let mut reply = Reply::new(waiter.caller.protocol);
     db.counts_lookups = false;
+    // When a transaction fills several of its keys, a pop takes from the one it named first.
+    let has_elements = |key: &&[u8]| {
+        db.held().contains(db.placement.owner_of_key(key))
+            && db.peek(key).is_some_and(|entry| entry.kind() == waiter.kind)
+    };
+    let first_filled = waiter.keys.iter().map(|key| &key[..]).find(has_elements);
+    let key = first_filled.filter(|_| waiter.kind != Kind::Stream).unwrap_or(key);
     match (waiter.serve)(&mut Call::new(Args(&args), db, &mut reply, &waiter.caller), key) {
         Ok(served) => served.then_some(reply),
         Err(error) => {

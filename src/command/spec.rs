@@ -70,6 +70,8 @@ pub enum Reach {
     /// Those of its keys, and it can run as one command per key, whose replies are merged.
     EachKey(Merge),
     AllShards,
+    /// Those of the queued commands and the watched keys.
+    Transaction,
     /// It depends on the arguments, and on whether the node is in cluster mode.
     Chosen(fn(Args, cluster_enabled: bool) -> Scope),
 }

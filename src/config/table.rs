@@ -22,7 +22,7 @@ const MILLISECONDS: Time = Time { unit: Duration::from_millis(1), range: 0..=INT
 
 directives! {
     // Cores
-    Fixed shards: Option<usize> = "", Optional(Integer(1..=256));
+    Fixed shards: Option<usize> = "", Optional(Integer(1..=128));
     Fixed cpus: Option<Vec<usize>> = "", Optional(CpuList);
 
     // Network

@@ -1,16 +1,129 @@
 //! The wiring: connections, the shard loop and the control loop.
+//!
+//! A request goes through `requests` (parse), `admission` (may it run?), `route` (which shards?) and then
+//! `execute`: at once, on another shard by `forward`, or with keyspaces borrowed by `loans`.
 
+mod admission;
+mod commands;
+mod connection;
+mod control;
+mod directory;
+mod execute;
+mod forward;
+mod listen;
+mod loans;
+mod redirects;
+mod requests;
+mod route;
+mod session;
+mod shard;
+mod shutdown;
+mod sockets;
+mod startup;
+mod stats;
+mod status;
+mod timers;
+mod waiting;
+
+use std::sync::Arc;
+use std::sync::mpsc;
+use std::time::Instant;
+
+pub use control::Control;
+pub use directory::{ClientCard, ClientDetails, Directory};
+pub use execute::Request;
+pub use session::{ReplyMode, Session};
+pub use shard::Shard;
+pub use startup::run;
+pub use status::{Pause, PauseReason, Status, WriteRefusal};
+pub use waiting::Parked;
+
+use self::shard::Message;
+use self::stats::ShardStats;
 use crate::command::Registry;
+use crate::config::Config;
+use crate::replication::Log;
+use crate::runtime::{Generation, Inbox, Published};
+use crate::store::{Db, Placement, ShardId, ShardSet, Size};
 
-/// What all cores share.
+/// What all cores share. There is one, for the life of the process.
 pub struct Node {
     pub commands: Registry,
+    pub shards: Box<[ShardHandle]>,
+    pub clients: Directory,
+    pub log: Arc<Log>,
+    pub run_id: String,
+    pub started: Instant,
+    /// Advance it after changing anything of which shards keep a copy in their `View`.
+    pub generation: Generation,
+    config: Published<Config>,
+    status: Published<Status>,
+    placement: Published<Placement>,
+    spanning_waiters: waiting::SpanningWaiters,
+    control: async_channel::Sender<control::Job>,
+    stop_requests: mpsc::Sender<shutdown::StopRequest>,
 }
 
-/// One shard core's state.
-pub struct Shard {
-    pub node: &'static Node,
+/// What other threads see of a shard.
+pub struct ShardHandle {
+    inbox: Inbox<Message>,
+    pub stats: ShardStats,
+    pub sizes: Arc<[Size]>,
+    pub cpu: Option<usize>,
 }
 
-/// One connection's state, as commands see it.
-pub struct Session {}
+impl Node {
+    /// On a shard, `shard.view.config` is the same without a lock.
+    pub fn config(&self) -> Arc<Config> {
+        self.config.get()
+    }
+
+    pub fn update_config<R>(&self, change: impl FnOnce(&mut Config) -> R) -> R {
+        let result = self.config.update(change);
+        self.announce_change();
+        result
+    }
+
+    pub fn status(&self) -> Arc<Status> {
+        self.status.get()
+    }
+
+    /// Shards follow it from their next request on. To wait for those under way, use [`Node::quiesce`].
+    pub fn update_status<R>(&self, change: impl FnOnce(&mut Status) -> R) -> R {
+        let result = self.status.update(change);
+        self.announce_change();
+        result
+    }
+
+    /// Has every shard renew its view, even if it is idle.
+    pub fn announce_change(&self) {
+        self.generation.advance();
+        self.wake_all();
+    }
+
+    pub fn all_shards(&self) -> ShardSet {
+        ShardSet::first(self.shards.len())
+    }
+
+    /// Runs `job` on a shard's core, with no keyspace in hand. Jobs from one thread run in order.
+    pub fn post(&self, shard: ShardId, job: impl FnOnce(&mut Shard, &mut Db) + Send + 'static) {
+        self.shards[shard.index()].inbox.send(Message::Run(Box::new(job)));
+    }
+
+    /// Makes a shard take a turn soon. Cheap if it is awake.
+    pub fn wake(&self, shard: ShardId) {
+        self.shards[shard.index()].inbox.wake();
+    }
+
+    pub fn wake_all(&self) {
+        self.shards.iter().for_each(|shard| shard.inbox.wake());
+    }
+}
+
+/// Forty random hexadecimal digits.
+pub fn random_id() -> String {
+    use std::hash::BuildHasher;
+    // Each `RandomState` has keys from the system's random source.
+    let words = (0..3).map(|_| format!("{:016x}", std::hash::RandomState::new().hash_one(Instant::now())));
+    words.collect::<String>()[..40].into()
+}

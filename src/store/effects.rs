@@ -11,6 +11,8 @@ pub struct Effect<'a> {
     /// `None` for a command that concerns no database.
     pub db: Option<DbIndex>,
     pub command: &'a [u8],
+    /// It is a piece of the master's stream, to be passed on as it is; `db` is selected after it.
+    pub is_relayed: bool,
 }
 
 #[derive(Debug, Default)]
@@ -27,6 +29,7 @@ pub struct Effects {
 struct Record {
     step: u32,
     db: Option<DbIndex>,
+    is_relayed: bool,
     end: usize,
 }
 
@@ -35,8 +38,21 @@ impl Effects {
     pub fn push(&mut self, db: Option<DbIndex>, args: &[impl AsRef<[u8]>]) {
         if self.enabled {
             write_command(&mut self.bytes, args);
-            self.records.push(Record { step: self.step, db, end: self.bytes.len() });
+            self.records.push(Record { step: self.step, db, is_relayed: false, end: self.bytes.len() });
         }
+    }
+
+    /// Passes on whole commands and transactions from the master, after which `selected` is its database.
+    #[inline]
+    pub fn relay(&mut self, selected: DbIndex, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+        self.records.pop_if(|last| last.is_relayed);
+        self.records.push(Record {
+            step: self.step,
+            db: Some(selected),
+            is_relayed: true,
+            end: self.bytes.len(),
+        });
     }
 
     pub fn is_empty(&self) -> bool {
@@ -51,7 +67,7 @@ impl Effects {
         let mut start = 0;
         self.records.iter().map(move |record| {
             let command = &self.bytes[std::mem::replace(&mut start, record.end)..record.end];
-            Effect { step: record.step, db: record.db, command }
+            Effect { step: record.step, db: record.db, command, is_relayed: record.is_relayed }
         })
     }
 

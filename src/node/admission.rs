@@ -1,0 +1,104 @@
+//! Whether a request may run: given who sends it, and given the state of the node.
+
+use super::route::Route;
+use super::status::View;
+use super::{Request, Session, Shard};
+use crate::command::{Error, Flags, Reach, Result};
+use crate::config::OutputBufferLimit;
+
+pub(super) enum Refusal {
+    Error(Error),
+    /// Not now: it is admitted afresh when the node's status changes.
+    Wait,
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Refusal {
+        Refusal::Error(error)
+    }
+}
+
+type Admission = std::result::Result<(), Refusal>;
+
+impl Shard {
+    /// The checks that depend on the session.
+    #[inline]
+    pub(super) fn admit(&self, session: &Session, request: Request) -> Admission {
+        let flags = request.command.flags;
+        if !session.is_authenticated && !flags.contains(Flags::NO_AUTH) {
+            return Err(Error::coded("NOAUTH Authentication required.").into());
+        }
+        if session.transaction.is_some() && flags.contains(Flags::NO_MULTI) {
+            return Err(Error::plain("Command not allowed inside a transaction").into());
+        }
+        Ok(())
+    }
+
+    /// The checks that depend on the state of the node.
+    #[inline]
+    pub(super) fn admit_now(&self, session: &Session, request: Request, route: &Route) -> Admission {
+        if self.view.is_restricted || self.is_congested {
+            self.admit_restricted(session, request, route)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn admit_restricted(&self, session: &Session, request: Request, route: &Route) -> Admission {
+        let flags = match (request.command.reach, &session.transaction) {
+            (Reach::Transaction, Some(transaction)) => transaction.flags(request.command.flags),
+            _ => request.command.flags,
+        };
+        let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+        if may_write && self.is_congested {
+            return Err(Refusal::Wait);
+        }
+        if session.is_replayed() {
+            return Ok(());
+        }
+        let status = &self.view.status;
+        // A replica in a cluster redirects writes to its master instead of refusing them.
+        let is_redirected = status.is_replica && route.slot.is_some();
+        if flags.contains(Flags::WRITE) && !is_redirected {
+            self.check_writable()?;
+        }
+        if status.is_stale && !self.view.config.replica_serve_stale_data && !flags.contains(Flags::STALE) {
+            let text = "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.";
+            return Err(Error::coded(text).into());
+        }
+        if status.is_loading && !flags.contains(Flags::LOADING) {
+            return Err(Error::coded("LOADING Redis is loading the dataset in memory").into());
+        }
+        let needs_busy_shard =
+            status.busy.contains(self.id) || route.shards.iter().any(|shard| status.busy.contains(shard));
+        if let Some(error) =
+            status.busy_error.as_ref().filter(|_| needs_busy_shard && !flags.contains(Flags::ALLOW_BUSY))
+        {
+            return Err(error.clone().into());
+        }
+        if status.pauses.values().any(|pause| may_write || pause.includes_reads) {
+            return Err(Refusal::Wait);
+        }
+        Ok(())
+    }
+
+    /// Whether a client's write would be accepted now. Scripts ask before theirs.
+    pub fn check_writable(&self) -> Result {
+        let status = &self.view.status;
+        if let Some(error) = status.write_refusals.values().next() {
+            return Err(error.clone());
+        }
+        if status.is_replica && self.view.config.replica_read_only {
+            return Err(Error::coded("READONLY You can't write against a read only replica."));
+        }
+        Ok(())
+    }
+}
+
+impl View {
+    /// The `client-output-buffer-limit` of a session's class.
+    #[inline]
+    pub(super) fn output_limit(&self, _session: &Session) -> &OutputBufferLimit {
+        &self.config.client_output_buffer_limit.normal
+    }
+}

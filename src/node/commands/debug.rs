@@ -1,0 +1,97 @@
+//! `DEBUG`: aids for tests and for looking into a server.
+
+use std::time::Duration;
+
+use crate::command::{Call, Command, Error, Flags, Group, Handler, Reach, Result};
+use crate::flags;
+use crate::node::{Session, Shard};
+use crate::store::{Entry, Events};
+
+const DEBUG: Command = Command {
+    group: Group::Server,
+    flags: flags!(Flags: ADMIN | NOSCRIPT | LOADING | STALE),
+    ..Command::DEFAULT
+};
+
+pub const COMMANDS: &[Command] = &[Command {
+    name: "debug",
+    summary: "Holds aids for testing; locked unless enable-debug-command allows it.",
+    subcommands: &[
+        Command {
+            name: "sleep",
+            syntax: "seconds",
+            summary: "Stops every shard for this long.",
+            arity: 3,
+            reach: Reach::AllShards,
+            run: Handler::Data(sleep),
+            ..DEBUG
+        },
+        Command {
+            name: "populate",
+            syntax: "count [prefix [size]]",
+            summary: "Adds the strings prefix:0, prefix:1 and so on, where they are missing.",
+            arity: -3,
+            flags: DEBUG.flags.difference(Flags::LOADING).union(Flags::MAY_REPLICATE),
+            reach: Reach::AllShards,
+            run: Handler::Data(populate),
+            ..DEBUG
+        },
+        Command {
+            name: "set-active-expire",
+            syntax: "enabled",
+            summary: "With 0, keys expire only when they are looked up; with 1, in the background too.",
+            arity: 3,
+            run: Handler::Shard(set_active_expire),
+            ..DEBUG
+        },
+        Command {
+            name: "shard-of",
+            syntax: "[key]",
+            summary: "Gives the number of the shard that has the key, or that has this connection.",
+            run: Handler::Session(shard_of),
+            ..DEBUG
+        },
+    ],
+    ..DEBUG
+}];
+
+fn sleep(call: &mut Call) -> Result {
+    std::thread::sleep(Duration::try_from_secs_f64(call.args.float(2)?).unwrap_or_default());
+    call.reply.ok();
+    Ok(())
+}
+
+fn populate(call: &mut Call) -> Result {
+    let non_negative = |index| usize::try_from(call.args.integer(index)?).map_err(|_| Error::NotPositive);
+    let (count, prefix) = (non_negative(2)?, call.args.optional(3).unwrap_or(b"key"));
+    let size = call.args.optional(4).map(|_| non_negative(4)).transpose()?.filter(|&size| size > 0);
+    if size > Some(call.db.settings.limits.proto_max_bulk_len) {
+        return Err(Error::plain("string exceeds maximum allowed size (proto-max-bulk-len)"));
+    }
+    for number in 0..count {
+        let key = [prefix, format!(":{number}").as_bytes()].concat();
+        let mut value = format!("value:{number}").into_bytes();
+        value.resize(size.unwrap_or(value.len()), 0);
+        if call.db.peek(&key).is_none() {
+            call.db.insert(Entry::string(&key, &value, None));
+            call.db.changed(&key, Events::empty(), "set");
+            call.propagate(&[&b"SET"[..], &key, &value]);
+            call.db.effects.step += 1;
+        }
+    }
+    call.reply.ok();
+    Ok(())
+}
+
+fn set_active_expire(call: &mut Call, shard: &mut Shard) -> Result {
+    let is_lazy = call.args.integer(2)? == 0;
+    shard.node.update_status(|status| status.expires_only_lazily = is_lazy);
+    call.reply.ok();
+    Ok(())
+}
+
+fn shard_of(call: &mut Call, shard: &mut Shard, _: &mut Session) -> Result {
+    call.reply
+        .integer(call.args.optional(2).map_or(shard.id, |key| shard.view.placement.owner_of_key(key)).0);
+    Ok(())
+}

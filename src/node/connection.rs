@@ -1,0 +1,110 @@
+//! What a shard keeps for each of its connections.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::Session;
+use super::forward::Awaited;
+use super::timers::TimerKey;
+use crate::command::Waiter;
+use crate::resp::{Parser, Reply};
+
+pub struct Connection {
+    pub session: Session,
+    /// Replies not yet given to the ring. After adding to it from outside a command, call `Shard::flush_later`.
+    pub output: Reply,
+    pub(super) input: Input,
+    pub(super) parser: Parser,
+    pub(super) stall: Stall,
+    /// The replies that other shards owe, in request order.
+    pub(super) awaited: VecDeque<Awaited>,
+    /// Bytes forwarded since `awaited` was last empty.
+    pub(super) forwarded_bytes: usize,
+    /// Replies that leave once the log has released this many tickets.
+    pub(super) held: Option<Box<(u64, Reply)>>,
+    /// Since when the output has been over its soft limit.
+    pub(super) over_soft_limit: Option<Instant>,
+}
+
+/// Why a connection's next request does not run yet.
+#[derive(Default)]
+pub(super) enum Stall {
+    #[default]
+    None,
+    /// It runs here, after the replies to those before it.
+    Replies,
+    /// It needs keyspaces that have been asked for. Input that arrives after the asking may not use them: it could
+    /// have been sent by a client that has already seen later work.
+    Loan {
+        has_later_input: bool,
+    },
+    Paused,
+    Blocked(Arc<Waiter>, Option<TimerKey>),
+    Parked,
+}
+
+impl Connection {
+    pub(super) fn new(session: Session) -> Box<Connection> {
+        Box::new(Connection {
+            session,
+            output: Reply::default(),
+            input: Input::default(),
+            parser: Parser::default(),
+            stall: Stall::None,
+            awaited: VecDeque::new(),
+            forwarded_bytes: 0,
+            held: None,
+            over_soft_limit: None,
+        })
+    }
+
+    #[inline]
+    pub(super) fn can_proceed(&self) -> bool {
+        matches!(self.stall, Stall::None) && !self.session.is_quitting
+    }
+}
+
+/// Received bytes that could not be used at once.
+#[derive(Default)]
+pub(super) struct Input {
+    bytes: Vec<u8>,
+    used: usize,
+}
+
+impl Input {
+    #[inline]
+    pub fn unused(&self) -> &[u8] {
+        &self.bytes[self.used..]
+    }
+
+    #[inline]
+    pub fn append(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    pub fn consume(&mut self, len: usize) {
+        self.used += len;
+        if self.used >= self.bytes.len() - self.used {
+            self.bytes.drain(..std::mem::take(&mut self.used));
+        }
+    }
+
+    pub fn shrink(&mut self) {
+        self.bytes.shrink_to(self.bytes.len() * 2);
+    }
+}
+
+/// A socket's place in the shard. It stays reachable while the connection is taken out to run its requests.
+#[derive(Default)]
+pub(super) struct Seat {
+    pub connection: Option<Box<Connection>>,
+    /// What arrived while a long script of this connection kept the shard going.
+    pub late_input: Vec<u8>,
+    /// The peer sends no more: what it has sent still runs, short of waiting for anything.
+    pub has_ended: bool,
+    /// The peer takes no more, or is to be given no more.
+    pub is_deaf: bool,
+    pub is_woken: bool,
+    pub is_flush_due: bool,
+}

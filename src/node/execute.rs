@@ -1,0 +1,111 @@
+//! Runs one command on the keyspaces in hand, and what follows from it.
+
+use std::sync::Arc;
+
+use super::shard::Message;
+use super::{Session, Shard};
+use crate::command::{self, Args, Call, Caller, CallerFlags, Error, Flags, Handler, Registered, Waiter};
+use crate::resp::Reply;
+use crate::store::{Db, OnExpiry, Spot};
+
+/// A command with arguments that fit its arity.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub command: &'static Registered,
+    pub args: Args<'a>,
+    /// The spot of its only key, if that is worked out already.
+    pub spot: Option<Spot>,
+}
+
+impl Shard {
+    /// Writes the reply, or returns the waiter that stands for it. Every shard on the request's route must be in
+    /// `db`. Transactions and scripts call this for each of their commands; only they lack a session.
+    #[inline]
+    pub fn execute(
+        &mut self,
+        db: &mut Db,
+        request: Request,
+        caller: &Caller,
+        reply: &mut Reply,
+        session: Option<&mut Session>,
+    ) -> Option<Arc<Waiter>> {
+        let Request { command, args, spot } = request;
+        db.selected = caller.db;
+        db.on_expiry =
+            if caller.flags.contains(CallerFlags::REPLAYED) { OnExpiry::Ignore } else { self.view.on_expiry };
+        db.records_access = !caller.flags.contains(CallerFlags::NO_TOUCH);
+        db.counts_lookups = command.flags.contains(Flags::READONLY);
+        if let Some((index, spot)) = command.only_key.zip(spot) {
+            db.remember_spot(args.get(index), spot);
+        }
+        reply.protocol = caller.protocol;
+        let (reply_start, changes) = (reply.mark(), db.counters.changes);
+
+        let mut call = Call::new(args, db, reply, caller);
+        let result = match (command.run, session) {
+            (Handler::Data(run), _) => run(&mut call),
+            (Handler::Shard(run), _) => run(&mut call, self),
+            (Handler::Session(run), Some(session)) => {
+                let result = run(&mut call, self, session);
+                session.describe();
+                result
+            }
+            (Handler::Session(_), None) => Err(Error::plain("This Redis command is not allowed from script")),
+        };
+        let Call { is_rewritten, waiter, .. } = call;
+
+        db.forget_spot();
+        // What a transaction or a script changed was propagated by the commands it ran.
+        if db.effects.enabled
+            && db.counters.changes > changes
+            && !is_rewritten
+            && (command.flags.contains(Flags::WRITE) || matches!(command.run, Handler::Data(_)))
+        {
+            db.effects.push(Some(caller.db), args.0);
+        }
+        let stats = &self.stats.commands[command.id];
+        stats.calls.add(1);
+        if let Err(error) = result {
+            stats.failed.add(1);
+            reply.truncate(reply_start);
+            self.write_error(&command.full_name, &error, reply);
+        }
+        waiter
+    }
+
+    /// Ends a step: a whole command, transaction or script, or a piece of housekeeping.
+    #[inline]
+    pub fn after_command(&mut self, db: &mut Db) {
+        if db.has_ready_keys {
+            self.serve_waiters(db);
+        }
+        db.notices.clear();
+        db.effects.step = db.effects.step.wrapping_add(1);
+    }
+
+    #[cold]
+    pub fn write_rejection(&self, command: Option<&Registered>, error: &Error, reply: &mut Reply) {
+        if let Some(command) = command {
+            self.stats.commands[command.id].rejected.add(1);
+        }
+        self.write_error(command.map_or("", |command| &command.full_name), error, reply);
+    }
+
+    #[cold]
+    fn write_error(&self, command: &str, error: &Error, reply: &mut Reply) {
+        let text = error.text(command);
+        self.stats.count_error(&text);
+        reply.error(text);
+    }
+
+    fn serve_waiters(&mut self, db: &mut Db) {
+        let outcome = command::serve_ready_keys(db);
+        for waiter in outcome.answered {
+            let client = waiter.caller.client;
+            self.node.shards[client.shard.index()].inbox.send(Message::Wake(client));
+        }
+        if outcome.needs_more_shards {
+            self.loans.want_for_waiters(self.node.all_shards());
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! A connection's state, as commands see and change it.
+
+use std::sync::Arc;
+
+use super::commands::transaction::{Transaction, Watch};
+use super::{ClientCard, Shard};
+use crate::command::{Caller, CallerFlags};
+use crate::store::Db;
+
+pub struct Session {
+    pub caller: Caller,
+    pub card: Arc<ClientCard>,
+    pub is_authenticated: bool,
+    pub transaction: Option<Transaction>,
+    pub watch: Watch,
+    pub reply_mode: ReplyMode,
+    /// Nothing more is read, and the connection closes once its replies have left.
+    pub is_quitting: bool,
+    /// Counts [`Session::park`] calls, so that a late answer to an earlier one is told apart.
+    pub(super) parkings: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ReplyMode {
+    #[default]
+    On,
+    Off,
+    /// Neither the running command nor the next is answered.
+    SkipNext,
+    Skipping,
+}
+
+impl Session {
+    pub(super) fn new(card: Arc<ClientCard>) -> Session {
+        Session {
+            caller: Caller { client: card.client, ..Caller::default() },
+            card,
+            is_authenticated: true,
+            transaction: None,
+            watch: Watch::default(),
+            reply_mode: ReplyMode::On,
+            is_quitting: false,
+            parkings: 0,
+        }
+    }
+
+    /// Whether it carries the master's stream.
+    #[inline]
+    pub fn is_replayed(&self) -> bool {
+        self.caller.flags.contains(CallerFlags::REPLAYED)
+    }
+
+    /// Whether the `timeout` directive applies to it.
+    pub(super) fn may_time_out(&self) -> bool {
+        !self.is_replayed()
+    }
+
+    /// Gives up all that the session holds elsewhere in the node: for `RESET`, and when the connection closes.
+    pub fn release(&mut self, shard: &mut Shard, db: &mut Db) {
+        self.discard_transaction(shard, db);
+    }
+
+    /// Brings the client's card up to date. Runs after every command that has the session.
+    pub(super) fn describe(&self) {
+        let mut details = self.card.details.lock();
+        details.db = self.caller.db;
+        details.protocol = self.caller.protocol;
+        details.flags = self.caller.flags;
+        details.queued = self.transaction.as_ref().map(Transaction::queued_count);
+        details.watched = self.watch.key_count();
+    }
+}

@@ -1,0 +1,232 @@
+//! A connection's life on its shard: accepting it, sending its replies, limiting it and closing it.
+
+use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use socket2::Socket;
+
+use super::connection::{Connection, Seat, Stall};
+use super::shard::Message;
+use super::{Session, Shard, listen};
+use crate::command::ClientRef;
+use crate::runtime::{Event, SocketId, clock};
+use crate::store::{Db, ShardId};
+
+/// A connection that is this far ahead of its requests' running is not read from for a while.
+const READ_AHEAD_BYTES: usize = 4 << 20;
+/// The most that a client may have buffered before it has authenticated.
+const UNAUTHENTICATED_BYTES: usize = 1 << 20;
+/// Buffers are given back by a connection that has been idle this long.
+const SHRINK_AFTER_MS: i64 = 2000;
+
+impl Shard {
+    /// One of this core's connections, unless it has closed or is the one whose command is running.
+    pub fn connection_mut(&mut self, client: ClientRef) -> Option<&mut Connection> {
+        let connection = self.seats.get_mut(client.index as usize)?.connection.as_deref_mut()?;
+        (connection.session.caller.client == client).then_some(connection)
+    }
+
+    /// Has a connection's output sent, and its limits checked, at the end of this turn.
+    #[inline]
+    pub fn flush_later(&mut self, id: SocketId) {
+        if !std::mem::replace(&mut self.seats[id as usize].is_flush_due, true) {
+            self.flush_due.push(id);
+        }
+    }
+
+    /// Closes one of this core's connections without running or sending anything more.
+    pub fn disconnect(&mut self, db: &mut Db, client: ClientRef) {
+        let Some(connection) = self.connection_mut(client) else { return };
+        connection.session.is_quitting = true;
+        self.seats[client.index as usize].is_deaf = true;
+        self.end_input(db, client.index);
+    }
+
+    pub(super) fn take_events(&mut self, db: &mut Db) {
+        while let Some(event) = self.ring.next_event() {
+            match event {
+                Event::Received(id, buffer) => self.arrivals.push_back((id, buffer)),
+                Event::Sent(id) => self.flush_later(id),
+                Event::Ended(id) => self.end_input(db, id),
+                Event::SendFailed(id) => {
+                    self.seats[id as usize].is_deaf = true;
+                    self.flush_later(id);
+                }
+                Event::Accepted { socket: Ok(fd), .. } => self.hand_out(fd),
+                Event::Accepted { socket: Err(error), .. } => {
+                    tracing::warn!("cannot accept a connection: {error}; trying again shortly");
+                }
+            }
+        }
+    }
+
+    /// Gives a new connection to the shard that has the fewest.
+    fn hand_out(&mut self, fd: OwnedFd) {
+        let socket = Socket::from(fd);
+        if self.node.client_count() >= self.view.config.maxclients {
+            self.stats.connections_rejected.add(1);
+            let _ = socket.send_with_flags(b"-ERR max number of clients reached\r\n", libc::MSG_DONTWAIT);
+            return;
+        }
+        self.stats.connections_received.add(1);
+        let clients = |shard: ShardId| &self.node.shards[shard.index()].stats.clients;
+        let chosen = self
+            .node
+            .all_shards()
+            .iter()
+            .min_by_key(|&shard| clients(shard).load(Relaxed))
+            .unwrap_or(self.id);
+        clients(chosen).fetch_add(1, Relaxed);
+        self.node.shards[chosen.index()].inbox.send(Message::Adopt(socket));
+    }
+
+    /// Makes a socket, already counted among this shard's clients, one of its connections.
+    pub(super) fn adopt(&mut self, socket: Socket) -> ClientRef {
+        let endpoints = listen::prepare(&socket, &self.view.config);
+        let index = self.ring.add(socket.into());
+        let client = ClientRef { id: self.node.clients.next_id(), shard: self.id, index };
+        let session = Session::new(self.node.clients.add(client, endpoints, clock::unix_ms()));
+        if self.seats.len() <= index as usize {
+            self.seats.resize_with(index as usize + 1, Seat::default);
+        }
+        let seat = &mut self.seats[index as usize];
+        (seat.connection, seat.has_ended, seat.is_deaf) = (Some(Connection::new(session)), false, false);
+        client
+    }
+
+    /// Takes a waiting client off its keys at once, so that nothing is popped for a client that has gone.
+    fn end_input(&mut self, db: &mut Db, id: SocketId) {
+        self.seats[id as usize].has_ended = true;
+        if let Some(mut connection) = self.seats[id as usize].connection.take() {
+            self.give_up_waiting(db, &mut connection);
+            self.seats[id as usize].connection = Some(connection);
+        }
+        self.wake_seat(id);
+    }
+
+    pub(super) fn flush_connections(&mut self, db: &mut Db) {
+        while let Some(id) = self.holding.pop() {
+            self.flush_later(id);
+        }
+        while let Some(id) = self.flush_due.pop() {
+            self.seats[id as usize].is_flush_due = false;
+            self.flush(db, id);
+        }
+        let counters = std::mem::take(&mut self.ring.counters);
+        self.stats.system_calls.add(counters.system_calls);
+        self.stats.submissions.add(counters.submissions);
+        self.stats.completions.add(counters.completions);
+        self.stats.bytes_received.add(counters.bytes_received);
+        self.stats.bytes_sent.add(counters.bytes_sent);
+    }
+
+    #[inline]
+    fn flush(&mut self, db: &mut Db, id: SocketId) {
+        let seat = &mut self.seats[id as usize];
+        let Some(connection) = &mut seat.connection else { return };
+        if seat.is_deaf {
+            connection.output.clear(0);
+            connection.held = None;
+        } else if self.view.status.holds_replies || connection.held.is_some() {
+            // Replies are set aside with the tickets so far, so that later ones cannot keep them waiting.
+            let log = &self.node.log;
+            while connection.held.is_some() || !connection.output.is_empty() {
+                let output = &mut connection.output;
+                let held =
+                    connection.held.get_or_insert_with(|| Box::new((log.issued(), std::mem::take(output))));
+                if log.released() < held.0 {
+                    self.holding.push(id);
+                    break;
+                }
+                self.ring.send(id, &mut held.1);
+                if connection.held.take_if(|held| held.1.is_empty()).is_none() {
+                    break;
+                }
+            }
+        } else {
+            self.ring.send(id, &mut connection.output);
+        }
+
+        let in_ring = if seat.is_deaf { 0 } else { self.ring.unsent(id) };
+        let unsent =
+            in_ring + connection.output.len() + connection.held.as_ref().map_or(0, |held| held.1.len());
+        let unused = connection.input.unused().len();
+        connection.session.card.output_bytes.store(unsent, Relaxed);
+        connection.session.card.input_bytes.store(unused, Relaxed);
+        let is_running = seat.is_woken || matches!(connection.stall, Stall::Replies | Stall::Loan { .. });
+        if seat.has_ended || connection.session.is_quitting {
+            self.ring.set_receiving(id, false);
+            if unsent == 0 && connection.awaited.is_empty() && !is_running {
+                return self.close(db, id);
+            }
+        } else {
+            self.ring.set_receiving(id, !is_running || unused < READ_AHEAD_BYTES);
+        }
+        let limit = self.view.output_limit(&connection.session);
+        if unused > UNAUTHENTICATED_BYTES || limit.hard | limit.soft != 0 {
+            self.enforce_limits(db, id);
+        }
+    }
+
+    fn enforce_limits(&mut self, db: &mut Db, id: SocketId) {
+        let seat = &mut self.seats[id as usize];
+        let Some(connection) = seat.connection.as_mut().filter(|_| !seat.is_deaf) else { return };
+        let (session, limit) = (&connection.session, self.view.output_limit(&connection.session));
+        let unsent = session.card.output_bytes.load(Relaxed);
+        connection.over_soft_limit = (limit.soft != 0 && unsent >= limit.soft)
+            .then(|| connection.over_soft_limit.unwrap_or_else(Instant::now));
+        let input_limit = if session.is_authenticated {
+            self.view.config.client_query_buffer_limit
+        } else {
+            UNAUTHENTICATED_BYTES
+        };
+        let broken = if connection.input.unused().len() > input_limit && !session.is_replayed() {
+            "client-query-buffer-limit"
+        } else if limit.hard != 0 && unsent >= limit.hard
+            || connection.over_soft_limit.is_some_and(|since| since.elapsed() > limit.soft_for)
+        {
+            "client-output-buffer-limit"
+        } else {
+            return;
+        };
+        let client = session.caller.client;
+        tracing::warn!("closing client {}, which is over {broken}", client.id);
+        self.disconnect(db, client);
+    }
+
+    fn close(&mut self, db: &mut Db, id: SocketId) {
+        let Some(mut connection) = self.seats[id as usize].connection.take() else { return };
+        self.give_up_waiting(db, &mut connection);
+        connection.session.release(self, db);
+        self.node.clients.remove(connection.session.caller.client.id);
+        self.stats.clients.fetch_sub(1, Relaxed);
+        self.ring.close(id);
+    }
+
+    /// Housekeeping: accepts again after an error, and looks at a tenth of the connections.
+    pub(super) fn tend_sockets(&mut self, db: &mut Db) {
+        const ROUNDS: usize = 10;
+        self.ring.accept();
+        self.ticks += 1;
+        let timeout_ms = self.view.config.timeout.as_millis() as i64;
+        for id in (self.ticks % ROUNDS..self.seats.len()).step_by(ROUNDS) {
+            let Some(connection) = &mut self.seats[id].connection else { continue };
+            let idle_ms = db.now - connection.session.card.last_active.load(Relaxed);
+            if idle_ms > SHRINK_AFTER_MS {
+                connection.input.shrink();
+                connection.awaited.shrink_to(0);
+                if connection.output.is_empty() {
+                    connection.output.clear(1024);
+                }
+            }
+            let is_idle = matches!(connection.stall, Stall::None) && connection.session.may_time_out();
+            let client = connection.session.caller.client;
+            if timeout_ms > 0 && idle_ms > timeout_ms && is_idle {
+                self.disconnect(db, client);
+            } else if connection.over_soft_limit.is_some() {
+                self.flush_later(client.index);
+            }
+        }
+    }
+}

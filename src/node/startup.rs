@@ -1,0 +1,138 @@
+//! Starts a node: checks the host, opens the ports, and starts the cores.
+
+use std::ffi::OsString;
+use std::os::fd::{AsRawFd, RawFd};
+use std::process::ExitCode;
+use std::sync::mpsc;
+use std::time::Instant;
+
+use super::stats::ShardStats;
+use super::{Control, Node, Shard, ShardHandle, commands, listen, shutdown, waiting};
+use crate::config::Config;
+use crate::process::Process;
+use crate::runtime::{self, CpuPlan, DataRing, Inbox, Published, Unsupported, signals};
+use crate::store::{Keyspace, Placement, ShardId};
+
+/// Scripts recurse on a core's stack, as deep as Lua allows.
+const CORE_STACK_BYTES: usize = 16 << 20;
+
+type Started = Result<(), String>;
+
+/// Runs a node, given `[FILE] [--directive value ...]`, until it is told to stop.
+pub fn run(arguments: Vec<OsString>) -> ExitCode {
+    abort_on_panic();
+    match Config::from_arguments(arguments).map_err(|error| error.to_string()).and_then(serve) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(message) => {
+            eprintln!("ringshard: {message}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn serve(config: Config) -> Started {
+    let mut process = Process::start(&config).map_err(|error| error.to_string())?;
+    signals::hold();
+    runtime::check_kernel().map_err(|error| error.to_string())?;
+    let plan = CpuPlan::for_this_process(config.shards, config.cpus.as_deref())?;
+    crate::threads::reserve_cpus(plan.background.clone());
+    let listeners = if config.port == 0 { Vec::new() } else { listen::listen(&config, config.port, "port")? };
+    if listeners.is_empty() {
+        return Err("there is nowhere to listen; set port, and bind to an address of this host".into());
+    }
+    let listeners: Vec<RawFd> = listeners.leak().iter().map(AsRawFd::as_raw_fd).collect();
+
+    let commands = commands::registry(&config)?;
+    let keyspaces: Vec<_> =
+        (0..plan.shards.len()).map(|id| Keyspace::new(ShardId(id as u8), config.databases)).collect();
+    let handle = |(keyspace, &cpu): (&Box<Keyspace>, &Option<usize>)| {
+        let inbox = Inbox::new().map_err(|error| Unsupported::from(error).to_string())?;
+        Ok(ShardHandle { inbox, stats: ShardStats::new(commands.count()), sizes: keyspace.sizes(), cpu })
+    };
+    let (control, control_jobs) = async_channel::unbounded();
+    let (stop_requests, stop_receiver) = mpsc::channel();
+    let node: &'static Node = Box::leak(Box::new(Node {
+        shards: keyspaces.iter().zip(&plan.shards).map(handle).collect::<Result<_, String>>()?,
+        commands,
+        clients: Default::default(),
+        log: Default::default(),
+        run_id: super::random_id(),
+        started: Instant::now(),
+        generation: Default::default(),
+        config: Published::new(config),
+        status: Default::default(),
+        placement: Published::new(Placement::even(plan.shards.len())),
+        spanning_waiters: waiting::SpanningWaiters::new(),
+        control,
+        stop_requests,
+    }));
+
+    start_core("control".into(), plan.control, move || Ok(Control::new(node)?.run(control_jobs)))?;
+    // No shard accepts a client until all have started, so that a failure is the only thing anyone sees.
+    let go: &'static _ = Box::leak(Box::new(std::sync::Barrier::new(keyspaces.len() + 1)));
+    for (keyspace, &cpu) in keyspaces.into_iter().zip(&plan.shards) {
+        let (id, listeners) = (keyspace.shard, listeners.clone());
+        start_core(format!("shard-{id}"), cpu, move || {
+            crate::memory::count_for(id);
+            let ring = DataRing::new(node.shards[id.index()].inbox.doorbell(), listeners);
+            let ring = ring.map_err(|error| Unsupported::from(error).to_string())?;
+            Ok(async move {
+                go.wait();
+                Shard::new(node, keyspace, ring).run().await;
+            })
+        })?;
+    }
+    go.wait();
+    crate::threads::spawn("signals", || forward_signals(node)).map_err(|error| error.to_string())?;
+
+    let (version, port, shards) = (env!("CARGO_PKG_VERSION"), node.config().port, node.shards.len());
+    tracing::info!("Ringshard {version} with {shards} shard(s) on port {port}. Ready to accept connections");
+    process.announce_ready(&node.config());
+    shutdown::wait_for_stop(node, stop_receiver);
+    tracing::info!("Ringshard has stopped");
+    Ok(())
+}
+
+/// Starts a core's thread, and waits until `set_up` has made its main task there.
+fn start_core<Main: Future>(
+    name: String,
+    cpu: Option<usize>,
+    set_up: impl FnOnce() -> Result<Main, String> + Send + 'static,
+) -> Started {
+    let (report, outcome) = mpsc::channel();
+    let core = move || {
+        let ran = runtime::run_executor(cpu, async {
+            match set_up() {
+                Ok(main) => {
+                    let _ = report.send(Ok(()));
+                    main.await;
+                }
+                Err(message) => drop(report.send(Err(message))),
+            }
+        });
+        let _ = report.send(ran.map_err(|error| error.to_string()));
+    };
+    let thread = std::thread::Builder::new().name(name).stack_size(CORE_STACK_BYTES);
+    thread.spawn(core).map_err(|error| format!("cannot start a thread: {error}"))?;
+    outcome.recv().map_err(|error| error.to_string())?
+}
+
+fn forward_signals(node: &Node) {
+    loop {
+        let signal = signals::wait();
+        tracing::info!("received {signal}; shutting down");
+        let config = node.config();
+        let flags = if signal == "SIGINT" { &config.shutdown_on_sigint } else { &config.shutdown_on_sigterm };
+        node.request_stop(flags.clone(), None);
+    }
+}
+
+/// A panic means a broken invariant, and a node with a dead core must not go on looking healthy.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        tracing::error!("internal error: {panic}");
+        report(panic);
+        std::process::abort();
+    }));
+}

@@ -1,0 +1,131 @@
+//! The node-wide conditions under which commands are refused or wait, and each shard's copy of them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::Node;
+use crate::command::Error;
+use crate::config::Config;
+use crate::runtime;
+use crate::store::{Limits, OnExpiry, Placement, Settings, ShardSet};
+
+#[derive(Clone, Debug, Default)]
+pub struct Status {
+    pub is_loading: bool,
+    pub is_replica: bool,
+    /// A replica whose link to its master is down.
+    pub is_stale: bool,
+    /// Writes get the first of these errors.
+    pub write_refusals: BTreeMap<WriteRefusal, Error>,
+    pub pauses: BTreeMap<PauseReason, Pause>,
+    /// The shards held by a script that has run too long, and the error for commands that need them.
+    pub busy: ShardSet,
+    pub busy_error: Option<Error>,
+    /// Work takes tickets and its effects go to the log. See [`Node::start_logging`].
+    pub is_logging: bool,
+    /// Replies wait until the log has released their tickets.
+    pub holds_replies: bool,
+    /// After `DEBUG SET-ACTIVE-EXPIRE 0`.
+    pub expires_only_lazily: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum WriteRefusal {
+    SnapshotFailed,
+    AppendFailed,
+    TooFewReplicas,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum PauseReason {
+    Client,
+    Failover,
+    Shutdown,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Pause {
+    /// Otherwise only commands that may write wait.
+    pub includes_reads: bool,
+    pub until: Option<Instant>,
+}
+
+impl Node {
+    /// Makes commands wait, and keys stay past their deadlines. Commands under way finish: see [`Node::quiesce`].
+    pub fn pause(&'static self, reason: PauseReason, pause: Pause) {
+        self.update_status(|status| status.pauses.insert(reason, pause));
+        let Some(until) = pause.until else { return };
+        self.on_control(move |_| {
+            runtime::spawn(async move {
+                runtime::sleep(until.saturating_duration_since(Instant::now())).await;
+                let goes_on = |pause: &Pause| pause.until.is_none_or(|end| end > until);
+                self.update_status(|status| status.pauses.retain(|_, pause| goes_on(pause)));
+            });
+        });
+    }
+
+    pub fn resume(&self, reason: PauseReason) {
+        self.update_status(|status| status.pauses.remove(&reason));
+    }
+
+    pub fn refuse_writes(&self, reason: WriteRefusal, error: Option<Error>) {
+        if self.status().write_refusals.get(&reason) != error.as_ref() {
+            self.update_status(|status| match error {
+                Some(error) => status.write_refusals.insert(reason, error),
+                None => status.write_refusals.remove(&reason),
+            });
+        }
+    }
+}
+
+/// A shard's copy of what is published, renewed when the node's generation has moved on.
+pub struct View {
+    pub generation: u64,
+    pub config: Arc<Config>,
+    pub status: Arc<Status>,
+    pub placement: Arc<Placement>,
+    /// Whether admission has anything to look at in `status`.
+    pub is_restricted: bool,
+    pub on_expiry: OnExpiry,
+}
+
+impl View {
+    pub fn of(node: &Node) -> View {
+        // Read first, so that a change made meanwhile is fetched next time.
+        let generation = node.generation.get();
+        let status = node.status();
+        let keeps_expired = status.is_replica || status.is_loading || !status.pauses.is_empty();
+        View {
+            generation,
+            config: node.config(),
+            placement: node.placement.get(),
+            is_restricted: keeps_expired || !status.write_refusals.is_empty() || !status.busy.is_empty(),
+            on_expiry: if keeps_expired { OnExpiry::Hide } else { OnExpiry::Delete },
+            status,
+        }
+    }
+}
+
+/// The part of the configuration that the store follows.
+pub fn store_settings(config: &Config) -> Settings {
+    Settings {
+        databases: config.databases,
+        cluster_enabled: config.cluster_enabled,
+        events: config.notify_keyspace_events.reported(),
+        limits: Limits {
+            hash_max_listpack_entries: config.hash_max_listpack_entries,
+            hash_max_listpack_value: config.hash_max_listpack_value,
+            set_max_intset_entries: config.set_max_intset_entries,
+            set_max_listpack_entries: config.set_max_listpack_entries,
+            set_max_listpack_value: config.set_max_listpack_value,
+            zset_max_listpack_entries: config.zset_max_listpack_entries,
+            zset_max_listpack_value: config.zset_max_listpack_value,
+            list_max_listpack_size: config.list_max_listpack_size,
+            stream_node_max_entries: config.stream_node_max_entries,
+            stream_node_max_bytes: config.stream_node_max_bytes,
+            hll_sparse_max_bytes: config.hll_sparse_max_bytes,
+            proto_max_bulk_len: config.proto_max_bulk_len,
+        },
+    }
+}

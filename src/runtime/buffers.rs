@@ -1,0 +1,91 @@
+//! The ring of buffers from which the kernel takes one for each receive.
+
+use std::io;
+use std::ops::Deref;
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use io_uring::types::BufRingEntry;
+
+pub(super) const GROUP: u16 = 0;
+const COUNT: u16 = 512;
+const BUFFER_BYTES: usize = 16 * 1024;
+/// The extra cache line keeps the buffers' first bytes out of each other's cache sets.
+const STRIDE: usize = BUFFER_BYTES + 64;
+
+/// Received bytes, out of the kernel's hands until they are recycled.
+pub struct Buffer {
+    start: *const u8,
+    len: usize,
+    id: u16,
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the pool is never freed, the kernel wrote `len` bytes there, and it writes again only after
+        // `recycle` has consumed this value.
+        unsafe { std::slice::from_raw_parts(self.start, self.len) }
+    }
+}
+
+/// Its memory is never freed, since the kernel may write to it for as long as the ring exists.
+pub(super) struct BufferPool {
+    entries: *mut BufRingEntry,
+    memory: *mut u8,
+    tail: u16,
+}
+
+impl BufferPool {
+    pub fn register(ring: &io_uring::IoUring) -> io::Result<BufferPool> {
+        let entries = pages(usize::from(COUNT) * size_of::<BufRingEntry>())?.cast();
+        let mut pool = BufferPool { entries, memory: pages(usize::from(COUNT) * STRIDE)?, tail: 0 };
+        // SAFETY: the entries are page-aligned, `COUNT` long and never freed.
+        unsafe { ring.submitter().register_buf_ring_with_flags(entries as u64, COUNT, GROUP, 0)? };
+        (0..COUNT).for_each(|id| pool.offer(id));
+        Ok(pool)
+    }
+
+    /// # Safety
+    /// A completion must just have handed over buffer `id` with `len` bytes.
+    #[inline]
+    pub unsafe fn take(&self, id: u16, len: usize) -> Buffer {
+        Buffer { start: self.start(id), len, id }
+    }
+
+    #[inline]
+    pub fn recycle(&mut self, buffer: Buffer) {
+        self.offer(buffer.id);
+    }
+
+    #[inline]
+    fn offer(&mut self, id: u16) {
+        // SAFETY: the index is within the entries, and the kernel reads that entry only once the tail has
+        // passed it. The tail is a field of the first entry that the setters leave alone.
+        unsafe {
+            let entry = &mut *self.entries.add(usize::from(self.tail % COUNT));
+            entry.set_addr(self.start(id) as u64);
+            entry.set_len(BUFFER_BYTES as u32);
+            entry.set_bid(id);
+            self.tail = self.tail.wrapping_add(1);
+            AtomicU16::from_ptr(BufRingEntry::tail(self.entries).cast_mut())
+                .store(self.tail, Ordering::Release);
+        }
+    }
+
+    #[inline]
+    fn start(&self, id: u16) -> *mut u8 {
+        self.memory.wrapping_add(usize::from(id) * STRIDE)
+    }
+}
+
+/// Zeroed pages that take no memory until they are written.
+fn pages(bytes: usize) -> io::Result<*mut u8> {
+    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: a new anonymous mapping disturbs nothing.
+    match unsafe { libc::mmap(std::ptr::null_mut(), bytes, access, flags, -1, 0) } {
+        libc::MAP_FAILED => Err(io::Error::last_os_error()),
+        start => Ok(start.cast()),
+    }
+}

@@ -1,0 +1,20 @@
+//! Executors, rings, inboxes, pinning and clocks: the only importer of glommio and io-uring.
+
+mod buffers;
+pub mod clock;
+mod cpus;
+mod executor;
+mod inbox;
+mod published;
+mod ring;
+pub mod signals;
+mod support;
+
+pub use buffers::Buffer;
+pub use cpus::CpuPlan;
+pub use executor::{Task, run_executor, sleep, spawn, spawn_task, timeout, yield_now};
+pub use glommio::net::{TcpListener, TcpStream};
+pub use inbox::Inbox;
+pub use published::{Generation, Published};
+pub use ring::{DataRing, Event, RingCounters, SocketId};
+pub use support::{Unsupported, check_kernel, kernel_release};
