@@ -20,6 +20,7 @@ pub mod resp;
 pub mod runtime;
 pub mod sentinel;
 pub mod script;
+pub mod sentinel;
 pub mod slot;
 pub mod store;
 pub mod threads;

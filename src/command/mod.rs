@@ -11,7 +11,10 @@ mod error;
 mod keys;
 mod registry;
 mod spec;
+mod syntax;
 
+mod bitfield;
+mod bitmap;
 mod collection;
 mod database;
 mod dump;
@@ -19,12 +22,14 @@ mod expiry;
 mod generic;
 mod geo;
 mod hash;
+mod hyperloglog;
+mod lcs;
 mod list;
 mod object;
-mod stream;
 mod set;
 mod sort;
 mod sorted_set;
+mod stream;
 mod string;
 mod string_edit;
 
@@ -35,6 +40,7 @@ pub use error::{Error, Result};
 pub use keys::{Begin, Find, FoundKey, FoundKeys, KeyFlags, KeySpec};
 pub use registry::{Registered, Registry};
 pub use spec::{Categories, Command, Flags, Group, Handler, Merge, Reach, Scope};
+pub use syntax::{Argument, Shape};
 
 /// The commands that need only the store. The node adds those that need the server.
 pub const FAMILIES: &[&[Command]] = &[
@@ -58,4 +64,8 @@ pub const FAMILIES: &[&[Command]] = &[
     database::COMMANDS,
     object::COMMANDS,
     stream::COMMANDS,
+    bitmap::COMMANDS,
+    bitfield::COMMANDS,
+    hyperloglog::COMMANDS,
+    lcs::COMMANDS,
 ];
