@@ -44,6 +44,9 @@ pub fn problems(survey: &Survey) -> Vec<String> {
             Ok(_) => {}
         }
     }
+    if let Some((node, _)) = survey.reports().find(|(_, report)| !report.is_serving) {
+        problems.push(format!("{node} finds the cluster down, and refuses requests"));
+    }
     if let Some((one, other)) = survey.disagreement() {
         problems.push(format!("{one} and {other} disagree about members, roles or slots"));
     }

@@ -87,6 +87,11 @@ impl Network {
             .ok_or_else(|| failure!("{address}: cannot read its CLUSTER NODES"))
     }
 
+    /// Whether the node finds its cluster up.
+    pub fn is_serving(&mut self, address: &str) -> Result<bool> {
+        Ok(self.ask(address, &request!["CLUSTER", "INFO"])?.info_field("cluster_state") == Some("ok"))
+    }
+
     /// Those of `slots` in which the node holds keys, and how many.
     pub fn count_keys(&mut self, address: &str, slots: &SlotSet) -> Result<Vec<(Slot, i64)>> {
         let count = |slot: Slot| request!["CLUSTER", "COUNTKEYSINSLOT", slot.number()];

@@ -31,6 +31,8 @@ pub struct Report {
     pub software: Software,
     /// Whether it has `CLUSTER MIGRATESLOTS`.
     pub moves_atomically: bool,
+    /// Whether it finds the cluster up.
+    pub is_serving: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -205,7 +207,8 @@ impl Report {
         ensure!(is_cluster_node, "{address} is not in cluster mode: start it with `cluster-enabled yes`");
         let command = network.ask(address, &request!["COMMAND", "INFO", "cluster|migrateslots"]);
         let moves_atomically = command.is_ok_and(|found| found.items().iter().any(|entry| !entry.is_nil()));
-        Ok(Self { view: network.view(address)?, software: Software::of(&info), info, moves_atomically })
+        let (view, is_serving) = (network.view(address)?, network.is_serving(address)?);
+        Ok(Self { view, software: Software::of(&info), info, moves_atomically, is_serving })
     }
 
     /// A numeric field of INFO, or 0.

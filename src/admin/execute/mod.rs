@@ -122,9 +122,10 @@ impl Executor<'_> {
 /// Waits until the node finds its cluster up.
 pub fn await_service(address: &str, network: &mut Network) -> Result {
     network.wait("the cluster to come up", |network| {
-        Ok(match network.ask(address, &request!["CLUSTER", "INFO"])?.info_field("cluster_state") {
-            Some("ok") => Waiting::Done,
-            _ => Waiting::Because(format!("{address} finds it down")),
+        Ok(if network.is_serving(address)? {
+            Waiting::Done
+        } else {
+            Waiting::Because(format!("{address} finds it down"))
         })
     })
 }
