@@ -1,0 +1,238 @@
+//! Running one case on two servers, and shrinking it if they differ.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use ringshard::client::Error;
+
+use super::data::{Data, contrast};
+use super::generator::{Generator, Step, Wrapper};
+use super::rules;
+use crate::support::*;
+
+const STEPS_PER_CASE: usize = 250;
+const MAX_SHRINKING_RUNS: usize = 600;
+const MAX_FINDINGS: usize = 25;
+
+/// Limits on packed encodings: the usual ones, and ones that a few elements exceed.
+const LIMITS: [(&str, [i32; 2]); 10] = [
+    ("hash-max-listpack-entries", [128, 4]),
+    ("hash-max-listpack-value", [64, 12]),
+    ("set-max-intset-entries", [512, 5]),
+    ("set-max-listpack-entries", [128, 3]),
+    ("set-max-listpack-value", [64, 12]),
+    ("zset-max-listpack-entries", [128, 4]),
+    ("zset-max-listpack-value", [64, 12]),
+    ("list-max-listpack-size", [-2, 3]),
+    ("stream-node-max-entries", [100, 3]),
+    ("hll-sparse-max-bytes", [3000, 60]),
+];
+
+#[derive(Clone)]
+struct Case {
+    protocol: u16,
+    has_small_limits: bool,
+    /// How many requests are sent before their replies are read.
+    depth: usize,
+    steps: Vec<Step>,
+}
+
+struct Difference {
+    /// The command at fault, or what else went wrong. Shrinking keeps it the same.
+    subject: String,
+    /// How many steps it took to show.
+    steps: usize,
+    detail: String,
+}
+
+/// A server under test, and the one whose answers are right.
+pub struct Contest {
+    pub subject: Server,
+    pub oracle: Server,
+}
+
+impl Contest {
+    pub fn against_valkey(subject: Server) -> Self {
+        // Valkey notices that a blocked command has timed out only when its timer runs.
+        Self { subject, oracle: Server::valkey().with("hz 500").start() }
+    }
+
+    /// Runs seeded cases, and fails with a shrunk one for each command that differs.
+    pub fn hold(&mut self, seed: u64, cases: u64) {
+        let findings = self.findings(seed, cases);
+        assert!(findings.is_empty(), "{}", findings.into_values().collect::<Vec<_>>().join("\n"));
+    }
+
+    pub fn findings(&mut self, seed: u64, cases: u64) -> BTreeMap<String, String> {
+        let mut findings = BTreeMap::new();
+        for seed in (0..cases).map(|case| seed.wrapping_add(case)) {
+            let case = Case::new(seed);
+            if let Some(difference) = self.run(&case).filter(|found| !findings.contains_key(&found.subject)) {
+                let (case, difference) = self.shrink(case, difference);
+                findings.insert(difference.subject.clone(), case.report(seed, &difference));
+            }
+            if findings.len() == MAX_FINDINGS {
+                break;
+            }
+        }
+        findings
+    }
+
+    fn run(&mut self, case: &Case) -> Option<Difference> {
+        let steps: Vec<_> = case.steps.iter().map(with_cleanup).collect();
+        let requests: Vec<_> = steps.iter().map(Step::requests).collect();
+        let all_requests = requests.concat();
+        let expected = case.replies(&self.oracle, &all_requests).expect("the oracle failed");
+        let actual = match case.replies(&self.subject, &all_requests) {
+            Ok(replies) => replies,
+            Err(error) => {
+                let log = self.subject.log();
+                let last_words = log.find("panicked").map_or("", |start| &log[start..]);
+                let detail = format!("{error} {last_words:.400}");
+                self.subject.restart();
+                return Some(Difference { subject: "the connection".into(), steps: steps.len(), detail });
+            }
+        };
+        let mut replies = actual.iter().zip(&expected);
+        for (index, (step, requests)) in steps.iter().zip(&requests).enumerate() {
+            for (position, (actual, expected)) in replies.by_ref().take(requests.len()).enumerate() {
+                if let Some((command, actual, expected)) =
+                    mismatch(step, requests, position, actual, expected)
+                {
+                    let subject = String::from_utf8_lossy(&command.0[0]).to_uppercase();
+                    let detail =
+                        format!("{command:.200} (got, then expected):\n{}", contrast(actual, expected));
+                    return Some(Difference { subject, steps: index + 1, detail });
+                }
+            }
+        }
+        let detail = Data::of(&self.subject).difference_beyond_timing(&Data::of(&self.oracle))?;
+        Some(Difference { subject: "the final data".into(), steps: steps.len(), detail })
+    }
+
+    /// Drops runs of steps, then wrappers, commands and arguments, for as long as the same difference shows.
+    fn shrink(&mut self, mut case: Case, mut difference: Difference) -> (Case, Difference) {
+        case.steps.truncate(difference.steps);
+        let mut runs = 0;
+        let mut attempt = |case: &mut Case, range: std::ops::Range<usize>, replacement: Option<Step>| {
+            let mut smaller = case.clone();
+            smaller.steps.splice(range, replacement);
+            runs += 1;
+            let found = if runs < MAX_SHRINKING_RUNS { self.run(&smaller) } else { None };
+            found
+                .filter(|found| found.subject == difference.subject)
+                .map(|found| (*case, difference) = (smaller, found))
+                .is_some()
+        };
+        let mut length = case.steps.len().next_power_of_two();
+        while length > 0 {
+            let mut end = case.steps.len();
+            while end > 0 {
+                let start = end.saturating_sub(length);
+                attempt(&mut case, start..end, None);
+                end = start;
+            }
+            length /= 2;
+        }
+        for index in 0..case.steps.len() {
+            while simpler(&case.steps[index])
+                .into_iter()
+                .any(|step| attempt(&mut case, index..index + 1, Some(step)))
+            {}
+        }
+        case.steps.retain(|step| step.wrapper != Wrapper::Plain || !step.commands.is_empty());
+        (case, difference)
+    }
+}
+
+impl Case {
+    fn new(seed: u64) -> Self {
+        Self {
+            protocol: 2 + (seed % 2) as u16,
+            has_small_limits: seed / 2 % 2 == 1,
+            depth: [1000, 16, 1000, 3, 1][(seed % 5) as usize],
+            steps: Generator::new(seed).steps(STEPS_PER_CASE),
+        }
+    }
+
+    fn replies(&self, server: &Server, requests: &[Request]) -> Result<Vec<Value>, Error> {
+        let mut client = server.connect().client;
+        let limit = |request: Request, (name, values): &(&str, [i32; 2])| {
+            request.arg(name).arg(values[usize::from(self.has_small_limits)])
+        };
+        client.run(&LIMITS.iter().fold(request!["CONFIG", "SET"], limit))?;
+        client.run(&request!["FLUSHALL"])?;
+        client.run(&request!["HELLO", self.protocol])?;
+        let replies = requests.chunks(self.depth).map(|requests| client.pipeline(requests));
+        Ok(replies.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
+    }
+
+    fn report(&self, seed: u64, difference: &Difference) -> String {
+        let limits = if self.has_small_limits { "small" } else { "usual" };
+        let mut report = format!(
+            "RINGSHARD_SEED={seed} (RESP{}, {limits} limits, depth {}):\n",
+            self.protocol, self.depth
+        );
+        for step in &self.steps {
+            let commands: Vec<_> = step.commands.iter().map(|command| format!("{command:.300}")).collect();
+            let wrapper =
+                if step.wrapper == Wrapper::Plain { String::new() } else { format!("{:?}: ", step.wrapper) };
+            writeln!(report, "  > {wrapper}{}", commands.join("; ")).unwrap();
+        }
+        format!("{report}  {}\n", difference.detail)
+    }
+}
+
+fn with_cleanup(step: &Step) -> Step {
+    let commands =
+        step.commands.iter().flat_map(|command| [vec![command.clone()], rules::cleanup(command)].concat());
+    Step { wrapper: step.wrapper, commands: commands.collect() }
+}
+
+/// The command to blame for the replies to one of a step's requests, and its own replies.
+fn mismatch<'a>(
+    step: &'a Step,
+    requests: &'a [Request],
+    position: usize,
+    actual: &'a Value,
+    expected: &'a Value,
+) -> Option<(&'a Request, &'a Value, &'a Value)> {
+    let differs = |(command, actual, expected): &(&Request, &Value, &Value)| {
+        !rules::are_alike(command, actual, expected)
+    };
+    let gathers_replies = step.wrapper != Wrapper::Plain && position + 1 == requests.len();
+    match (actual, expected) {
+        (Value::Array(actual), Value::Array(expected))
+            if gathers_replies && actual.len() == expected.len() =>
+        {
+            let replies = step.commands.iter().zip(actual.iter().zip(expected));
+            replies.map(|(command, (actual, expected))| (command, actual, expected)).find(differs)
+        }
+        _ => Some((&requests[position], actual, expected)).filter(differs),
+    }
+}
+
+/// Steps that are a little smaller than this one.
+fn simpler(step: &Step) -> Vec<Step> {
+    let mut simpler = Vec::new();
+    if step.wrapper != Wrapper::Plain {
+        simpler.push(Step { wrapper: Wrapper::Plain, ..step.clone() });
+    }
+    for (index, command) in step.commands.iter().enumerate() {
+        let replaced = |replacement: Option<Request>| {
+            let mut step = step.clone();
+            step.commands.splice(index..=index, replacement);
+            step
+        };
+        simpler.push(replaced(None));
+        let length = command.0.len();
+        let cuts = [length / 12 * 6, 2, 1].into_iter().filter(|&cut| cut > 0 && cut + 2 <= length);
+        for cut in cuts {
+            for start in (2..=length - cut).rev().step_by(cut).take(8) {
+                let shorter = Request([&command.0[..start], &command.0[start + cut..]].concat());
+                simpler.extend(rules::is_allowed(&shorter).then(|| replaced(Some(shorter))));
+            }
+        }
+    }
+    simpler
+}
