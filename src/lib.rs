@@ -18,7 +18,6 @@ pub mod process;
 pub mod replication;
 pub mod resp;
 pub mod runtime;
-pub mod sentinel;
 pub mod script;
 pub mod sentinel;
 pub mod slot;
