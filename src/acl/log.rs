@@ -19,8 +19,6 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub const ALL: [Reason; 4] = [Reason::Auth, Reason::Command, Reason::Key, Reason::Channel];
-
     pub fn name(self) -> &'static str {
         match self {
             Reason::Auth => "auth",

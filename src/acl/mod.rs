@@ -52,6 +52,15 @@ impl Denial {
         }
     }
 
+    /// The text for a queued command, which names nothing.
+    pub fn in_general(self) -> &'static str {
+        match self {
+            Denial::Command => "no permission to execute the command or subcommand",
+            Denial::Key(_) => "no permission to touch the specified keys",
+            Denial::Channel(_) => "no permission to access one of the channels used as arguments",
+        }
+    }
+
     /// The text that `ACL DRYRUN` gives.
     pub fn explain(self, user: &User, command: &Registered, args: Args) -> Vec<u8> {
         let (verb, kind): (&[u8], &[u8]) = match self {

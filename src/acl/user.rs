@@ -4,12 +4,16 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use ring::digest::{SHA256, digest};
 
-use super::{BadRule, Denial, RuleError, Rulebook, Selector, has_spaces};
+use super::{BadRule, DEFAULT_USER, Denial, RuleError, Rulebook, Selector, has_spaces};
 use crate::command::{Args, Registered};
 
 /// Stays the same while a user is changed, and is never given to another, even of the same name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct UserId(u64);
+
+impl UserId {
+    pub const DEFAULT: UserId = UserId(0);
+}
 
 #[derive(Clone, Debug)]
 pub struct User {
@@ -28,13 +32,17 @@ pub struct User {
 impl User {
     /// A user that is off and may do nothing.
     pub(super) fn new(name: &[u8], rulebook: Rulebook) -> Result<User, BadRule> {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
         if has_spaces(name) {
             return Err(BadRule { rule: Vec::new(), error: RuleError::BadUserName });
         }
         Ok(User {
-            id: UserId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
+            id: if name == DEFAULT_USER {
+                UserId::DEFAULT
+            } else {
+                UserId(NEXT_ID.fetch_add(1, Ordering::Relaxed))
+            },
             name: name.to_vec(),
             is_enabled: false,
             accepts_any_password: false,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{BadRule, RuleError, Rulebook, User};
+use super::{BadRule, RuleError, Rulebook, User, UserId};
 use crate::config::{self, Line};
 use crate::words;
 
@@ -12,14 +12,27 @@ const DEFAULT_RULES: [&str; 5] = ["on", "nopass", "~*", "&*", "+@all"];
 
 /// Always holds the default user.
 #[derive(Clone, Debug)]
-pub struct Users(BTreeMap<Vec<u8>, Arc<User>>);
+pub struct Users {
+    by_name: BTreeMap<Vec<u8>, Arc<User>>,
+    by_id: BTreeMap<UserId, Arc<User>>,
+}
 
 impl Users {
+    fn empty() -> Users {
+        Users { by_name: BTreeMap::new(), by_id: BTreeMap::new() }
+    }
+
     /// The users of a configuration's `user` lines.
     pub fn from_lines(lines: &[Line], rulebook: Rulebook) -> Result<Users, config::Error> {
-        let mut users = Users(BTreeMap::new());
+        let mut users = Users::empty();
+        let mut defined_in = BTreeMap::new();
         for line in lines {
-            let defined = users.define(&line.words[0], &line.words[1..], rulebook);
+            let name = &line.words[0];
+            // A rewritten file repeats the users of the files it includes, so another file may redefine one.
+            if defined_in.insert(name, line.origin.path()).is_some_and(|path| path != line.origin.path()) {
+                users.by_name.remove(name).map(|user| users.by_id.remove(&user.id));
+            }
+            let defined = users.define(name, &line.words[1..], rulebook);
             defined.map_err(|bad| line.error(bad.without_secrets()))?;
         }
         Ok(users.with_default(rulebook))
@@ -27,7 +40,7 @@ impl Users {
 
     /// The users of an ACL file, whose words are never quoted. An error has its line number.
     pub fn from_file(text: &[u8], rulebook: Rulebook) -> Result<Users, (usize, String)> {
-        let mut users = Users(BTreeMap::new());
+        let mut users = Users::empty();
         for (line, number) in config::lines(text).zip(1..) {
             let words: Vec<_> = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
             match &words[..] {
@@ -47,30 +60,39 @@ impl Users {
     }
 
     fn define(&mut self, name: &[u8], rules: &[impl AsRef<[u8]>], rulebook: Rulebook) -> Result<(), BadRule> {
-        if self.0.contains_key(name) {
+        if self.by_name.contains_key(name) {
             return Err(BadRule { rule: Vec::new(), error: RuleError::DuplicateUser });
         }
         self.set(name, rules, rulebook)
     }
 
     fn with_default(mut self, rulebook: Rulebook) -> Users {
-        if !self.0.contains_key(DEFAULT_USER) {
+        if !self.by_name.contains_key(DEFAULT_USER) {
             self.set(DEFAULT_USER, &DEFAULT_RULES, rulebook).expect("the default rules are valid");
         }
         self
     }
 
     pub fn get(&self, name: &[u8]) -> Option<&Arc<User>> {
-        self.0.get(name)
+        self.by_name.get(name)
+    }
+
+    /// `None` once the user has been deleted.
+    pub fn by_id(&self, id: UserId) -> Option<&User> {
+        self.by_id.get(&id).map(Arc::as_ref)
+    }
+
+    pub fn name_of(&self, id: UserId) -> &[u8] {
+        self.by_id(id).map_or(b"", User::name)
     }
 
     pub fn default_user(&self) -> &Arc<User> {
-        &self.0[DEFAULT_USER]
+        &self.by_name[DEFAULT_USER]
     }
 
     /// In order of name.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<User>> {
-        self.0.values()
+        self.by_name.values()
     }
 
     /// Creates or changes a user by all of the rules or, after an error, none.
@@ -80,7 +102,7 @@ impl Users {
         rules: &[impl AsRef<[u8]>],
         rulebook: Rulebook,
     ) -> Result<(), BadRule> {
-        let mut user = match self.0.get(name) {
+        let mut user = match self.by_name.get(name) {
             Some(user) => User::clone(user),
             // Saved to a file, an empty name would make the first rule the name.
             None if name.is_empty() => {
@@ -89,8 +111,14 @@ impl Users {
             None => User::new(name, rulebook)?,
         };
         user.apply(rules, rulebook)?;
-        self.0.insert(name.to_vec(), Arc::new(user));
+        self.insert(user);
         Ok(())
+    }
+
+    fn insert(&mut self, user: User) {
+        let user = Arc::new(user);
+        self.by_id.insert(user.id, user.clone());
+        self.by_name.insert(user.name().to_vec(), user);
     }
 
     /// What `requirepass` does: makes this the default user's only password, or lets anybody in.
@@ -101,17 +129,17 @@ impl Users {
 
     /// Says whether the user was there. The default user stays.
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        name != DEFAULT_USER && self.0.remove(name).is_some()
+        name != DEFAULT_USER
+            && self.by_name.remove(name).and_then(|user| self.by_id.remove(&user.id)).is_some()
     }
 
     /// Takes the place of `old`, so that connections of users who are in both stay authenticated.
-    pub fn replace(mut self, old: &mut Users) {
-        for (name, user) in &mut self.0 {
-            if let Some(earlier) = old.get(name) {
-                Arc::make_mut(user).id = earlier.id;
-            }
+    pub fn replace(self, old: &mut Users) {
+        let earlier = std::mem::replace(old, Users::empty());
+        for mut user in self.by_name.into_values().map(Arc::unwrap_or_clone) {
+            user.id = earlier.get(user.name()).map_or(user.id, |earlier| earlier.id);
+            old.insert(user);
         }
-        *old = self;
     }
 
     pub fn to_file(&self) -> Vec<u8> {

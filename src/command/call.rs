@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Args, Waiter};
+use crate::acl::UserId;
 use crate::resp::{Protocol, Reply};
 use crate::store::{Db, DbIndex, ShardId};
 
@@ -34,6 +35,7 @@ bitflags::bitflags! {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Caller {
     pub client: ClientRef,
+    pub user: UserId,
     pub db: DbIndex,
     pub protocol: Protocol,
     pub flags: CallerFlags,

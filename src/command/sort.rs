@@ -76,6 +76,15 @@ fn sort_keys(args: Args) -> Option<FoundKeys> {
     Some([SOURCE].into_iter().chain(destination).collect())
 }
 
+/// If the command is a `SORT` with a pattern, whose keys no ACL can check beforehand: `BY` or `GET`.
+pub fn option_reading_any_key(command: &Command, args: Args) -> Option<&'static str> {
+    if !matches!(command.name, "sort" | "sort_ro") {
+        return None;
+    }
+    let is_pattern = |&(option, at): &(&str, usize)| option != "STORE" && args.get(at).contains(&b'*');
+    named_options(args).find(is_pattern).map(|(option, _)| option)
+}
+
 /// A pattern can name a key on any shard, except in cluster mode, where it must stay in the slot.
 fn scope(args: Args, cluster_enabled: bool) -> Scope {
     let has_pattern =

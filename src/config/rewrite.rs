@@ -82,8 +82,12 @@ impl Document {
         Ok((document, reader.config))
     }
 
+    fn last_include(&self) -> Option<usize> {
+        self.places.iter().rposition(|place| place.starts_with("include"))
+    }
+
     fn replace_directive(&mut self, directive: &Directive, mut lines: Vec<String>) {
-        let last_include = self.places.iter().rposition(|place| place.starts_with("include"));
+        let last_include = self.last_include();
         if last_include.is_some() && directive.name() == "save" {
             // Rules add up, so those of included files must be cleared.
             lines.insert(0, "save \"\"".into());
@@ -111,10 +115,15 @@ impl Document {
             let len = if keyword == "user" { 2 } else { words.len().saturating_sub(1).min(3) };
             words.iter().take(len).map(|word| word.to_ascii_lowercase()).collect::<Vec<_>>()
         };
+        let last_include = self.last_include();
         let mut vacant = Vec::new();
-        for place in self.places.iter_mut().filter(|place| place.starts_with(keyword)) {
+        for (index, place) in
+            self.places.iter_mut().enumerate().filter(|(_, place)| place.starts_with(keyword))
+        {
             place.lines.clear();
-            vacant.push((subject(&place.words), &mut place.lines));
+            if Some(index) > last_include {
+                vacant.push((subject(&place.words), &mut place.lines));
+            }
         }
         for line in lines {
             let wanted = subject(&words::split(line.as_bytes()).unwrap_or_default());

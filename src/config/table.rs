@@ -70,7 +70,7 @@ directives! {
     Fixed enable_protected_configs: Access = "no", OneOf;
 
     // TLS
-    Refused tls_port: u16 = "0", PORT;
+    Fixed tls_port: u16 = "0", PORT;
     Live tls_cert_file: Option<PathBuf> = "", Optional(Path);
     Live tls_key_file: Option<PathBuf> = "", Optional(Path);
     Live tls_client_cert_file: Option<PathBuf> = "", Optional(Path);

@@ -25,9 +25,21 @@ impl Shard {
     #[inline]
     pub(super) fn admit(&self, session: &Session, request: Request) -> Admission {
         let flags = request.command.flags;
-        if !session.is_authenticated && !flags.contains(Flags::NO_AUTH) {
+        if !session.is_authenticated
+            && !flags.contains(Flags::NO_AUTH)
+            && !self.view.users.default_user().is_open()
+        {
             return Err(Error::coded("NOAUTH Authentication required.").into());
         }
+        if flags.contains(Flags::PROTECTED)
+            && !session.is_replayed()
+            && !self.view.config.enable_debug_command.allows(session.is_local())
+        {
+            let text = "DEBUG command not allowed. Start the server with enable-debug-command set to yes, or to \
+                local for clients on its own host.";
+            return Err(Error::plain(text).into());
+        }
+        self.authorize(&session.caller, request)?;
         if session.transaction.is_some() && flags.contains(Flags::NO_MULTI) {
             return Err(Error::plain("Command not allowed inside a transaction").into());
         }

@@ -29,6 +29,7 @@ pub struct ClientCard {
 #[derive(Clone, Debug, Default)]
 pub struct ClientDetails {
     pub name: Option<String>,
+    pub user: crate::acl::UserId,
     pub db: DbIndex,
     pub protocol: Protocol,
     pub flags: CallerFlags,

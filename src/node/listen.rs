@@ -1,19 +1,69 @@
 //! Opens the listening sockets, and describes and tunes the accepted ones.
 
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
 
-use socket2::{Domain, Socket, TcpKeepalive, Type};
+use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
 use crate::config::Config;
+use crate::process::explain;
 
 /// The two ends of a connection. A Unix socket has no addresses.
 #[derive(Clone, Copy, Debug)]
 pub struct Endpoints {
     pub peer: Option<SocketAddr>,
     pub local: Option<SocketAddr>,
+    /// By loopback or a Unix socket.
+    pub is_local: bool,
     pub fd: RawFd,
+}
+
+/// Removes a Unix socket's file when dropped.
+pub struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+/// Listens on `port`, `tls-port` and `unixsocket`, where they are set.
+pub fn listen_for_clients(config: &Config) -> Result<(Vec<Socket>, Option<SocketFile>), String> {
+    let mut listeners = Vec::new();
+    for (port, directive) in [(config.port, "port"), (config.tls_port, "tls-port")] {
+        if port != 0 {
+            listeners.extend(listen(config, port, directive)?);
+        }
+    }
+    if let Some(path) = &config.unixsocket {
+        let listener = open_unix(path, config);
+        listeners.push(listener.map_err(|cause| explain("listen on unixsocket", path, cause).to_string())?);
+    }
+    if listeners.is_empty() {
+        return Err("there is nowhere to listen; set port, and bind to an address of this host".into());
+    }
+    Ok((listeners, config.unixsocket.as_ref().map(|path| SocketFile(config.dir.join(path)))))
+}
+
+fn open_unix(path: &Path, config: &Config) -> io::Result<Socket> {
+    // Only a socket that a dead server left behind is replaced.
+    let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
+    if is_socket && UnixStream::connect(path).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
+    {
+        fs::remove_file(path)?;
+    }
+    let listener = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    listener.bind(&SockAddr::unix(path)?)?;
+    if config.unixsocketperm != 0 {
+        fs::set_permissions(path, fs::Permissions::from_mode(config.unixsocketperm))?;
+    }
+    listener.listen(config.tcp_backlog)?;
+    Ok(listener)
 }
 
 /// Listens on `port` of every `bind` address. `directive` names the port's setting, for the message.
@@ -60,8 +110,13 @@ pub fn prepare(socket: &Socket, config: &Config) -> Endpoints {
             TcpKeepalive::new().with_time(config.tcp_keepalive).with_interval(interval).with_retries(3);
         let _ = socket.set_tcp_keepalive(&keepalive);
     }
+    let peer = socket.peer_addr().ok();
+    let is_loopback = |address: SocketAddr| address.ip().to_canonical().is_loopback();
     Endpoints {
-        peer: socket.peer_addr().ok().and_then(|address| address.as_socket()),
+        is_local: peer
+            .as_ref()
+            .is_some_and(|peer| peer.is_unix() || peer.as_socket().is_some_and(is_loopback)),
+        peer: peer.and_then(|address| address.as_socket()),
         local: socket.local_addr().ok().and_then(|address| address.as_socket()),
         fd: socket.as_raw_fd(),
     }

@@ -15,6 +15,7 @@ mod loans;
 mod redirects;
 mod requests;
 mod route;
+mod security;
 mod session;
 mod shard;
 mod shutdown;
@@ -56,6 +57,12 @@ pub struct Node {
     pub started: Instant,
     /// Advance it after changing anything of which shards keep a copy in their `View`.
     pub generation: Generation,
+    pub tls: Published<crate::tls::Tls>,
+    /// What `ACL LOG` shows.
+    pub refusals: parking_lot::Mutex<crate::acl::Log>,
+    users: Published<crate::acl::Users>,
+    /// Held while the configuration file or the ACL file is written, so that the latest state is the last written.
+    file_lock: parking_lot::Mutex<()>,
     config: Published<Config>,
     status: Published<Status>,
     placement: Published<Placement>,

@@ -63,6 +63,7 @@ impl Session {
     /// Brings the client's card up to date. Runs after every command that has the session.
     pub(super) fn describe(&self) {
         let mut details = self.card.details.lock();
+        details.user = self.caller.user;
         details.db = self.caller.db;
         details.protocol = self.caller.protocol;
         details.flags = self.caller.flags;

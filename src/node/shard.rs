@@ -184,7 +184,7 @@ impl Shard {
                 Message::Answered(part) => self.take_answers(part),
                 Message::Lent { loan, keyspace } => self.loans.take(loan, keyspace),
                 Message::Returned(keyspace) => self.home = Some(keyspace),
-                Message::Adopt(socket) => drop(self.adopt(socket)),
+                Message::Adopt(socket) => self.welcome(db, socket),
                 Message::Wake(client) => self.wake(client),
                 Message::Run(job) => self.jobs.push_back(job),
             }

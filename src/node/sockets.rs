@@ -81,6 +81,19 @@ impl Shard {
         self.node.shards[chosen.index()].inbox.send(Message::Adopt(socket));
     }
 
+    /// Takes on a client that has connected to this node.
+    pub(super) fn welcome(&mut self, db: &mut Db, socket: Socket) {
+        let local = socket.local_addr().ok().and_then(|address| address.as_socket());
+        let client = self.adopt(socket);
+        if local.is_some_and(|local| local.port() == self.view.config.tls_port) {
+            match self.node.tls.get().clients.as_ref().and_then(|acceptor| acceptor.session().ok()) {
+                Some(session) => self.ring.encrypt(client.index, session),
+                None => return self.disconnect(db, client),
+            }
+        }
+        self.screen(client);
+    }
+
     /// Makes a socket, already counted among this shard's clients, one of its connections.
     pub(super) fn adopt(&mut self, socket: Socket) -> ClientRef {
         let endpoints = listen::prepare(&socket, &self.view.config);

@@ -36,13 +36,12 @@ fn serve(config: Config) -> Started {
     runtime::check_kernel().map_err(|error| error.to_string())?;
     let plan = CpuPlan::for_this_process(config.shards, config.cpus.as_deref())?;
     crate::threads::reserve_cpus(plan.background.clone());
-    let listeners = if config.port == 0 { Vec::new() } else { listen::listen(&config, config.port, "port")? };
-    if listeners.is_empty() {
-        return Err("there is nowhere to listen; set port, and bind to an address of this host".into());
-    }
+    let tls = crate::tls::Tls::load(&config).map_err(|error| error.to_string())?;
+    let (listeners, _socket_file) = listen::listen_for_clients(&config)?;
     let listeners: Vec<RawFd> = listeners.leak().iter().map(AsRawFd::as_raw_fd).collect();
 
-    let commands = commands::registry(&config)?;
+    let commands = commands::renamed(commands::registry(&config)?, &config)?;
+    let users = super::security::load_users(&config, &commands)?;
     let keyspaces: Vec<_> =
         (0..plan.shards.len()).map(|id| Keyspace::new(ShardId(id as u8), config.databases)).collect();
     let handle = |(keyspace, &cpu): (&Box<Keyspace>, &Option<usize>)| {
@@ -59,6 +58,10 @@ fn serve(config: Config) -> Started {
         run_id: super::random_id(),
         started: Instant::now(),
         generation: Default::default(),
+        tls: Published::new(tls),
+        refusals: Default::default(),
+        users: Published::new(users),
+        file_lock: Default::default(),
         config: Published::new(config),
         status: Default::default(),
         placement: Published::new(Placement::even(plan.shards.len())),

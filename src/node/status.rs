@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::Node;
+use crate::acl::Users;
 use crate::command::Error;
 use crate::config::Config;
 use crate::runtime;
@@ -84,6 +85,8 @@ pub struct View {
     pub generation: u64,
     pub config: Arc<Config>,
     pub status: Arc<Status>,
+    pub users: Arc<Users>,
+    pub is_default_user_unrestricted: bool,
     pub placement: Arc<Placement>,
     /// Whether admission has anything to look at in `status`.
     pub is_restricted: bool,
@@ -96,8 +99,11 @@ impl View {
         let generation = node.generation.get();
         let status = node.status();
         let keeps_expired = status.is_replica || status.is_loading || !status.pauses.is_empty();
+        let users = node.users.get();
         View {
             generation,
+            is_default_user_unrestricted: users.default_user().is_unrestricted(),
+            users,
             config: node.config(),
             placement: node.placement.get(),
             is_restricted: keeps_expired || !status.write_refusals.is_empty() || !status.busy.is_empty(),

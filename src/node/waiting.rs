@@ -92,6 +92,24 @@ impl Connection {
 }
 
 impl Shard {
+    /// Has a thread answer a command that waits for the disk. In a transaction the shard waits instead.
+    pub fn answer_in_background(
+        &mut self,
+        call: &mut crate::command::Call,
+        session: &mut Session,
+        answer: impl FnOnce(&mut Reply) -> Result + Send + 'static,
+    ) -> Result {
+        if !call.caller.may_block() {
+            return answer(call.reply);
+        }
+        let parked = session.park(self.node);
+        let for_thread = parked.clone();
+        if let Err(error) = crate::threads::spawn("answer", || for_thread.finish(answer)) {
+            parked.finish(|_| Err(Error::plain(format!("cannot start a thread: {error}"))));
+        }
+        Ok(())
+    }
+
     /// Ends the wait of one of this core's blocked clients, with an error or as if its time were up.
     /// Says whether it was waiting.
     pub fn unblock(&mut self, db: &mut Db, client: ClientRef, error: Option<Error>) -> bool {

@@ -19,13 +19,23 @@ pub struct Buffer {
     id: u16,
 }
 
+/// The id of a buffer that is on the heap and not of the pool.
+const OWNED: u16 = u16::MAX;
+
+impl From<Vec<u8>> for Buffer {
+    fn from(bytes: Vec<u8>) -> Buffer {
+        let bytes = Box::into_raw(bytes.into_boxed_slice());
+        Buffer { start: bytes.cast(), len: bytes.len(), id: OWNED }
+    }
+}
+
 impl Deref for Buffer {
     type Target = [u8];
 
     #[inline]
     fn deref(&self) -> &[u8] {
         // SAFETY: the pool is never freed, the kernel wrote `len` bytes there, and it writes again only after
-        // `recycle` has consumed this value.
+        // `recycle` has consumed this value. An owned buffer too lives until then.
         unsafe { std::slice::from_raw_parts(self.start, self.len) }
     }
 }
@@ -56,7 +66,13 @@ impl BufferPool {
 
     #[inline]
     pub fn recycle(&mut self, buffer: Buffer) {
-        self.offer(buffer.id);
+        if buffer.id != OWNED {
+            return self.offer(buffer.id);
+        }
+        // SAFETY: these are the parts of the box that `Buffer::from` took apart, and `buffer` is consumed.
+        drop(unsafe {
+            Box::from_raw(std::ptr::slice_from_raw_parts_mut(buffer.start.cast_mut(), buffer.len))
+        });
     }
 
     #[inline]

@@ -14,6 +14,7 @@ use super::buffers::{self, Buffer, BufferPool};
 use super::executor::{has_spawned_tasks, timeout, yield_now};
 use super::inbox::event_fd;
 use crate::resp::Reply;
+use crate::tls;
 
 const SUBMISSION_ENTRIES: u32 = 256;
 const COMPLETION_ENTRIES: u32 = 2048;
@@ -75,6 +76,8 @@ struct Socket {
     output: Reply,
     sent: usize,
     vectored: Option<Box<Vectored>>,
+    /// With TLS, `output` holds records that this has made.
+    tls: Option<Box<tls::Session>>,
 }
 
 struct Vectored {
@@ -148,15 +151,23 @@ impl DataRing {
             output,
             sent: 0,
             vectored: None,
+            tls: None,
         });
         self.settle(id);
         id
+    }
+
+    /// Passes all that a socket receives and sends through `session`. Call it straight after [`DataRing::add`].
+    pub fn encrypt(&mut self, id: SocketId, session: Box<tls::Session>) {
+        self.socket(id).tls = Some(session);
     }
 
     /// Stops or resumes receiving. What is on its way still arrives.
     #[inline]
     pub fn set_receiving(&mut self, id: SocketId, wanted: bool) {
         let socket = self.socket(id);
+        let wanted =
+            wanted || !socket.is_closed && socket.tls.as_ref().is_some_and(|tls| tls.awaits_handshake());
         if std::mem::replace(&mut socket.wants_input, wanted) != wanted {
             if !wanted && socket.is_receiving {
                 self.cancel(Operation::Receive, id);
@@ -168,14 +179,19 @@ impl DataRing {
     /// Bytes given to [`DataRing::send`] that have not left yet.
     #[inline]
     pub fn unsent(&self, id: SocketId) -> usize {
-        self.sockets[id as usize].as_ref().map_or(0, |socket| socket.output.len() - socket.sent)
+        self.sockets[id as usize].as_ref().map_or(0, |socket| {
+            socket.output.len() - socket.sent + socket.tls.as_ref().map_or(0, |tls| tls.unsent())
+        })
     }
 
     /// Takes all of `output` and leaves it empty, unless the last send is still under way.
     #[inline]
     pub fn send(&mut self, id: SocketId, output: &mut Reply) {
         let socket = self.socket(id);
-        if socket.output.is_empty() && !output.is_empty() {
+        if let Some(tls) = &mut socket.tls {
+            tls.take(output);
+            self.send_records(id);
+        } else if socket.output.is_empty() && !output.is_empty() {
             socket.output.protocol = output.protocol;
             std::mem::swap(&mut socket.output, output);
             self.send_rest(id);
@@ -187,6 +203,10 @@ impl DataRing {
         let socket = self.socket(id);
         socket.is_closed = true;
         let is_sending = !socket.output.is_empty();
+        if let Some(tls) = socket.tls.as_mut().filter(|_| !is_sending) {
+            let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+            let _ = socket2::SockRef::from(&socket.fd).send_with_flags(&tls.farewell(), flags);
+        }
         self.set_receiving(id, false);
         if is_sending {
             self.cancel(Operation::Send, id);
@@ -286,15 +306,19 @@ impl DataRing {
         let buffer = cqueue::buffer_select(flags).map(|buffer| unsafe { self.pool.take(buffer, len) });
         self.counters.bytes_received += len as u64;
         let socket = self.socket(id);
-        let is_open = !socket.is_closed;
+        let (is_open, is_encrypted) = (!socket.is_closed, socket.tls.is_some());
         // Out of buffers, the receive starts again in the next submission, after this turn has recycled some.
         let has_ended = result <= 0 && ![libc::ENOBUFS, libc::ECANCELED, libc::EINTR].contains(&-result);
+        if has_ended && let Some(tls) = &mut socket.tls {
+            tls.end_input();
+        }
         if !cqueue::more(flags) {
             socket.is_receiving = false;
             socket.wants_input &= !has_ended;
             self.settle(id);
         }
         match buffer {
+            Some(buffer) if is_open && len > 0 && is_encrypted => return self.decrypt(id, buffer),
             Some(buffer) if is_open && len > 0 => return Some(Event::Received(id, buffer)),
             Some(buffer) => self.pool.recycle(buffer),
             None => {}
@@ -317,7 +341,33 @@ impl DataRing {
             self.settle(id);
             return None;
         }
+        if result > 0 && self.send_records(id) {
+            return None;
+        }
         Some(if result > 0 { Event::Sent(id) } else { Event::SendFailed(id) })
+    }
+
+    fn decrypt(&mut self, id: SocketId, received: Buffer) -> Option<Event> {
+        let plain = self.socket(id).tls.as_mut().and_then(|tls| tls.decrypt(&received));
+        self.pool.recycle(received);
+        self.send_records(id);
+        match plain {
+            Some(plain) => (!plain.is_empty()).then(|| Event::Received(id, plain.into())),
+            None => Some(Event::Ended(id)),
+        }
+    }
+
+    /// Starts sending what a TLS session has, unless a send is under way. Says whether it did.
+    #[inline]
+    fn send_records(&mut self, id: SocketId) -> bool {
+        let socket = self.socket(id);
+        let Some(tls) = socket.tls.as_mut().filter(|_| socket.output.is_empty()) else { return false };
+        tls.encrypt(&mut socket.output);
+        let has_records = !socket.output.is_empty();
+        if has_records {
+            self.send_rest(id);
+        }
+        has_records
     }
 
     #[inline]

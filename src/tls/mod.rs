@@ -1,6 +1,7 @@
 //! TLS through rustls: the settings for both ends of a connection, built from the `tls-*` directives.
 
 mod files;
+mod session;
 mod stream;
 mod verifier;
 
@@ -15,6 +16,7 @@ use rustls::{
     SupportedProtocolVersion, version,
 };
 
+pub use session::Session;
 pub use stream::Stream;
 
 use crate::config::{Config, TlsAuthClients, TlsProtocol};
@@ -81,9 +83,8 @@ impl Acceptor {
         Ok(Acceptor(Arc::new(server)))
     }
 
-    /// A session without I/O.
-    pub fn session(&self) -> io::Result<ServerConnection> {
-        ServerConnection::new(self.0.clone()).map_err(io::Error::other)
+    pub fn session(&self) -> io::Result<Box<Session>> {
+        ServerConnection::new(self.0.clone()).map(Session::new).map_err(io::Error::other)
     }
 }
 

@@ -90,14 +90,26 @@ fn hello(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
         Some(Some(_)) => return Err(Error::coded("NOPROTO unsupported protocol version")),
         Some(None) => return Err(Error::plain("Protocol version is not an integer or out of range")),
     };
-    let mut name = None;
+    let (mut name, mut credentials) = (None, None);
     let mut options = call.args.options(2);
     while !options.is_empty() {
-        if options.take_with("setname", 1) {
+        if options.take_with("auth", 2) {
+            credentials = Some((options.value()?, options.value()?));
+        } else if options.take_with("setname", 1) {
             name = Some(client_name(options.value()?)?);
         } else {
             return Err(Error::quoting("ERR Syntax error in HELLO option '", options.value()?, "'"));
         }
+    }
+    if let Some((user, password)) = credentials {
+        shard.authenticate(session, user, password)?;
+    }
+    if !session.is_authenticated {
+        return Err(Error::coded(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH \
+             <user> <pass> option can be used to authenticate the client and select the RESP protocol version at \
+             the same time",
+        ));
     }
     if let Some(name) = name {
         session.card.details.lock().name = name;
@@ -156,6 +168,7 @@ fn reset(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     }
     session.release(shard, call.db);
     session.caller = Caller { client: session.caller.client, ..Caller::default() };
+    session.is_authenticated = shard.view.users.default_user().is_open();
     session.reply_mode = ReplyMode::On;
     session.card.details.lock().name = None;
     call.reply.simple("RESET");

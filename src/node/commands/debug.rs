@@ -9,7 +9,7 @@ use crate::store::{Entry, Events};
 
 const DEBUG: Command = Command {
     group: Group::Server,
-    flags: flags!(Flags: ADMIN | NOSCRIPT | LOADING | STALE),
+    flags: flags!(Flags: ADMIN | NOSCRIPT | LOADING | STALE | PROTECTED),
     ..Command::DEFAULT
 };
 

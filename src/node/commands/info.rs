@@ -147,6 +147,10 @@ fn stats(node: &Node, report: &mut Report) {
     report.field("keyspace_hits", node.total(|stats| &stats.hits));
     report.field("keyspace_misses", node.total(|stats| &stats.misses));
     report.field("total_error_replies", error_counts(node).values().sum::<u64>());
+    let names = ["auth", "cmd", "key", "channel"];
+    for (name, total) in names.into_iter().zip(node.refusals.lock().totals) {
+        report.field(format_args!("acl_access_denied_{name}"), total);
+    }
     report.field("total_forwarded_commands", node.total(|stats| &stats.forwarded));
     report.field("total_keyspace_loans", node.total(|stats| &stats.loans));
 }

@@ -1,5 +1,7 @@
 //! The commands that need the server and not only the store, one file per family.
 
+mod acl;
+mod config;
 mod connection;
 mod debug;
 pub mod info;
@@ -11,6 +13,8 @@ use crate::config::Config;
 
 const FAMILIES: &[&[Command]] = &[
     connection::COMMANDS, // One family to a line.
+    acl::COMMANDS,
+    config::COMMANDS,
     debug::COMMANDS,
     info::COMMANDS,
     server::COMMANDS,
@@ -20,4 +24,18 @@ const FAMILIES: &[&[Command]] = &[
 /// The commands that a node with this configuration serves.
 pub fn registry(_config: &Config) -> Result<Registry, String> {
     Ok(Registry::new(command::FAMILIES.iter().chain(FAMILIES).copied().flatten()))
+}
+
+/// Applies the `rename-command` lines.
+pub fn renamed(mut registry: Registry, config: &Config) -> Result<Registry, String> {
+    for line in &config.source.rename_lines {
+        let (old, new) = (&line.words[0], &line.words[1]);
+        // Hardened files often remove MODULE, which does not exist here.
+        if !registry.rename(old, new) && !old.eq_ignore_ascii_case(b"module") {
+            let reason =
+                if registry.named(old).is_none() { "no such command" } else { "the new name is taken" };
+            return Err(line.error(format!("rename-command: {reason}")).to_string());
+        }
+    }
+    Ok(registry)
 }

@@ -193,7 +193,11 @@ fn exec(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
         let mut caller = session.caller;
         caller.flags |= CallerFlags::IN_TRANSACTION;
         shard.renew_view(call.db);
-        queued.with_request(|request| shard.execute(call.db, request, &caller, call.reply, Some(session)));
+        // The user's rights may have changed since the command was queued.
+        queued.with_request(|request| match shard.authorize(&caller, request) {
+            Ok(()) => drop(shard.execute(call.db, request, &caller, call.reply, Some(session))),
+            Err(error) => shard.write_rejection(Some(request.command), &error, call.reply),
+        });
     }
     Ok(())
 }

@@ -1,0 +1,201 @@
+//! Who a client is and what it may do: the node's users, and the checks that use them.
+
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::{Node, Request, Session, Shard};
+use crate::acl::{Context, DEFAULT_USER, Reason, Refusal, Rulebook, UserId, Users};
+use crate::command::{self, Caller, CallerFlags, ClientRef, Error, Registry, Result};
+use crate::config::{self, ChannelDefault, Config};
+use crate::runtime::clock;
+use crate::store::Db;
+use crate::words;
+
+const PROTECTED_MODE: &str = "DENIED Ringshard is running in protected mode: it has no password, so it serves only \
+    clients on its own host. Set a password with requirepass or an ACL or, if the network is trusted, set \
+    protected-mode to no, in the configuration or with CONFIG SET from that host.";
+
+pub fn rulebook<'a>(config: &Config, commands: &'a Registry) -> Rulebook<'a> {
+    Rulebook { commands, all_channels: config.acl_pubsub_default == ChannelDefault::AllChannels }
+}
+
+/// The users that the configuration or its ACL file defines.
+pub fn load_users(config: &Config, commands: &Registry) -> std::result::Result<Users, String> {
+    let rulebook = rulebook(config, commands);
+    let mut users = match &config.aclfile {
+        Some(path) => read_acl_file(path, rulebook)?,
+        None => Users::from_lines(&config.source.user_lines, rulebook).map_err(|error| error.to_string())?,
+    };
+    // Redis would let a `nopass` default user silently cancel the password.
+    if config.requirepass.is_some() && users.default_user().accepts_any_password() {
+        users.require_password(config.requirepass.as_deref(), rulebook);
+    }
+    Ok(users)
+}
+
+fn read_acl_file(path: &Path, rulebook: Rulebook) -> std::result::Result<Users, String> {
+    let name = words::quote_if_needed(path.as_os_str().as_bytes());
+    let text = config::read_text(path).map_err(|cause| format!("cannot read aclfile {name}: {cause}"))?;
+    Users::from_file(&text, rulebook).map_err(|(line, reason)| format!("{name}, line {line}: {reason}"))
+}
+
+impl Node {
+    /// Changes the users, and closes the connections that the change leaves without rights.
+    pub fn update_users<R>(&self, change: impl FnOnce(&mut Users, Rulebook) -> R) -> R {
+        let rulebook = rulebook(&self.config(), &self.commands);
+        let result = self.users.update(|users| change(users, rulebook));
+        self.announce_change();
+        self.all_shards().iter().for_each(|shard| self.post(shard, Shard::review_sessions));
+        result
+    }
+
+    /// Writes the settings and users, and a sentinel's lines, to the configuration file. Blocks on the disk.
+    pub fn rewrite_config(&self, sentinel_lines: &[String]) -> io::Result<()> {
+        let _one_at_a_time = self.file_lock.lock();
+        let config = self.config();
+        let mut user_lines = if config.aclfile.is_some() { Vec::new() } else { self.users.get().to_lines() };
+        // While `requirepass` says all there is to say, editing it in the file should go on working.
+        if !config.source.user_lines.iter().any(|line| line.words[0] == DEFAULT_USER)
+            && !user_lines.is_empty()
+        {
+            let rulebook = rulebook(&config, &self.commands);
+            let mut implied = Users::from_lines(&[], rulebook).map_err(io::Error::other)?;
+            implied.require_password(config.requirepass.as_deref(), rulebook);
+            let implied = implied.to_lines();
+            user_lines.retain(|line| !implied.contains(line));
+        }
+        config.rewrite(&[("user", &user_lines), ("sentinel", sentinel_lines)])
+    }
+}
+
+impl Shard {
+    /// Checks the caller's ACL. Scripts call this for each of their commands, with `IN_SCRIPT` set.
+    #[inline]
+    pub fn authorize(&self, caller: &Caller, request: Request) -> Result {
+        if caller.user == UserId::DEFAULT && self.view.is_default_user_unrestricted {
+            return Ok(());
+        }
+        self.authorize_by_rules(caller, request)
+    }
+
+    fn authorize_by_rules(&self, caller: &Caller, Request { command, args, .. }: Request) -> Result {
+        if caller.flags.contains(CallerFlags::REPLAYED) {
+            return Ok(());
+        }
+        let user =
+            self.view.users.by_id(caller.user).ok_or(Error::Coded(b"NOPERM The user was deleted".into()))?;
+        if user.is_unrestricted() {
+            return Ok(());
+        }
+        let Err(denial) = user.check(command, args) else {
+            return match command::sort_option_reading_any_key(command, args) {
+                Some(option) if !user.reads_every_key(command, args) => Err(Error::plain(format!(
+                    "{option} option of SORT denied due to insufficient ACL permissions."
+                ))),
+                _ => Ok(()),
+            };
+        };
+        let (context, prefix) = if caller.flags.contains(CallerFlags::IN_SCRIPT) {
+            (Context::Script, "ERR ACL failure in script: ")
+        } else if caller.flags.contains(CallerFlags::IN_TRANSACTION) {
+            let prefix = "NOPERM ACLs rules changed between the moment the transaction was accumulated and the \
+                EXEC call. This command is no longer allowed for the following reason: ";
+            (Context::Transaction, prefix)
+        } else {
+            (Context::TopLevel, "NOPERM ")
+        };
+        let object = denial.object(command, args).to_vec();
+        self.log_refusal(
+            caller.client,
+            Refusal { reason: denial.into(), context, object, user: user.name().into() },
+        );
+        let reason = match context {
+            Context::Transaction => denial.in_general().into(),
+            Context::TopLevel | Context::Script => denial.brief(user, command, args),
+        };
+        Err(Error::quoting(prefix, &reason, ""))
+    }
+
+    /// Makes the session this user's, if the password is right.
+    pub fn authenticate(&self, session: &mut Session, name: &[u8], password: &[u8]) -> Result {
+        let Some(user) = self.view.users.get(name).filter(|user| user.accepts(password)) else {
+            let context =
+                if session.transaction.is_some() { Context::Transaction } else { Context::TopLevel };
+            let refusal = Refusal { reason: Reason::Auth, context, object: "AUTH".into(), user: name.into() };
+            self.log_refusal(session.caller.client, refusal);
+            return Err(Error::coded("WRONGPASS invalid username-password pair or user is disabled."));
+        };
+        session.caller.user = user.id();
+        session.is_authenticated = true;
+        Ok(())
+    }
+
+    /// Gives a client that has just connected its first rights, or turns it away in protected mode.
+    pub(super) fn screen(&mut self, client: ClientRef) {
+        let default_user = self.view.users.default_user();
+        let is_open = default_user.is_open();
+        let serves_only_local = self.view.config.protected_mode && is_open;
+        let Some(connection) = self.connection_mut(client) else { return };
+        connection.session.is_authenticated = is_open;
+        if serves_only_local && !connection.session.is_local() {
+            connection.output.error(PROTECTED_MODE);
+            connection.session.is_quitting = true;
+            self.stats.connections_rejected.add(1);
+            self.flush_later(client.index);
+        }
+    }
+
+    fn log_refusal(&self, client: ClientRef, refusal: Refusal) {
+        let client =
+            self.node.clients.get(client.id).map(|card| format!("id={}", card.client.id).into_bytes());
+        let max_len = self.view.config.acllog_max_len;
+        self.node.refusals.lock().record(refusal, client.unwrap_or_default(), clock::unix_ms(), max_len);
+    }
+
+    fn review_sessions(&mut self, db: &mut Db) {
+        self.renew_view(db);
+        let users = self.view.users.clone();
+        for index in 0..self.seats.len() {
+            let Some(connection) = &mut self.seats[index].connection else { continue };
+            let session = &mut connection.session;
+            session.is_authenticated |= users.default_user().is_open();
+            // One that deleted its own user is leaving already, with its reply.
+            if users.by_id(session.caller.user).is_none() && !session.is_quitting {
+                let client = session.caller.client;
+                self.disconnect(db, client);
+            }
+        }
+    }
+}
+
+impl Session {
+    /// Whether the client is on this host, by loopback or a Unix socket.
+    pub fn is_local(&self) -> bool {
+        self.card.endpoints.is_local
+    }
+}
+
+impl<'a> Request<'a> {
+    /// The arguments as `MONITOR` and `SLOWLOG` may show them: without passwords.
+    pub fn redacted(self) -> impl ExactSizeIterator<Item = &'a [u8]> {
+        let Request { command, args, .. } = self;
+        let follows = move |index: usize, distance, word| index > distance && args.is(index - distance, word);
+        let is_secret = move |index: usize| match command.full_name.as_str() {
+            "auth" => index > 0,
+            "acl|setuser" => index > 1,
+            "hello" => follows(index, 1, "auth") || follows(index, 2, "auth"),
+            "migrate" => {
+                follows(index, 1, "auth") || follows(index, 1, "auth2") || follows(index, 2, "auth2")
+            }
+            "config|set" => {
+                index > 2 && config::Directive::find(args.get(index - 1)).is_some_and(|it| it.is_secret())
+            }
+            "sentinel|set" | "sentinel|config" => {
+                follows(index, 1, "auth-pass") || follows(index, 1, "sentinel-pass")
+            }
+            _ => false,
+        };
+        (0..args.count()).map(move |index| if is_secret(index) { b"(redacted)" } else { args.get(index) })
+    }
+}
