@@ -1,0 +1,80 @@
+//! A Ringshard master that restarts without its data does not pass the loss on to its replicas.
+
+use super::*;
+
+/// The sentinels never see the master as unreachable: only its own word can start the failover.
+fn restart_master_after_a_write(deployment: &mut Deployment) {
+    deployment.write_everywhere(0, "precious");
+    deployment.servers[0].restart();
+    wait_until("the master reports its loss", || deployment.servers[0].log().contains("restarted without"));
+}
+
+fn assert_recovered(deployment: &Deployment, master: usize) {
+    deployment.await_replication(0, master);
+    deployment.write_everywhere(master, "later");
+    for server in &deployment.servers {
+        server.connect().check("GET precious", "'kept'");
+        server.connect().check("PING", "PONG");
+    }
+}
+
+#[test]
+fn an_empty_master_is_replaced_by_ringshard_sentinels() {
+    for servers in [[Kind::Ringshard(1), Kind::Ringshard(4)], [Kind::Ringshard(4), Kind::Redis]] {
+        let mut deployment = Deployment::start(&servers, &[RINGSHARD; 3]);
+        restart_master_after_a_write(&mut deployment);
+        assert_recovered(&deployment, deployment.await_new_master(0));
+    }
+}
+
+#[test]
+fn an_empty_master_is_replaced_by_a_redis_sentinel() {
+    let mut deployment = Deployment::start(&[RINGSHARD; 2], &[Kind::Redis]);
+    restart_master_after_a_write(&mut deployment);
+    assert_recovered(&deployment, deployment.await_failover(0));
+}
+
+#[test]
+fn a_master_with_an_older_snapshot_is_replaced() {
+    let mut deployment = Deployment::start(&[RINGSHARD; 2], &[RINGSHARD]);
+    deployment.write_everywhere(0, "saved");
+    deployment.servers[0].run("SAVE");
+    restart_master_after_a_write(&mut deployment);
+    assert_recovered(&deployment, deployment.await_new_master(0));
+}
+
+#[test]
+fn with_no_replica_to_promote_it_serves_nothing_until_the_operator_accepts_the_loss() {
+    let mut deployment = Deployment::unwatched([Server::ringshard(4), Server::ringshard(1).with("replica-priority 0")]);
+    deployment.watch(&[RINGSHARD], "");
+    let mut events = Events::of(&deployment.sentinels[0]);
+    restart_master_after_a_write(&mut deployment);
+    events.next("-failover-abort-no-good-slave");
+    let [mut master, mut replica] = [0, 1].map(|index| deployment.servers[index].connect());
+    for command in ["PING", "GET precious", "SET other 1"] {
+        master.fails(command, "DATALOST");
+    }
+    replica.check("GET precious", "'kept'");
+
+    master.check("REPLICAOF NO ONE", "OK");
+    master.check("SET other 1", "OK");
+    replica.eventually("MGET precious other", "[nil, '1']");
+}
+
+#[test]
+fn without_a_sentinel_the_replica_follows_the_empty_master() {
+    let mut deployment = Deployment::unwatched([Server::ringshard(1), Server::ringshard(1)]);
+    deployment.write_everywhere(0, "precious");
+    deployment.servers[0].restart();
+    deployment.servers[1].connect().eventually("GET precious", "nil");
+}
+
+#[test]
+fn a_deliberate_flush_still_replicates() {
+    let deployment = Deployment::start(&[RINGSHARD; 2], &[RINGSHARD]);
+    deployment.write_everywhere(0, "precious");
+    deployment.servers[0].run("FLUSHALL");
+    deployment.servers[0].run("CLIENT KILL TYPE replica");
+    deployment.write_everywhere(0, "later");
+    deployment.servers[1].connect().check("GET precious", "nil");
+}
