@@ -82,6 +82,7 @@ impl Reader {
             reader.config.source.sentinel_mode = true;
             reader.config.port = SENTINEL_PORT;
             reader.config.protected_mode = false;
+            reader.config.shards = Some(1);
         }
         reader
     }

@@ -13,6 +13,7 @@ pub(super) type Job = Box<dyn FnOnce(&mut Control) + Send>;
 /// [`Node::on_control`].
 pub struct Control {
     pub node: &'static Node,
+    pub(super) sentinel: Option<super::sentinel::Driver>,
 }
 
 thread_local! {
@@ -22,7 +23,7 @@ thread_local! {
 impl Control {
     /// Sets up all that runs on this core. An error stops start-up.
     pub(super) fn new(node: &'static Node) -> std::result::Result<Control, String> {
-        Ok(Control { node })
+        Ok(Control { node, sentinel: super::sentinel::Driver::start(node)? })
     }
 
     pub(super) async fn run(self, jobs: async_channel::Receiver<Job>) {

@@ -16,6 +16,7 @@ mod redirects;
 mod requests;
 mod route;
 mod security;
+mod sentinel;
 mod session;
 mod shard;
 mod shutdown;

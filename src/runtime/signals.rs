@@ -22,6 +22,19 @@ pub fn hold() {
     }
 }
 
+/// Undoes [`hold`] for a program that is about to be started, which would otherwise inherit it.
+pub fn release_in_child(command: &mut std::process::Command) {
+    // SAFETY: the closure runs between fork and exec, and makes only calls that are allowed there.
+    unsafe {
+        std::os::unix::process::CommandExt::pre_exec(command, || {
+            libc::sigprocmask(libc::SIG_UNBLOCK, &stop_signals(), std::ptr::null_mut());
+            libc::signal(libc::SIGHUP, libc::SIG_DFL);
+            libc::signal(libc::SIGXFSZ, libc::SIG_DFL);
+            Ok(())
+        });
+    }
+}
+
 /// Blocks until a stop signal arrives, and returns its name.
 pub fn wait() -> &'static str {
     let mut signal = 0;

@@ -6,7 +6,7 @@ use super::context::Context;
 use super::group::{Group, Member};
 use super::hello::Hello;
 use super::ids::{Millis, RunId};
-use super::info::{Info, Role};
+use super::info::{Info, ListedReplica, Role};
 use super::instance::{CachedInfo, Peer, Server};
 
 /// Discovery stops at these numbers for one master.
@@ -48,21 +48,22 @@ impl Group {
             cx.is_resolved(address);
         }
         if who == Member::Master {
-            for address in info.replicas {
-                self.discover_replica(cx, address);
+            self.replicas.iter_mut().for_each(|replica| replica.online_as = None);
+            for listed in info.replicas {
+                self.discover_replica(cx, listed);
             }
         }
     }
 
-    fn discover_replica(&mut self, cx: &mut Context, address: Address) {
+    fn discover_replica(&mut self, cx: &mut Context, ListedReplica { address, is_online }: ListedReplica) {
         if !cx.is_resolved(&address) || cx.names.same(&address, self.master.address()) {
             return;
         }
+        let online_as = is_online.then(|| address.host.clone());
         if let Some(index) = self.find_replica(cx, &address) {
-            self.replicas[index].listed_as = Some(address);
+            self.replicas[index].online_as = online_as;
         } else if self.replicas.len() < MAX_REPLICAS {
-            let replica = Server::new(address.clone(), Role::Replica, cx.now);
-            self.replicas.push(Server { listed_as: Some(address), ..replica });
+            self.replicas.push(Server { online_as, ..Server::new(address, Role::Replica, cx.now) });
             self.emit(cx, Severity::Notice, "+slave", Member::Replica(self.replicas.len() - 1));
             cx.journal.note_change();
         }

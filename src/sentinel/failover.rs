@@ -5,12 +5,12 @@ use super::election::Outcome;
 use super::group::{Group, Member};
 use super::ids::{Epoch, Millis};
 use super::info::Role;
-use super::instance::Repoint;
+use super::instance::{Repoint, Server};
 use super::link::Request;
 use super::{Action, Severity};
 
-/// How long the selection waits for reachable replicas to report their final offsets.
-const FINAL_OFFSETS_WAIT: Millis = 2000;
+/// How long the selection waits for fresh reports from the servers that are not down.
+const FRESH_REPORTS_WAIT: Millis = 2000;
 /// The longest that a hand-over pauses writes, if `failover-timeout` is no shorter.
 const MAX_HANDOVER_PAUSE: Millis = 10_000;
 /// The time, after the pause, for the servers to swap roles and for the news to arrive.
@@ -84,11 +84,15 @@ impl Group {
         self.chosen().filter(|_| matches!(self.stage(), Some(Stage::Repointing(_))))
     }
 
-    /// Whether the next step depends on what this replica's `INFO` says.
-    pub fn failover_waits_for(&self, replica: usize) -> bool {
-        match self.stage() {
-            Some(Stage::Handover(chosen) | Stage::Promotion(chosen)) => chosen == replica,
-            _ => matches!(self.replicas[replica].repoint, Repoint::Sent(_) | Repoint::Syncing),
+    /// Whether the next step depends on what this server's `INFO` says.
+    pub fn failover_waits_for(&self, who: Member) -> bool {
+        match (self.stage(), who) {
+            (Some(Stage::Selection), _) => true,
+            (Some(Stage::Handover(chosen) | Stage::Promotion(chosen)), _) => who == Member::Replica(chosen),
+            (_, Member::Replica(index)) => {
+                matches!(self.replicas[index].repoint, Repoint::Sent(_) | Repoint::Syncing)
+            }
+            _ => false,
         }
     }
 
@@ -100,9 +104,8 @@ impl Group {
         self.observe_epoch(cx, epoch);
         self.emit(cx, Severity::Warning, "+try-failover", Member::Master);
         self.vote(cx, cx.id, epoch);
-        for replica in &mut self.replicas {
-            replica.refresh_info();
-        }
+        self.master.refresh_info();
+        self.replicas.iter_mut().for_each(Server::refresh_info);
         true
     }
 
@@ -173,7 +176,8 @@ impl Group {
             .replicas
             .iter()
             .all(|replica| replica.has_info_since(started_at) || replica.instance.is_down());
-        if !offsets_are_final && cx.age(since) < FINAL_OFFSETS_WAIT {
+        let may_wait = cx.age(since) < FRESH_REPORTS_WAIT;
+        if !offsets_are_final && may_wait {
             return;
         }
         let hands_over = cause != Cause::Force && self.master_can_hand_over();
@@ -186,7 +190,13 @@ impl Group {
             // Soon it will either be connected again or count as down.
             return;
         }
-        let Some(index) = self.best_replica(cx, hands_over) else {
+        let best = self.best_replica(cx, hands_over);
+        // A replica that has just connected is not yet one that the master would hand over to.
+        let is_online = best.is_some_and(|index| self.replicas[index].online_as.is_some());
+        if hands_over && !(is_online && self.master.has_info_since(started_at)) && may_wait {
+            return;
+        }
+        let Some(index) = best else {
             return self.abort_failover(cx, "-failover-abort-no-good-slave");
         };
         let replica = Member::Replica(index);
@@ -209,10 +219,7 @@ impl Group {
     /// The master runs the hand-over itself, so it ends one way or the other even if this sentinel dies.
     fn request_handover(&mut self, cx: &mut Context, epoch: Epoch, index: usize) {
         let replica = &self.replicas[index];
-        let target = match &replica.listed_as {
-            Some(address) => address.host.clone(),
-            None => cx.names.numeric_host(replica.address()),
-        };
+        let target = replica.online_as.clone().unwrap_or_else(|| cx.names.numeric_host(replica.address()));
         let (port, pause) = (replica.address().port.to_string(), self.handover_pause().to_string());
         let command = ["FAILOVER", "TO", &target, &port, "TIMEOUT", &pause];
         self.send(cx, Member::Master, Request::Handover(epoch), &command);
@@ -282,8 +289,9 @@ impl Group {
         if is_late {
             self.emit(cx, Severity::Warning, "+failover-end-for-timeout", Member::Master);
         }
-        let is_busy =
-            |&&index: &&usize| self.failover_waits_for(index) && !self.replicas[index].instance.is_down();
+        let is_busy = |&&index: &&usize| {
+            self.failover_waits_for(Member::Replica(index)) && !self.replicas[index].instance.is_down()
+        };
         let mut busy = others.iter().filter(is_busy).count();
         for &index in &others {
             let replica = &mut self.replicas[index];

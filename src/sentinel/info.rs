@@ -23,7 +23,7 @@ impl Role {
 pub(super) struct Info {
     pub run_id: Option<RunId>,
     pub role: Option<Role>,
-    pub replicas: Vec<Address>,
+    pub replicas: Vec<ListedReplica>,
     pub following: Option<Address>,
     pub link_is_up: bool,
     /// Negative for a replica that has never been connected.
@@ -31,6 +31,13 @@ pub(super) struct Info {
     pub priority: Option<u32>,
     pub offset: Option<u64>,
     pub hidden: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) struct ListedReplica {
+    pub address: Address,
+    /// It has finished its sync.
+    pub is_online: bool,
 }
 
 impl Info {
@@ -50,7 +57,7 @@ impl Info {
                 "slave_priority" => info.priority = value.parse().ok(),
                 "slave_repl_offset" => info.offset = value.parse().ok(),
                 "replica_announced" => info.hidden = value == "0",
-                _ if is_replica_line(name) => info.replicas.extend(replica_address(value)),
+                _ if is_replica_line(name) => info.replicas.extend(listed_replica(value)),
                 _ => {}
             }
         }
@@ -68,9 +75,10 @@ fn is_replica_line(name: &str) -> bool {
 }
 
 /// Port 0 marks a tool that only fetches a snapshot.
-fn replica_address(fields: &str) -> Option<Address> {
+fn listed_replica(fields: &str) -> Option<ListedReplica> {
     let field = |prefix| fields.split(',').find_map(|field| field.strip_prefix(prefix)).map(str::as_bytes);
-    Address::parse(field("ip=")?, field("port=")?).filter(|address| address.port != 0)
+    let address = Address::parse(field("ip=")?, field("port=")?).filter(|address| address.port != 0)?;
+    Some(ListedReplica { address, is_online: field("state=") == Some(b"online") })
 }
 
 #[cfg(test)]
@@ -84,7 +92,8 @@ mod tests {
               slave_expires_tracked_keys:0\r\n",
         );
         assert_eq!(info.role, Some(Role::Master));
-        assert_eq!(info.replicas, [Address { host: "::1".into(), port: 7 }]);
+        let address = Address { host: "::1".into(), port: 7 };
+        assert_eq!(info.replicas, [ListedReplica { address, is_online: true }]);
     }
 
     #[test]

@@ -56,8 +56,8 @@ pub(super) struct Server {
     /// The link that listens to the hello channel.
     pub subscription: Link,
     pub run_id: Option<RunId>,
-    /// The replica's address as its master spells it, which is how `FAILOVER TO` must name it.
-    pub listed_as: Option<Address>,
+    /// While its master lists it as online: its host as spelt there, which is how `FAILOVER TO` must name it.
+    pub online_as: Option<String>,
     pub info: Option<CachedInfo>,
     pub info_asked_at: Option<Millis>,
     pub role: Role,
@@ -104,7 +104,7 @@ impl Server {
             instance: Instance::new(address, now),
             subscription: Link::default(),
             run_id: None,
-            listed_as: None,
+            online_as: None,
             info: None,
             info_asked_at: None,
             role,

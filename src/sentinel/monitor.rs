@@ -69,7 +69,7 @@ impl Group {
 
     fn info_period(&self, cx: &Context, who: Member) -> Millis {
         let is_amiss = match who {
-            Member::Replica(index) if self.failover_waits_for(index) => return TICK / 2,
+            _ if self.failover_waits_for(who) => return TICK / 2,
             Member::Replica(index) => {
                 let replica = &self.replicas[index];
                 !replica.follows(cx, self.master.address())

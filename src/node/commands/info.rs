@@ -46,6 +46,14 @@ const SECTIONS: &[Section] = &[
     Section { title: "Keyspace", is_default: true, write: keyspace },
 ];
 
+const SENTINEL_SECTIONS: &[Section] = &[
+    Section { title: "Server", is_default: true, write: server },
+    Section { title: "Clients", is_default: true, write: clients },
+    Section { title: "Stats", is_default: true, write: stats },
+    Section { title: "CPU", is_default: true, write: cpu },
+    Section { title: "Sentinel", is_default: true, write: crate::node::sentinel::info_section },
+];
+
 #[derive(Default)]
 pub struct Report(String);
 
@@ -89,8 +97,9 @@ fn info(call: &mut Call, shard: &mut Shard) -> Result {
     let wants_all = is_named("all") || is_named("everything");
     let wants_default = call.args.count() == 1 || is_named("default");
     let mut report = Report::default();
+    let sections = if shard.view.config.source.sentinel_mode { SENTINEL_SECTIONS } else { SECTIONS };
     for section in
-        SECTIONS.iter().filter(|it| wants_all || it.is_default && wants_default || is_named(it.title))
+        sections.iter().filter(|it| wants_all || it.is_default && wants_default || is_named(it.title))
     {
         let gap = if report.0.is_empty() { "" } else { "\r\n" };
         let _ = write!(report.0, "{gap}# {}\r\n", section.title);

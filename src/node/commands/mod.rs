@@ -22,8 +22,9 @@ const FAMILIES: &[&[Command]] = &[
 ];
 
 /// The commands that a node with this configuration serves.
-pub fn registry(_config: &Config) -> Result<Registry, String> {
-    Ok(Registry::new(command::FAMILIES.iter().chain(FAMILIES).copied().flatten()))
+pub fn registry(config: &Config) -> Result<Registry, String> {
+    let of_server = command::FAMILIES.iter().chain(FAMILIES).copied().flatten();
+    Ok(Registry::new(super::sentinel::commands_for(config, of_server)))
 }
 
 /// Applies the `rename-command` lines.

@@ -146,7 +146,7 @@ impl Sentinel {
             [verb, pairs @ ..] if verb.eq_ignore_ascii_case(b"set") && pairs.len() >= 2 => {
                 self.config_set(pairs)
             }
-            _ => Err("ERR Only SENTINEL CONFIG GET <param> [<param> <param> ...]/ SET <param> <value> \
+            _ => Err("ERR Only SENTINEL CONFIG GET <param> [<param> <param> ...] / SET <param> <value> \
                       [<param> <value> ...] are supported."
                 .into()),
         }

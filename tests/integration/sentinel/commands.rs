@@ -4,7 +4,8 @@ use super::*;
 
 /// Replaces what differs between two sentinels that agree: ages, ids, offsets, and each other's ports.
 fn shape(value: &Value) -> Value {
-    const VARYING: [&str; 9] = ["last-", "-time", "info-refresh", "link-pending", "offset", "runid", "name", "port", "hello"];
+    const VARYING: [&str; 9] =
+        ["last-", "-time", "info-refresh", "link-pending", "offset", "runid", "name", "port", "hello"];
     let is_varying = |name: &Value| VARYING.iter().any(|part| name.as_str().unwrap().contains(part));
     match value {
         Value::Array(items) => Value::Array(items.iter().map(shape).collect()),
@@ -23,13 +24,16 @@ fn shape(value: &Value) -> Value {
 fn reports_have_redis_s_fields_in_its_order() {
     let deployment = Deployment::start(&[Kind::Redis; 2], &[RINGSHARD, Kind::Redis]);
     let [mut ours, mut theirs] = [0, 1].map(|index| deployment.sentinels[index].connect_resp3());
-    for command in ["MASTERS", "MASTER m", "REPLICAS m", "SLAVES m", "SENTINELS m", "DEBUG", "PENDING-SCRIPTS"] {
+    for command in
+        ["MASTERS", "MASTER m", "REPLICAS m", "SLAVES m", "SENTINELS m", "DEBUG", "PENDING-SCRIPTS"]
+    {
         let command = format!("SENTINEL {command}");
         assert_eq!(shape(&ours.run(&command)), shape(&theirs.run(&command)), "{command}");
     }
-    for command in ["INFO sentinel", "ROLE", "SENTINEL CKQUORUM m", "SENTINEL GET-MASTER-ADDR-BY-NAME x"] {
+    for command in ["ROLE", "SENTINEL CKQUORUM m", "SENTINEL GET-MASTER-ADDR-BY-NAME x"] {
         assert_eq!(ours.run(command), theirs.run(command), "{command}");
     }
+    assert_eq!(ours.text("INFO sentinel"), theirs.text("INFO sentinel"));
     assert_eq!(field(&ours.run("HELLO 3"), "mode"), "sentinel");
     assert_eq!(ours.run("INFO").info_field("redis_mode"), Some("sentinel"));
     let sections = |info: String| info.lines().filter(|line| line.starts_with('#')).collect::<String>();
@@ -118,7 +122,8 @@ fn offers_the_commands_of_a_redis_sentinel_and_no_others() {
     let [ours, theirs] = [RINGSHARD, Kind::Redis].map(|kind| {
         let listed = Spec::from(kind).sentinel("").start().run("COMMAND LIST");
         let names = listed.items().iter().map(|name| name.as_str().unwrap().to_owned());
-        let mut names: Vec<_> = names.filter(|name| !name.contains('|') || name.starts_with("sentinel")).collect();
+        let mut names: Vec<_> =
+            names.filter(|name| !name.contains('|') || name.starts_with("sentinel")).collect();
         names.sort();
         names
     });

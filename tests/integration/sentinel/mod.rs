@@ -19,7 +19,8 @@ struct Deployment {
 
 impl Deployment {
     fn start(servers: &[Kind], sentinels: &[Kind]) -> Self {
-        let mut deployment = Self::unwatched(servers.iter().map(|&kind| Spec::from(kind).config("# Mine.\n")));
+        let mut deployment =
+            Self::unwatched(servers.iter().map(|&kind| Spec::from(kind).config("# Mine.\n")));
         deployment.watch(sentinels, "");
         deployment
     }
@@ -59,7 +60,8 @@ impl Deployment {
             // Sentinels cut off a server's clients when they change its role.
             let info = self.servers[replica].connect().client.call(&request!["INFO"]);
             info.is_ok_and(|info| {
-                info.info_field("master_port") == Some(&port) && info.info_field("master_link_status") == Some("up")
+                info.info_field("master_port") == Some(&port)
+                    && info.info_field("master_link_status") == Some("up")
             })
         });
     }
@@ -69,7 +71,10 @@ impl Deployment {
         wait_for("the sentinels agree on a new master", || {
             let mut ports = self.sentinels.iter().map(|sentinel| master_field(sentinel, "port"));
             let port = ports.next().filter(|first| ports.all(|port| port == *first))?;
-            self.servers.iter().position(|server| server.port.to_string() == port).filter(|&master| master != old)
+            self.servers
+                .iter()
+                .position(|server| server.port.to_string() == port)
+                .filter(|&master| master != old)
         })
     }
 

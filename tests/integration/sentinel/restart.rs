@@ -45,7 +45,8 @@ fn a_master_with_an_older_snapshot_is_replaced() {
 
 #[test]
 fn with_no_replica_to_promote_it_serves_nothing_until_the_operator_accepts_the_loss() {
-    let mut deployment = Deployment::unwatched([Server::ringshard(4), Server::ringshard(1).with("replica-priority 0")]);
+    let mut deployment =
+        Deployment::unwatched([Server::ringshard(4), Server::ringshard(1).with("replica-priority 0")]);
     deployment.watch(&[RINGSHARD], "");
     let mut events = Events::of(&deployment.sentinels[0]);
     restart_master_after_a_write(&mut deployment);

@@ -30,7 +30,9 @@ fn what_it_learned_and_its_vote_survive_a_kill_and_redis_can_read_them() {
     let mut deployment = Deployment::unwatched([Server::redis(), Server::redis()]);
     deployment.watch(&[RINGSHARD; 2], "# My own note.\n");
     let port = deployment.servers[0].port;
-    let ask = |candidate: &str| format!("SENTINEL IS-MASTER-DOWN-BY-ADDR 127.0.0.1 {port} 9 {}", candidate.repeat(40));
+    let ask = |candidate: &str| {
+        format!("SENTINEL IS-MASTER-DOWN-BY-ADDR 127.0.0.1 {port} 9 {}", candidate.repeat(40))
+    };
     deployment.sentinels.truncate(1);
     deployment.servers.iter_mut().for_each(Server::kill);
     let sentinel = &mut deployment.sentinels[0];
@@ -46,7 +48,8 @@ fn what_it_learned_and_its_vote_survive_a_kill_and_redis_can_read_them() {
     for sentinel in [&*sentinel, &successor] {
         sentinel.connect().check("SENTINEL MYID", &format!("'{id}'"));
         sentinel.connect().check(ask("b"), "[0, '*', 9]");
-        let fields = ["num-slaves", "num-other-sentinels", "parallel-syncs"].map(|name| master_field(sentinel, name));
+        let fields =
+            ["num-slaves", "num-other-sentinels", "parallel-syncs"].map(|name| master_field(sentinel, name));
         assert_eq!(fields, ["1", "1", "3"]);
     }
 }
@@ -84,8 +87,10 @@ fn logs_in_to_servers_as_a_user_and_to_other_sentinels_with_its_password() {
                   +client|setname +client|kill +script|kill &__sentinel__:hello";
     let server_file = format!("requirepass root\nmasterauth root\nuser watcher on >seen {rights}\n");
     let master = Server::redis().config(&server_file).start();
-    let replica = Server::redis().config(format!("{server_file}replicaof 127.0.0.1 {}\n", master.port)).start();
-    let file = monitor_lines(master.port, 2) + "requirepass peer\nsentinel auth-user m watcher\nsentinel auth-pass m seen\n";
+    let replica =
+        Server::redis().config(format!("{server_file}replicaof 127.0.0.1 {}\n", master.port)).start();
+    let file = monitor_lines(master.port, 2)
+        + "requirepass peer\nsentinel auth-user m watcher\nsentinel auth-pass m seen\n";
     let sentinels = [RINGSHARD, RINGSHARD].map(|kind| Spec::from(kind).sentinel(&file).start());
     let mut connections = sentinels.each_ref().map(Server::connect);
     for connection in &mut connections {
@@ -96,7 +101,8 @@ fn logs_in_to_servers_as_a_user_and_to_other_sentinels_with_its_password() {
         await_connected(connection, "REPLICAS", 1);
     }
     connections[0].run("SENTINEL FAILOVER m");
-    connections[1].eventually("SENTINEL GET-MASTER-ADDR-BY-NAME m", &format!("['127.0.0.1', '{}']", replica.port));
+    connections[1]
+        .eventually("SENTINEL GET-MASTER-ADDR-BY-NAME m", &format!("['127.0.0.1', '{}']", replica.port));
 }
 
 #[test]
@@ -113,7 +119,8 @@ fn host_names_are_resolved_kept_in_the_file_and_announced_on_request() {
 
     connection.run("SENTINEL CONFIG SET announce-hostnames yes");
     connection.run("SENTINEL FAILOVER m");
-    connection.eventually("SENTINEL GET-MASTER-ADDR-BY-NAME m", &format!("['localhost', '{}']", replica.port));
+    connection
+        .eventually("SENTINEL GET-MASTER-ADDR-BY-NAME m", &format!("['localhost', '{}']", replica.port));
     connection.run("SENTINEL FLUSHCONFIG");
     assert!(file_text(&sentinel, "server.conf").contains(&format!("monitor m localhost {} 1", replica.port)));
 }
@@ -129,7 +136,8 @@ fn write_script(server: &Server, name: &str, body: &str) -> String {
 fn scripts_get_their_arguments_directly() {
     let mut deployment = Deployment::unwatched([Server::redis(), Server::redis()]);
     let record = write_script(&deployment.servers[0], "record; me", r#"(IFS='|'; echo "$#|$*") >> calls"#);
-    let lines = format!("sentinel notification-script m '{record}'\nsentinel client-reconfig-script m '{record}'\n");
+    let lines =
+        format!("sentinel notification-script m '{record}'\nsentinel client-reconfig-script m '{record}'\n");
     deployment.watch(&[RINGSHARD; 2], &lines);
     deployment.sentinels[0].run("SENTINEL SET m auth-user '$(touch${IFS}run)'");
     deployment.await_acquaintance();
@@ -137,7 +145,9 @@ fn scripts_get_their_arguments_directly() {
 
     let [old, new] = [0, 1].map(|index| deployment.servers[index].port);
     let await_call = |index: usize, call: String| {
-        wait_until(&call, || file_text(&deployment.sentinels[index], "calls").lines().any(|line| line == call));
+        wait_until(&call, || {
+            file_text(&deployment.sentinels[index], "calls").lines().any(|line| line == call)
+        });
     };
     await_call(0, format!("2|+set|master m 127.0.0.1 {old} auth-user $(touch${{IFS}}run)"));
     for (index, role) in ["leader", "observer"].into_iter().enumerate() {
