@@ -2,6 +2,7 @@
 //!
 //! `RINGSHARD_SIM_SEEDS=N` runs N seeds of each test; `RINGSHARD_SIM_SEED=S` replays one.
 
+mod cluster;
 mod faults;
 mod seeds;
 mod sentinel;

@@ -270,6 +270,11 @@ impl<M> World<M> {
         self.processes[pid].running
     }
 
+    /// Running, and not paused.
+    pub fn is_awake(&self, pid: Pid) -> bool {
+        self.processes[pid].running && !self.processes[pid].paused
+    }
+
     /// Kills it. Its peers see their connections close, unless the whole host went (`silently`).
     pub fn crash(&mut self, pid: Pid, silently: bool) {
         let process = &mut self.processes[pid];

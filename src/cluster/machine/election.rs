@@ -172,6 +172,8 @@ impl Cluster {
 
     fn request_votes(&mut self, master: Place, earlier_rounds: u32) -> Round {
         self.vars.current_epoch = self.vars.current_epoch.next();
+        // The winner becomes a voter, and must not then give a late rival a vote in the same epoch.
+        self.vars.last_vote_epoch = self.vars.current_epoch;
         self.outbox.save_before_acting();
         let (epoch, master) = (self.vars.current_epoch, &self.nodes[master]);
         info!("standing for election in epoch {epoch}, at offset {}", self.nodes[ME].offset);

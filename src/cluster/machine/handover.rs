@@ -86,6 +86,11 @@ impl Cluster {
         matches!(self.handover, Some(Handover::Running { resigned: true, .. }))
     }
 
+    /// Whether it has been told to leave.
+    pub fn is_leaving(&self) -> bool {
+        self.handover.is_some()
+    }
+
     pub(super) fn has_left(&self) -> bool {
         matches!(self.handover, Some(Handover::Over))
     }
