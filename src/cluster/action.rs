@@ -26,6 +26,8 @@ pub enum Event {
     Stalled(bool),
     /// The process is to end. The answer is [`Action::ReadyToExit`].
     Leave,
+    /// It is not to end after all.
+    Stay,
 }
 
 /// To be carried out in the order in which they are polled.

@@ -23,6 +23,8 @@ pub struct Connection {
     pub(super) forwarded_bytes: usize,
     /// Replies that leave once the log has released this many tickets.
     pub(super) held: Option<Box<(u64, Reply)>>,
+    /// It has sent a write, so one may be among the replies that it is owed.
+    pub(super) has_written: bool,
     /// Since when the output has been over its soft limit.
     pub(super) over_soft_limit: Option<Instant>,
 }
@@ -55,6 +57,7 @@ impl Connection {
             awaited: VecDeque::new(),
             forwarded_bytes: 0,
             held: None,
+            has_written: false,
             over_soft_limit: None,
         })
     }

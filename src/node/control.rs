@@ -14,6 +14,7 @@ pub(super) type Job = Box<dyn FnOnce(&mut Control) + Send>;
 pub struct Control {
     pub node: &'static Node,
     pub(super) sentinel: Option<super::sentinel::Driver>,
+    pub(super) bus: Option<Box<super::bus::Bus>>,
 }
 
 thread_local! {
@@ -23,7 +24,7 @@ thread_local! {
 impl Control {
     /// Sets up all that runs on this core. An error stops start-up.
     pub(super) fn new(node: &'static Node) -> std::result::Result<Control, String> {
-        Ok(Control { node, sentinel: super::sentinel::Driver::start(node)? })
+        Ok(Control { node, bus: super::bus::Bus::start(node)?, sentinel: super::sentinel::Driver::start(node)? })
     }
 
     pub(super) async fn run(self, jobs: async_channel::Receiver<Job>) {

@@ -4,11 +4,13 @@
 //! `execute`: at once, on another shard by `forward`, or with keyspaces borrowed by `loans`.
 
 mod admission;
+mod bus;
 mod commands;
 mod connection;
 mod control;
 mod directory;
 mod execute;
+mod fence;
 mod forward;
 mod listen;
 mod loans;
@@ -54,6 +56,7 @@ pub struct Node {
     pub shards: Box<[ShardHandle]>,
     pub clients: Directory,
     pub log: Arc<Log>,
+    pub routes: redirects::Routes,
     pub run_id: String,
     pub started: Instant,
     /// Advance it after changing anything of which shards keep a copy in their `View`.

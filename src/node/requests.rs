@@ -308,6 +308,7 @@ impl Shard {
             }
         };
 
+        connection.has_written |= route.slot.is_some() && !command.flags.contains(Flags::READONLY);
         let is_next = connection.awaited.is_empty();
         if session.transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
             return self.queue(db, connection, request, route);

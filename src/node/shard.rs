@@ -76,6 +76,7 @@ pub struct Shard {
     pub(super) in_hand: ShardSet,
     /// The log cannot keep up, so writes wait.
     pub(super) is_congested: bool,
+    pub(super) fence: super::fence::Fence,
     pub(super) ticks: usize,
     mail: Vec<Message>,
     jobs: VecDeque<Job>,
@@ -104,6 +105,7 @@ impl Shard {
             timers: Timers::default(),
             in_hand: ShardSet::EMPTY,
             is_congested: false,
+            fence: Default::default(),
             ticks: 0,
             mail: Vec::new(),
             jobs: VecDeque::new(),
@@ -177,6 +179,7 @@ impl Shard {
         let mut mail = std::mem::take(&mut self.mail);
         self.node.shards[self.id.index()].inbox.receive(&mut mail);
         self.renew_view(db);
+        self.check_lease(db);
         db.now = clock::unix_ms();
         for message in mail.drain(..) {
             match message {

@@ -26,6 +26,7 @@ pub(super) fn wait_for_stop(node: &'static Node, requests: Receiver<StopRequest>
             Err(reason) => tracing::warn!("not shutting down: {reason}"),
         }
         node.resume(PauseReason::Shutdown);
+        super::bus::stay(node);
         if let Some(client) = request.client {
             client.finish(|_| Err(Error::plain("Errors trying to SHUTDOWN. Check logs.")));
         }
@@ -33,7 +34,10 @@ pub(super) fn wait_for_stop(node: &'static Node, requests: Receiver<StopRequest>
 }
 
 /// Everything that must happen before the process exits. An error keeps the node running.
-fn prepare(node: &'static Node, _flags: &[ShutdownFlag]) -> Result<(), String> {
+fn prepare(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
+    if node.config().cluster_enabled && !flags.contains(&ShutdownFlag::Now) {
+        super::bus::hand_over(node);
+    }
     node.pause(PauseReason::Shutdown, Pause { includes_reads: false, until: None });
     // A script that never ends would keep this waiting for ever.
     if node.status().busy.is_empty() {

@@ -119,6 +119,7 @@ impl Shard {
     }
 
     pub(super) fn flush_connections(&mut self, db: &mut Db) {
+        self.check_lease(db);
         while let Some(id) = self.holding.pop() {
             self.flush_later(id);
         }

@@ -55,6 +55,7 @@ fn serve(config: Config) -> Started {
         commands,
         clients: Default::default(),
         log: Default::default(),
+        routes: Default::default(),
         run_id: super::random_id(),
         started: Instant::now(),
         generation: Default::default(),

@@ -88,6 +88,8 @@ pub struct View {
     pub users: Arc<Users>,
     pub is_default_user_unrestricted: bool,
     pub placement: Arc<Placement>,
+    /// Present in cluster mode.
+    pub topology: Option<Arc<crate::cluster::Topology>>,
     /// Whether admission has anything to look at in `status`.
     pub is_restricted: bool,
     pub on_expiry: OnExpiry,
@@ -106,6 +108,7 @@ impl View {
             users,
             config: node.config(),
             placement: node.placement.get(),
+            topology: node.routes.topology(),
             is_restricted: keeps_expired || !status.write_refusals.is_empty() || !status.busy.is_empty(),
             on_expiry: if keeps_expired { OnExpiry::Hide } else { OnExpiry::Delete },
             status,

@@ -5,6 +5,7 @@ pub mod clock;
 mod cpus;
 mod executor;
 mod inbox;
+pub mod net;
 mod published;
 mod ring;
 pub mod signals;

@@ -31,6 +31,12 @@ impl Cluster {
         }
     }
 
+    /// Writes stay paused until the manual failover, if one has begun, runs out: it may still succeed.
+    pub(super) fn cancel_handover(&mut self) {
+        (self.handover, self.outbox.told_to_exit) = (None, false);
+        self.review_now();
+    }
+
     pub(super) fn review_handover(&mut self) {
         let Some(Handover::Running { since, successor, mut resigned }) = self.handover else { return };
         let (now, my_id) = (self.now.time, self.nodes[ME].id);

@@ -154,6 +154,7 @@ impl Cluster {
             Event::WritesPaused => self.on_writes_paused(),
             Event::Stalled(stalled) => self.on_stalled(stalled),
             Event::Leave => self.begin_handover(),
+            Event::Stay => self.cancel_handover(),
         }
         if self.next_tick <= now.time {
             self.tick();

@@ -25,7 +25,7 @@ pub(super) struct Outbox {
     following: Option<(NodeId, SocketAddr)>,
     lease: Time,
     paused: bool,
-    told_to_exit: bool,
+    pub told_to_exit: bool,
 }
 
 impl Outbox {

@@ -139,10 +139,13 @@ impl Cluster {
         }
     }
 
-    /// The rest of the shard acts on this node's traits, so it hears of a change at once.
+    /// The rest of the shard acts on this node's traits, so it hears of a change at once. Whether it holds data
+    /// concerns everybody's clients too.
     pub(super) fn review_traits(&mut self) {
+        let held_data = self.nodes[ME].has(Traits::HOLDS_DATA);
         if self.refresh_traits() {
-            self.announce_to(self.in_my_shard());
+            let (in_my_shard, concerns_all) = (self.in_my_shard(), held_data != self.holds_shard_data());
+            self.announce_to(|node| concerns_all || in_my_shard(node));
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod acl;
 mod config;
+mod cluster;
 mod connection;
 mod debug;
 pub mod info;
@@ -15,6 +16,7 @@ const FAMILIES: &[&[Command]] = &[
     connection::COMMANDS, // One family to a line.
     acl::COMMANDS,
     config::COMMANDS,
+    cluster::COMMANDS,
     debug::COMMANDS,
     info::COMMANDS,
     server::COMMANDS,

@@ -1,0 +1,108 @@
+//! Where the cluster meets this node's data: replication, and keys in slots that are not its own.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::cluster::{Data, Restored, Role, SlotMove, SlotSet};
+use crate::node::{Control, Node, Shard};
+use crate::slot::Slot;
+use crate::store::{Db, Events};
+
+/// About this many keys are deleted in one step.
+const KEYS_PER_STEP: usize = 256;
+const PAUSE_RETRY: Duration = Duration::from_millis(100);
+
+pub(super) fn observe(control: &mut Control) -> Data {
+    let status = control.node.status();
+    Data {
+        loading: status.is_loading,
+        restored: Restored::Nothing,
+        offset: 0,
+        link_is_up: status.is_replica && !status.is_stale,
+    }
+}
+
+pub(super) fn follow(control: &mut Control, _master: SocketAddr) {
+    control.node.update_status(|status| (status.is_replica, status.is_stale) = (true, true));
+}
+
+pub(super) fn promote(control: &mut Control) {
+    control.node.update_status(|status| (status.is_replica, status.is_stale) = (false, false));
+}
+
+/// Deletes the keys of slots that another master has taken, a few at a time.
+pub(super) fn drop_slots(node: &'static Node, slots: &SlotSet) {
+    let slots: Vec<Slot> = slots.iter().collect();
+    node.post(Default::default(), move |shard, db| drop_next(shard, db, slots, 0));
+}
+
+fn drop_next(shard: &mut Shard, db: &mut Db, mut slots: Vec<Slot>, cursor: u32) {
+    let Some(&slot) = slots.last() else { return };
+    shard.at_slot(db, slot, move |shard, db| {
+        // A pause promises replicas that the log stands still.
+        if !shard.view.status.pauses.is_empty() {
+            shard.after(PAUSE_RETRY, move |shard, db| drop_next(shard, db, slots, cursor));
+            return;
+        }
+        let is_unwanted = shard.view.topology.as_ref().is_some_and(|topology| {
+            let myself = topology.myself();
+            myself.role == Role::Master && !myself.slots.contains(slot) && topology.slot_move(slot).is_none()
+        });
+        let next = if is_unwanted { drop_keys(db, slot, cursor) } else { None };
+        shard.after_command(db);
+        slots.pop_if(|_| next.is_none());
+        shard.after(Duration::ZERO, move |shard, db| drop_next(shard, db, slots, next.unwrap_or(0)));
+    });
+}
+
+/// Returns the cursor at which to go on.
+fn drop_keys(db: &mut Db, slot: Slot, cursor: u32) -> Option<u32> {
+    db.selected = 0;
+    let mut keys = Vec::new();
+    let next = db.database(slot).table(slot)?.scan(cursor, KEYS_PER_STEP, |entry| keys.push(entry.key().to_vec()));
+    for key in keys {
+        db.remove(&key);
+        // The keys live on elsewhere, so no subscriber is told of a deletion.
+        db.changed(&key, Events::empty(), "del");
+        db.effects.push(Some(0), &[&b"UNLINK"[..], &key]);
+    }
+    next
+}
+
+/// After loading, a master takes the unassigned slots in which it has keys, and marks other masters' slots in
+/// which it has keys as importing, so that `redis-cli --cluster fix` brings those keys home.
+pub(super) fn adopt_stray_keys(node: &'static Node) {
+    node.quiesce(move |shard, db| {
+        let Some(topology) = shard.view.topology.clone().filter(|it| it.myself().role == Role::Master) else {
+            return;
+        };
+        db.selected = 0;
+        let is_stray = |&slot: &Slot| {
+            db.database(slot).table(slot).is_some_and(|table| !table.is_empty())
+                && !topology.myself().slots.contains(slot)
+                && topology.slot_move(slot).is_none()
+        };
+        let (unassigned, foreign): (Vec<Slot>, Vec<Slot>) =
+            Slot::all().filter(is_stray).partition(|&slot| topology.owner(slot).is_none());
+        if unassigned.is_empty() && foreign.is_empty() {
+            return;
+        }
+        tracing::warn!(
+            "the loaded data has keys in {} unassigned slots, which this node takes, \
+             and in {} slots of other nodes, which it marks as importing",
+            unassigned.len(),
+            foreign.len()
+        );
+        let marks: Vec<_> =
+            foreign.into_iter().filter_map(|slot| Some((slot, SlotMove::ImportingFrom(topology.owner(slot)?.id)))).collect();
+        node.on_control(move |control| {
+            control.with_bus(|bus| {
+                // A refusal means that the cluster has changed since, and its word counts.
+                let _ = bus.cluster.add_slots(&unassigned.into_iter().collect());
+                for (slot, mark) in marks {
+                    let _ = bus.cluster.mark_slot(slot, Some(mark));
+                }
+            });
+        });
+    });
+}

@@ -1,0 +1,247 @@
+//! Drives the cluster's state machine on the control core: gives it events and carries out its actions.
+
+mod data;
+mod file;
+mod handover;
+mod link;
+mod publications;
+mod queue;
+mod resolver;
+mod settings;
+mod watchdog;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_lite::FutureExt;
+pub(super) use handover::{hand_over, stay};
+
+use self::file::{NodesFile, Saver};
+use self::link::Link;
+use self::resolver::Resolver;
+use self::watchdog::Watchdog;
+use super::{Control, Node, Pause, PauseReason, listen};
+use crate::cluster::{Action, Cluster, Event, LinkId, Now, SavedState, Time, wire};
+use crate::config::Config;
+use crate::runtime::{self, clock};
+
+/// The cluster's part of the control core.
+pub struct Bus {
+    pub cluster: Cluster,
+    /// How many links were closed because too much was waiting to be sent.
+    pub overflows: u64,
+    /// How many times a publication was not sent to a node because its link was too far behind.
+    pub dropped_publications: u64,
+    node: &'static Node,
+    config: Arc<Config>,
+    links: BTreeMap<LinkId, Link>,
+    /// The IPs on which the bus listens.
+    bound: Vec<IpAddr>,
+    saver: Saver,
+    resolver: Resolver,
+    watchdog: Watchdog,
+    /// When the timer task will wake by itself, and how to wake it sooner.
+    alarm: Time,
+    wake_timer: async_channel::Sender<()>,
+    awaiting_disk: Vec<OnceSaved>,
+    /// Counts pauses, so that the end of an earlier one's wait is told apart.
+    pauses: u64,
+    has_checked_keys: bool,
+    on_exit: Option<std::sync::mpsc::Sender<()>>,
+}
+
+/// Is told whether the state reached the disk, and if not, why.
+type OnceSaved = Box<dyn FnOnce(Result<(), &str>)>;
+
+fn tls(_node: &Node) -> Arc<crate::tls::Tls> {
+    Arc::default()
+}
+
+fn now() -> Now {
+    Now { time: Time(clock::boot_ms()), unix_millis: clock::unix_ms() as u64 }
+}
+
+impl Bus {
+    /// Opens the bus's port and nodes.conf, if this is a cluster node.
+    pub(super) fn start(node: &'static Node) -> Result<Option<Box<Bus>>, String> {
+        let config = node.config();
+        if !config.cluster_enabled {
+            return Ok(None);
+        }
+        let listeners = listen::listen(&config, settings::bus_port(&config)?, "cluster-port")?;
+        let (mut file, saved) = NodesFile::open(&config.cluster_config_file)?;
+        let seed = u64::from_str_radix(&super::random_id()[..16], 16).expect("ids are hexadecimal");
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let saved = saved.unwrap_or_else(|| SavedState::fresh(&mut rng));
+        let cluster = Cluster::new(saved, settings::of(&config), rng, now());
+        file.replace(&cluster.nodes_conf())?;
+        tracing::info!("this is cluster node {}", cluster.myself().id);
+        node.routes.publish(cluster.topology());
+
+        let bound = listeners.iter().filter_map(|it| Some(it.local_addr().ok()?.as_socket()?.ip())).collect();
+        for listener in listeners {
+            runtime::spawn(link::accept_all(node, runtime::net::adopt_listener(listener)));
+        }
+        let (wake_timer, wakes) = async_channel::bounded(1);
+        runtime::spawn(keep_time(wakes));
+        Ok(Some(Box::new(Bus {
+            cluster,
+            overflows: 0,
+            dropped_publications: 0,
+            node,
+            config,
+            links: BTreeMap::new(),
+            bound,
+            saver: Saver::start(node, file)?,
+            resolver: Resolver::default(),
+            watchdog: Watchdog::new(node),
+            alarm: Time::default(),
+            wake_timer,
+            awaiting_disk: Vec::new(),
+            pauses: 0,
+            has_checked_keys: false,
+            on_exit: None,
+        })))
+    }
+
+    /// Calls `then` once the changes made so far are on disk and in effect on the shards.
+    pub fn once_saved(&mut self, then: impl FnOnce(Result<(), &str>) + 'static) {
+        self.awaiting_disk.push(Box::new(then));
+    }
+
+    /// The bytes waiting to be sent on a link.
+    pub fn backlog(&self, link: LinkId) -> usize {
+        self.links.get(&link).map_or(0, |link| link.queue.len())
+    }
+
+    fn feed(&mut self, control: &mut Control, event: Event) {
+        self.cluster.handle(event, data::observe(control), now());
+    }
+
+    /// Brings the state machine up to date with the clock, the directives and the shards.
+    fn catch_up(&mut self, control: &mut Control) {
+        self.feed(control, Event::Wake);
+        let config = self.node.config();
+        if !Arc::ptr_eq(&config, &self.config) {
+            self.cluster.configure(settings::of(&config));
+            self.config = config;
+        }
+        if let Some(stalled) = self.watchdog.check(self.node, self.config.cluster_watchdog_timeout) {
+            self.feed(control, Event::Stalled(stalled));
+        }
+        if !self.has_checked_keys && !self.node.status().is_loading {
+            self.has_checked_keys = true;
+            data::adopt_stray_keys(self.node);
+        }
+    }
+
+    fn act(&mut self, control: &mut Control) {
+        while let Some(action) = self.cluster.poll() {
+            self.perform(control, action);
+        }
+        if self.cluster.is_durable() {
+            self.awaiting_disk.drain(..).for_each(|then| then(Ok(())));
+        }
+        if self.cluster.next_wake() < self.alarm {
+            self.alarm = self.cluster.next_wake();
+            let _ = self.wake_timer.try_send(());
+        }
+    }
+
+    fn perform(&mut self, control: &mut Control, action: Action) {
+        let node = self.node;
+        match action {
+            Action::Save => self.saver.save(self.cluster.nodes_conf()),
+            Action::Connect(id, address) => {
+                self.links.insert(id, Link::dial(node, id, self.source_for(address), address));
+            }
+            Action::Send(id, message) => {
+                let limit = self.config.cluster_link_sendbuf_limit;
+                let queued = |link: &Link| link.queue.push_message(wire::encode(&message).into(), limit);
+                if self.links.get(&id).is_some_and(|link| !queued(link)) {
+                    tracing::warn!("closing a cluster link on which too much is waiting to be sent");
+                    self.overflows += 1;
+                    self.links.remove(&id);
+                    self.feed(control, Event::Closed(id));
+                }
+            }
+            Action::Close(id) => drop(self.links.remove(&id)),
+            Action::Resolve(id, hostname) => self.resolver.look_up(node, id, hostname),
+            Action::Publish(publication) => publications::deliver(node, publication),
+            Action::Custom { sender, topic, .. } => {
+                tracing::debug!("ignoring a message of topic {topic} from node {sender}");
+            }
+            Action::Promote => data::promote(control),
+            Action::Route => node.reroute(self.cluster.topology()),
+            Action::Lease(until) => node.routes.lease.set(until),
+            Action::Follow(master) => data::follow(control, master),
+            Action::DropSlots(slots) => data::drop_slots(node, &slots),
+            Action::PauseWrites => self.pause_writes(),
+            Action::ResumeWrites => {
+                self.pauses += 1;
+                node.resume(PauseReason::Failover);
+            }
+            Action::AskToTakeOver(replica) => handover::ask_to_take_over(node, replica),
+            Action::ReadyToExit => self.allow_exit(),
+        }
+    }
+
+    fn pause_writes(&mut self) {
+        let (node, pause) = (self.node, self.pauses);
+        node.pause(PauseReason::Failover, Pause { includes_reads: false, until: None });
+        node.quiesce(move |_, _| {
+            node.on_control(move |control| {
+                if control.bus.as_ref().is_some_and(|bus| bus.pauses == pause) {
+                    control.tell_bus(Event::WritesPaused);
+                }
+            });
+        });
+    }
+
+    /// Other nodes take a connection's source for this node's address, so it must be one that it listens on.
+    fn source_for(&self, to: SocketAddr) -> Option<IpAddr> {
+        let same_family = |ip: &IpAddr| ip.is_ipv4() == to.is_ipv4();
+        let configured = self.config.bind_source_addr.as_ref().and_then(|ip| ip.parse().ok());
+        let mut fitting = (self.bound.iter().copied().filter(same_family))
+            .filter(|ip| ip.is_unspecified() || ip.is_loopback() == to.ip().is_loopback());
+        let only_one = fitting.next().filter(|ip| !ip.is_unspecified() && fitting.next().is_none());
+        configured.filter(same_family).or(only_one)
+    }
+}
+
+impl Control {
+    /// Runs `work` on the bus as it is at this moment, and carries out what follows. `None` outside cluster mode.
+    pub fn with_bus<R>(&mut self, work: impl FnOnce(&mut Bus) -> R) -> Option<R> {
+        self.drive_bus(|bus, control| {
+            bus.catch_up(control);
+            work(bus)
+        })
+    }
+
+    fn tell_bus(&mut self, event: Event) {
+        self.drive_bus(|bus, control| bus.feed(control, event));
+    }
+
+    fn drive_bus<R>(&mut self, work: impl FnOnce(&mut Bus, &mut Control) -> R) -> Option<R> {
+        let mut bus = self.bus.take()?;
+        let result = work(&mut bus, self);
+        bus.act(self);
+        self.bus = Some(bus);
+        Some(result)
+    }
+}
+
+async fn keep_time(wakes: async_channel::Receiver<()>) {
+    let wake = |control: &mut Control| {
+        control.with_bus(|_| {})?;
+        let bus = control.bus.as_mut()?;
+        bus.alarm = bus.cluster.next_wake();
+        Some(bus.alarm)
+    };
+    while let Some(alarm) = Control::with(wake) {
+        let delay = Duration::from_millis(alarm.since(now().time).max(1));
+        runtime::sleep(delay).or(async { _ = wakes.recv().await }).await;
+    }
+}

@@ -1,0 +1,360 @@
+//! `CLUSTER`, `ASKING`, `READONLY` and `READWRITE`: their table, and the way to the control core and back.
+
+mod members;
+mod reports;
+mod slots;
+
+use std::sync::{Arc, mpsc};
+
+use crate::cluster::{Cluster, NodeId, Refusal, Topology};
+use crate::command::{Args, Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, Reach, Result};
+use crate::flags;
+use crate::node::bus::Bus;
+use crate::node::{Session, Shard};
+use crate::resp::Reply;
+
+const CONNECTION: Command = Command {
+    since: "3.0.0",
+    group: Group::Cluster,
+    arity: 1,
+    flags: flags!(Flags: LOADING | STALE | FAST),
+    categories: Categories::CONNECTION,
+    ..Command::DEFAULT
+};
+
+const REPORT: Command = Command {
+    since: "3.0.0",
+    group: Group::Cluster,
+    arity: 2,
+    flags: flags!(Flags: LOADING | STALE),
+    tips: &["nondeterministic_output"],
+    ..Command::DEFAULT
+};
+
+const CHANGE: Command = Command { flags: flags!(Flags: ADMIN | STALE | NO_ASYNC_LOADING), tips: &[], ..REPORT };
+
+const REPLICAS: Command = Command {
+    name: "replicas",
+    syntax: "node-id",
+    summary: "Gives the lines of CLUSTER NODES for a master's replicas.",
+    since: "5.0.0",
+    arity: 3,
+    flags: flags!(Flags: ADMIN | STALE),
+    run: Handler::Session(reports::replicas),
+    ..REPORT
+};
+
+pub const COMMANDS: &[Command] = &[
+    Command {
+        name: "asking",
+        summary: "Lets the next command use a slot that this node is importing.",
+        flags: Flags::FAST,
+        run: Handler::Session(|call, _, session| set_flag(call, session, CallerFlags::ASKING, true)),
+        ..CONNECTION
+    },
+    Command {
+        name: "readonly",
+        summary: "Lets a replica answer this connection's reads of its master's slots.",
+        run: Handler::Session(|call, _, session| set_flag(call, session, CallerFlags::READ_ONLY, true)),
+        ..CONNECTION
+    },
+    Command {
+        name: "readwrite",
+        summary: "Has a replica send this connection to the master again.",
+        run: Handler::Session(|call, _, session| set_flag(call, session, CallerFlags::READ_ONLY, false)),
+        ..CONNECTION
+    },
+    Command {
+        name: "cluster",
+        summary: "Shows and changes the cluster as this node sees it.",
+        since: "3.0.0",
+        group: Group::Cluster,
+        subcommands: SUBCOMMANDS,
+        ..Command::DEFAULT
+    },
+];
+
+const SUBCOMMANDS: &[Command] = &[
+    Command {
+        name: "addslots",
+        syntax: "slot [slot ...]",
+        summary: "Gives this node slots that have no owner.",
+        arity: -3,
+        run: Handler::Session(slots::add_slots),
+        ..CHANGE
+    },
+    Command {
+        name: "addslotsrange",
+        syntax: "first last [first last ...]",
+        summary: "Gives this node ranges of slots that have no owner.",
+        since: "7.0.0",
+        arity: -4,
+        run: Handler::Session(slots::add_slots),
+        ..CHANGE
+    },
+    Command {
+        name: "bumpepoch",
+        summary: "Takes a new config epoch without an election, unless this node has the greatest.",
+        tips: REPORT.tips,
+        run: Handler::Session(members::bump_epoch),
+        ..CHANGE
+    },
+    Command {
+        name: "count-failure-reports",
+        syntax: "node-id",
+        summary: "Counts the other masters that have lately reported a node unreachable.",
+        arity: 3,
+        flags: flags!(Flags: ADMIN | STALE),
+        run: Handler::Session(reports::count_failure_reports),
+        ..REPORT
+    },
+    Command {
+        name: "countkeysinslot",
+        syntax: "slot",
+        summary: "Counts this node's keys in a slot.",
+        arity: 3,
+        flags: Flags::STALE,
+        tips: &[],
+        reach: Reach::Chosen(slots::scope),
+        run: Handler::Data(slots::count_keys),
+        ..REPORT
+    },
+    Command {
+        name: "delslots",
+        syntax: "slot [slot ...]",
+        summary: "Makes this node forget who owns the slots.",
+        arity: -3,
+        run: Handler::Session(slots::delete_slots),
+        ..CHANGE
+    },
+    Command {
+        name: "delslotsrange",
+        syntax: "first last [first last ...]",
+        summary: "Makes this node forget who owns ranges of slots.",
+        since: "7.0.0",
+        arity: -4,
+        run: Handler::Session(slots::delete_slots),
+        ..CHANGE
+    },
+    Command {
+        name: "failover",
+        syntax: "[FORCE | TAKEOVER]",
+        summary: "Has this replica replace its master; FORCE does without the master, TAKEOVER without votes too.",
+        arity: -2,
+        run: Handler::Session(members::fail_over),
+        ..CHANGE
+    },
+    Command {
+        name: "flushslots",
+        summary: "Has this node, which must be empty, give up all its slots.",
+        reach: Reach::AllShards,
+        run: Handler::Session(slots::flush_slots),
+        ..CHANGE
+    },
+    Command {
+        name: "forget",
+        syntax: "node-id",
+        summary: "Removes a node from the whole cluster, until somebody meets it again.",
+        arity: 3,
+        run: Handler::Session(members::forget),
+        ..CHANGE
+    },
+    Command {
+        name: "getkeysinslot",
+        syntax: "slot count",
+        summary: "Gives up to this many of this node's keys in a slot.",
+        arity: 4,
+        flags: Flags::STALE,
+        reach: Reach::Chosen(slots::scope),
+        run: Handler::Data(slots::get_keys),
+        ..REPORT
+    },
+    Command {
+        name: "info",
+        summary: "Gives the cluster's state and size, the epochs and the bus's counters.",
+        run: Handler::Session(reports::info),
+        ..REPORT
+    },
+    Command {
+        name: "keyslot",
+        syntax: "key",
+        summary: "Gives the slot of a key.",
+        arity: 3,
+        tips: &[],
+        run: Handler::Data(slots::key_slot),
+        ..REPORT
+    },
+    Command {
+        name: "links",
+        summary: "Lists the bus's connections to and from other nodes.",
+        since: "7.0.0",
+        run: Handler::Session(reports::links),
+        ..REPORT
+    },
+    Command {
+        name: "meet",
+        syntax: "ip port [bus-port]",
+        summary: "Joins this node and the one at the address, and so their clusters.",
+        arity: -4,
+        run: Handler::Session(members::meet),
+        ..CHANGE
+    },
+    Command { name: "myid", summary: "Gives this node's id.", tips: &[], run: Handler::Shard(reports::my_id), ..REPORT },
+    Command {
+        name: "myshardid",
+        summary: "Gives the id that this node shares with its master or replicas.",
+        since: "7.2.0",
+        run: Handler::Session(reports::my_shard_id),
+        ..REPORT
+    },
+    Command {
+        name: "nodes",
+        summary: "Gives a line for each known node, with its address, role, health and slots.",
+        run: Handler::Session(reports::nodes),
+        ..REPORT
+    },
+    REPLICAS,
+    Command {
+        name: "replicate",
+        syntax: "node-id",
+        summary: "Makes this node a replica of a master.",
+        arity: 3,
+        reach: Reach::AllShards,
+        run: Handler::Session(members::replicate),
+        ..CHANGE
+    },
+    Command {
+        name: "reset",
+        syntax: "[SOFT | HARD]",
+        summary: "Has this node leave the cluster; HARD also gives it a new id and clears its epochs.",
+        arity: -2,
+        flags: flags!(Flags: ADMIN | NOSCRIPT | STALE),
+        reach: Reach::AllShards,
+        run: Handler::Session(members::reset),
+        ..CHANGE
+    },
+    Command {
+        name: "saveconfig",
+        summary: "Writes the cluster's state to disk now.",
+        run: Handler::Session(members::save_config),
+        ..CHANGE
+    },
+    Command {
+        name: "set-config-epoch",
+        syntax: "epoch",
+        summary: "Gives a new node its first config epoch.",
+        arity: 3,
+        run: Handler::Session(members::set_config_epoch),
+        ..CHANGE
+    },
+    Command {
+        name: "setslot",
+        syntax: "slot (IMPORTING node-id | MIGRATING node-id | NODE node-id | STABLE)",
+        summary: "Marks a slot as moving, removes the mark, or names the slot's owner.",
+        arity: -4,
+        reach: Reach::Chosen(slots::scope),
+        run: Handler::Session(slots::set_slot),
+        ..CHANGE
+    },
+    Command {
+        name: "shards",
+        summary: "Lists each master's slots, with it and its replicas.",
+        since: "7.0.0",
+        run: Handler::Session(reports::shards),
+        ..REPORT
+    },
+    Command { name: "slaves", summary: "Does what CLUSTER REPLICAS does.", since: "3.0.0", ..REPLICAS },
+    Command {
+        name: "slots",
+        summary: "Lists each range of slots, with the nodes that serve it.",
+        run: Handler::Session(reports::slots),
+        ..REPORT
+    },
+];
+
+fn set_flag(call: &mut Call, session: &mut Session, flag: CallerFlags, on: bool) -> Result {
+    require_cluster(call)?;
+    session.caller.flags.set(flag, on);
+    call.reply.ok();
+    Ok(())
+}
+
+fn disabled() -> Error {
+    Error::plain("This instance has cluster support disabled")
+}
+
+fn require_cluster(call: &Call) -> Result {
+    call.db.settings.cluster_enabled.then_some(()).ok_or_else(disabled)
+}
+
+fn topology(shard: &Shard) -> Result<Arc<Topology>> {
+    shard.view.topology.clone().ok_or_else(disabled)
+}
+
+fn node_id(text: &[u8]) -> Result<NodeId> {
+    NodeId::parse(text).ok_or_else(|| Error::quoting("ERR Unknown node ", text, ""))
+}
+
+fn too_many_arguments(args: Args) -> Error {
+    Error::quoting("ERR unknown subcommand or wrong number of arguments for '", args.get(1), "'. Try CLUSTER HELP.")
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Error {
+        Error::plain(refusal.to_string())
+    }
+}
+
+/// Has the control core write the reply.
+fn report(
+    call: &mut Call,
+    shard: &mut Shard,
+    session: &mut Session,
+    write: impl FnOnce(&Bus, &mut Reply) -> Result + Send + 'static,
+) -> Result {
+    require_cluster(call)?;
+    shard.answer_on_control(call, session, |control, reply| {
+        control.with_bus(|bus| write(bus, reply)).ok_or_else(disabled)?
+    })
+}
+
+/// Has the control core make a change, and replies `OK` once it is on disk and the shards know of it.
+fn change(
+    call: &mut Call,
+    shard: &mut Shard,
+    session: &mut Session,
+    apply: impl FnOnce(&mut Cluster) -> Result + Send + 'static,
+) -> Result {
+    change_with_status(call, shard, session, |cluster| apply(cluster).map(|()| "OK".to_owned()))
+}
+
+fn change_with_status(
+    call: &mut Call,
+    shard: &mut Shard,
+    session: &mut Session,
+    apply: impl FnOnce(&mut Cluster) -> Result<String> + Send + 'static,
+) -> Result {
+    require_cluster(call)?;
+    let node = shard.node;
+    let start = |finish: Box<dyn FnOnce(Result<String>) + Send>| {
+        node.on_control(move |control| {
+            control.with_bus(|bus| match apply(&mut bus.cluster) {
+                Ok(status) => bus.once_saved(move |saved| {
+                    let failure = |reason| Error::plain(format!("error saving the cluster node config: {reason}"));
+                    finish(saved.map(|()| status).map_err(failure));
+                }),
+                Err(error) => finish(Err(error)),
+            });
+        });
+    };
+    if call.caller.may_block() {
+        let parked = session.park(node);
+        start(Box::new(|outcome| parked.finish(|reply| outcome.map(|status| reply.simple(status)))));
+    } else {
+        let (answer, answered) = mpsc::sync_channel(1);
+        start(Box::new(move |outcome| drop(answer.send(outcome))));
+        call.reply.simple(answered.recv().expect("the control core runs as long as the process")?);
+        shard.renew_view(call.db);
+    }
+    Ok(())
+}

@@ -1,0 +1,111 @@
+//! The subcommands on slots and their keys.
+
+use super::{change, node_id, require_cluster, topology};
+use crate::cluster::{NodeId, Refusal, Role, SlotMove, SlotSet};
+use crate::command::{Args, Call, Error, Result, Scope};
+use crate::node::{Session, Shard};
+use crate::slot::Slot;
+use crate::store::{Entry, Map};
+
+/// The slot that follows the subcommand's name must be in hand.
+pub fn scope(args: Args, _cluster_enabled: bool) -> Scope {
+    slot_at(args, 2).map_or(Scope::Keys, Scope::Slot)
+}
+
+pub fn key_slot(call: &mut Call) -> Result {
+    require_cluster(call)?;
+    call.reply.integer(Slot::of(call.args.get(2)).index());
+    Ok(())
+}
+
+pub fn count_keys(call: &mut Call) -> Result {
+    require_cluster(call)?;
+    let slot = Slot::new(call.args.integer(2)?).ok_or(Error::plain("Invalid slot"))?;
+    call.reply.integer(key_count(call, slot));
+    Ok(())
+}
+
+pub fn get_keys(call: &mut Call) -> Result {
+    require_cluster(call)?;
+    let (slot, count) = (Slot::new(call.args.integer(2)?), usize::try_from(call.args.integer(3)?).ok());
+    let (slot, count) = slot.zip(count).ok_or(Error::plain("Invalid slot or number of keys"))?;
+    call.reply.array(count.min(key_count(call, slot)));
+    for key in call.db.database(slot).table(slot).into_iter().flat_map(Map::iter).map(Entry::key).take(count) {
+        call.reply.bulk(key);
+    }
+    Ok(())
+}
+
+pub fn add_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+    require_cluster(call)?;
+    let slots = listed_slots(call.args, call.args.is(1, "addslotsrange"))?;
+    change(call, shard, session, move |cluster| Ok(cluster.add_slots(&slots)?))
+}
+
+pub fn delete_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+    require_cluster(call)?;
+    let slots = listed_slots(call.args, call.args.is(1, "delslotsrange"))?;
+    change(call, shard, session, move |cluster| Ok(cluster.delete_slots(&slots)?))
+}
+
+pub fn flush_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+    require_cluster(call)?;
+    if call.db.key_count() > 0 {
+        return Err(Error::plain("DB must be empty to perform CLUSTER FLUSHSLOTS."));
+    }
+    change(call, shard, session, |cluster| Ok(cluster.delete_slots(&cluster.myself().slots.clone())?))
+}
+
+pub fn set_slot(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+    if topology(shard)?.myself().role != Role::Master {
+        return Err(Error::plain("Please use SETSLOT only with masters."));
+    }
+    let (args, slot) = (call.args, slot_at(call.args, 2)?);
+    let slot_move: Option<fn(NodeId) -> SlotMove> = match args.count() {
+        4 if args.is(3, "stable") => None,
+        5 if args.is(3, "migrating") => Some(SlotMove::MigratingTo),
+        5 if args.is(3, "importing") => Some(SlotMove::ImportingFrom),
+        5 if args.is(3, "node") => {
+            let (id, has_keys) = (node_id(args.get(4))?, key_count(call, slot) > 0);
+            return change(call, shard, session, move |cluster| Ok(cluster.assign_slot(slot, id, has_keys)?));
+        }
+        _ => return Err(Error::plain("Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP")),
+    };
+    let unknown = Error::quoting("ERR I don't know about node ", args.optional(4).unwrap_or_default(), "");
+    let slot_move = slot_move.map(|to| NodeId::parse(args.get(4)).map(to).ok_or(unknown.clone())).transpose()?;
+    change(call, shard, session, move |cluster| {
+        cluster.mark_slot(slot, slot_move).map_err(|refusal| match refusal {
+            Refusal::UnknownNode(_) => unknown,
+            refusal => refusal.into(),
+        })
+    })
+}
+
+fn key_count(call: &Call, slot: Slot) -> usize {
+    call.db.database(slot).table(slot).map_or(0, Map::len)
+}
+
+fn slot_at(args: Args, index: usize) -> Result<Slot> {
+    args.integer(index).ok().and_then(Slot::new).ok_or(Error::plain("Invalid or out of range slot"))
+}
+
+/// The slots after the subcommand's name, given one by one or as ranges. None may come twice.
+fn listed_slots(args: Args, as_ranges: bool) -> Result<SlotSet> {
+    if as_ranges && args.count() % 2 == 1 {
+        return Err(Error::Arity);
+    }
+    let numbers = (2..args.count()).map(|index| slot_at(args, index)).collect::<Result<Vec<Slot>>>()?;
+    let mut is_listed = vec![false; Slot::COUNT];
+    let mut ranges = Vec::new();
+    for range in numbers.chunks(if as_ranges { 2 } else { 1 }) {
+        let (first, last) = (range[0], range[range.len() - 1]);
+        if first > last {
+            return Err(Error::plain(format!("start slot number {first} is greater than end slot number {last}")));
+        }
+        if let Some(twice) = (first.index()..=last.index()).find(|&slot| std::mem::replace(&mut is_listed[slot], true)) {
+            return Err(Error::plain(format!("Slot {twice} specified multiple times")));
+        }
+        ranges.push((first, last));
+    }
+    Ok(SlotSet::from_ranges(ranges))
+}
