@@ -37,7 +37,9 @@ impl Routes {
 impl Node {
     /// Gives the shards a new topology, and sends away the clients that wait on slots it no longer serves.
     pub(super) fn reroute(&'static self, topology: Topology) {
-        let facts = |it: &Topology| (it.status(), it.myself().role, it.my_master().unwrap_or(it.myself()).slots.clone());
+        let facts = |it: &Topology| {
+            (it.status(), it.myself().role, it.my_master().unwrap_or(it.myself()).slots.clone())
+        };
         let before = self.routes.topology().map(|before| (facts(&before), before.slot_moves().len()));
         let concerns_waiters = before != Some((facts(&topology), topology.slot_moves().len()));
         let was_master = before.is_some_and(|((_, role, _), _)| role == Role::Master);
@@ -88,7 +90,8 @@ impl Shard {
         self.check_up(topology, flags)?;
         let is_mine = owner.id == topology.myself().id;
         let reads_a_copy = caller.flags.contains(CallerFlags::READ_ONLY) && !flags.contains(Flags::WRITE);
-        let is_here = is_mine || topology.is_in_my_shard(slot) && (reads_a_copy || flags.contains(Flags::PUBSUB));
+        let is_here =
+            is_mine || topology.is_in_my_shard(slot) && (reads_a_copy || flags.contains(Flags::PUBSUB));
         let is_asking = caller.flags.contains(CallerFlags::ASKING) || flags.contains(Flags::ASKING);
         let may_import = is_asking && (topology.myself().role == Role::Master || reads_a_copy);
         let mut count_keys = || KeyCount::of(db, slot, request, caller, transaction);
@@ -96,7 +99,9 @@ impl Shard {
             Some(_) if request.command.name == "migrate" && topology.myself().role == Role::Master => Ok(()),
             Some(SlotMove::MigratingTo(target)) if is_here => match (count_keys(), topology.member(target)) {
                 (KeyCount { missing: 0, .. }, _) | (_, None) => Ok(()),
-                (KeyCount { present: 0, .. }, Some(target)) => Err(self.redirect("ASK", slot, target, caller)),
+                (KeyCount { present: 0, .. }, Some(target)) => {
+                    Err(self.redirect("ASK", slot, target, caller))
+                }
                 _ => Err(try_again()),
             },
             Some(SlotMove::ImportingFrom(_)) if may_import => match count_keys() {
@@ -127,7 +132,10 @@ impl Shard {
     }
 
     fn redirect(&self, code: &str, slot: Slot, to: &Member, caller: &Caller) -> Error {
-        Error::coded(format!("{code} {slot} {}", to.redirect_target(self.endpoint_kind(), self.viewer(caller))))
+        Error::coded(format!(
+            "{code} {slot} {}",
+            to.redirect_target(self.endpoint_kind(), self.viewer(caller))
+        ))
     }
 
     pub fn endpoint_kind(&self) -> EndpointKind {
@@ -142,7 +150,10 @@ impl Shard {
     pub fn viewer(&self, caller: &Caller) -> Viewer {
         let local = self.node.clients.get(caller.client.id).and_then(|card| card.endpoints.local);
         let by_default = Viewer { tls: self.view.config.tls_cluster, ipv6: false };
-        local.map_or(by_default, |local| Viewer { tls: local.port() == self.view.config.tls_port, ipv6: local.is_ipv6() })
+        local.map_or(by_default, |local| Viewer {
+            tls: local.port() == self.view.config.tls_port,
+            ipv6: local.is_ipv6(),
+        })
     }
 
     /// A replica keeps only waiters that read, and one that blocked on a master may not be such.
@@ -158,7 +169,9 @@ impl Shard {
             let stays = match topology.myself().role {
                 Role::Master => owner.id == topology.myself().id || topology.slot_move(slot).is_some(),
                 Role::Replica(_) => {
-                    !was_master && waiter.caller.flags.contains(CallerFlags::READ_ONLY) && topology.is_in_my_shard(slot)
+                    !was_master
+                        && waiter.caller.flags.contains(CallerFlags::READ_ONLY)
+                        && topology.is_in_my_shard(slot)
                 }
             };
             (!stays).then(|| shard.redirect("MOVED", slot, owner, &waiter.caller))
@@ -176,7 +189,13 @@ struct KeyCount {
 
 impl KeyCount {
     /// Counts none for a command that is only being queued without its slot in hand: `EXEC` checks again.
-    fn of(db: &mut Db, slot: Slot, request: Request, caller: &Caller, transaction: Option<&Transaction>) -> KeyCount {
+    fn of(
+        db: &mut Db,
+        slot: Slot,
+        request: Request,
+        caller: &Caller,
+        transaction: Option<&Transaction>,
+    ) -> KeyCount {
         let mut count = KeyCount::default();
         if !db.held().contains(db.placement.owner(slot)) {
             return count;
@@ -195,7 +214,9 @@ impl KeyCount {
             }
         };
         match transaction {
-            Some(transaction) => transaction.commands().iter().for_each(|queued| queued.with_request(&mut add)),
+            Some(transaction) => {
+                transaction.commands().iter().for_each(|queued| queued.with_request(&mut add))
+            }
             None => add(request),
         }
         count

@@ -5,4 +5,5 @@ mod support;
 
 mod admin;
 mod client;
+mod cluster;
 mod differential;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::cluster::{Data, Restored, Role, SlotMove, SlotSet};
 use crate::node::{Control, Node, Shard};
 use crate::slot::Slot;
-use crate::store::{Db, Events};
+use crate::store::{Db, Events, Keyed};
 
 /// About this many keys are deleted in one step.
 const KEYS_PER_STEP: usize = 256;
@@ -59,7 +59,8 @@ fn drop_next(shard: &mut Shard, db: &mut Db, mut slots: Vec<Slot>, cursor: u32) 
 fn drop_keys(db: &mut Db, slot: Slot, cursor: u32) -> Option<u32> {
     db.selected = 0;
     let mut keys = Vec::new();
-    let next = db.database(slot).table(slot)?.scan(cursor, KEYS_PER_STEP, |entry| keys.push(entry.key().to_vec()));
+    let next =
+        db.database(slot).table(slot)?.scan(cursor, KEYS_PER_STEP, |entry| keys.push(entry.key().to_vec()));
     for key in keys {
         db.remove(&key);
         // The keys live on elsewhere, so no subscriber is told of a deletion.
@@ -93,8 +94,10 @@ pub(super) fn adopt_stray_keys(node: &'static Node) {
             unassigned.len(),
             foreign.len()
         );
-        let marks: Vec<_> =
-            foreign.into_iter().filter_map(|slot| Some((slot, SlotMove::ImportingFrom(topology.owner(slot)?.id)))).collect();
+        let marks: Vec<_> = foreign
+            .into_iter()
+            .filter_map(|slot| Some((slot, SlotMove::ImportingFrom(topology.owner(slot)?.id))))
+            .collect();
         node.on_control(move |control| {
             control.with_bus(|bus| {
                 // A refusal means that the cluster has changed since, and its word counts.

@@ -84,14 +84,16 @@ impl Saver {
                 while let Err(reason) = file.replace(&text) {
                     tracing::warn!("{reason}; trying again in a second");
                     node.on_control(move |control| {
-                        control.with_bus(|bus| bus.awaiting_disk.drain(..).for_each(|then| then(Err(&reason))));
+                        control
+                            .with_bus(|bus| bus.awaiting_disk.drain(..).for_each(|then| then(Err(&reason))));
                     });
                     std::thread::sleep(RETRY_INTERVAL);
                 }
                 node.on_control(|control| control.tell_bus(Event::Saved));
             }
         };
-        crate::threads::spawn("nodes-conf", save_all).map_err(|error| format!("cannot start a thread: {error}"))?;
+        crate::threads::spawn("nodes-conf", save_all)
+            .map_err(|error| format!("cannot start a thread: {error}"))?;
         Ok(Saver(texts))
     }
 

@@ -49,11 +49,13 @@ pub(super) fn ask_to_take_over(node: &'static Node, replica: SocketAddr) {
         timeout: LONGEST_WAIT,
         user: config.masteruser.as_ref().map(text),
         password: config.masterauth.as_ref().map(text),
-        tls: super::tls(node).replication.clone(),
+        tls: node.tls.get().replication.clone(),
     };
     let ask = move || {
         let request = Request(vec![b"CLUSTER".to_vec(), b"FAILOVER".to_vec()]);
-        if let Err(error) = Client::connect(&replica.to_string(), &options).and_then(|mut it| it.run(&request)) {
+        if let Err(error) =
+            Client::connect(&replica.to_string(), &options).and_then(|mut it| it.run(&request))
+        {
             tracing::info!("the replica at {replica} did not accept CLUSTER FAILOVER: {error}");
         }
     };

@@ -36,7 +36,7 @@ impl Link {
         Link::start(id, async move {
             let socket = net::connect_from(source, to).await?;
             tune(&socket)?;
-            let tls = super::tls(node);
+            let tls = node.tls.get();
             let stream = Stream::connect(socket, to.ip(), tls.cluster.as_ref().map(|tls| &tls.1)).await?;
             Control::with(|control| control.tell_bus(Event::Connected(id)));
             Ok(stream)
@@ -69,7 +69,9 @@ pub(super) async fn accept_all(node: &'static Node, listener: TcpListener) {
             // An error here means that the other side has gone already.
             Ok(socket) => _ = admit(node, socket),
             Err(error) => {
-                tracing::warn!("cannot accept a connection on the cluster bus: {error}; trying again shortly");
+                tracing::warn!(
+                    "cannot accept a connection on the cluster bus: {error}; trying again shortly"
+                );
                 runtime::sleep(ACCEPT_RETRY).await;
             }
         }
@@ -84,7 +86,7 @@ fn admit(node: &'static Node, socket: TcpStream) -> io::Result<()> {
         let Some(bus) = &mut control.bus else { return };
         let Some(id) = bus.cluster.accept(remote.ip(), local.ip()) else { return };
         let open = async move {
-            let tls = super::tls(node);
+            let tls = node.tls.get();
             Stream::accept(socket, tls.cluster.as_ref().map(|tls| &tls.0)).await
         };
         bus.links.insert(id, Link::start(id, open));
@@ -147,7 +149,8 @@ async fn deliver(input: &[u8], id: LinkId) -> Result<usize, wire::WireError> {
     while let Some(frame) = wire::frame_len(rest)?.and_then(|len| rest.split_off(..len)) {
         let message = wire::decode(frame)?;
         // While the state machine waits for the disk it would pile publications up.
-        let is_held = |control: &mut Control| control.bus.as_ref().is_some_and(|bus| !bus.cluster.is_durable());
+        let is_held =
+            |control: &mut Control| control.bus.as_ref().is_some_and(|bus| !bus.cluster.is_durable());
         while matches!(message.body, Body::Publish(_) | Body::Custom { .. }) && Control::with(is_held) {
             runtime::sleep(Duration::from_millis(1)).await;
         }

@@ -55,10 +55,6 @@ pub struct Bus {
 /// Is told whether the state reached the disk, and if not, why.
 type OnceSaved = Box<dyn FnOnce(Result<(), &str>)>;
 
-fn tls(_node: &Node) -> Arc<crate::tls::Tls> {
-    Arc::default()
-}
-
 fn now() -> Now {
     Now { time: Time(clock::boot_ms()), unix_millis: clock::unix_ms() as u64 }
 }

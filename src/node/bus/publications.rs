@@ -17,7 +17,8 @@ impl Bus {
         }
         let frame = Bytes::from(wire::encode(&message));
         for link in links.iter().filter_map(|link| self.links.get(link)) {
-            let is_queued = link.queue.push_publication(frame.clone(), self.config.cluster_link_sendbuf_limit);
+            let is_queued =
+                link.queue.push_publication(frame.clone(), self.config.cluster_link_sendbuf_limit);
             self.dropped_publications += u64::from(!is_queued);
         }
     }

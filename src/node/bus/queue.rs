@@ -51,7 +51,9 @@ impl SendQueue {
     }
 
     pub fn push_publication(&self, frame: Bytes, limit: usize) -> bool {
-        self.change(|lanes| lanes.publications.push(frame, if limit == 0 { MAX_PUBLICATION_BYTES } else { limit }))
+        self.change(|lanes| {
+            lanes.publications.push(frame, if limit == 0 { MAX_PUBLICATION_BYTES } else { limit })
+        })
     }
 
     pub fn len(&self) -> usize {

@@ -30,7 +30,8 @@ fn nodes_meet_over_ipv6() {
     if TcpListener::bind("[::1]:0").is_err() {
         return println!("this host has no IPv6 loopback");
     }
-    let cluster = Cluster::unjoined([ONE, Kind::Valkey].map(|kind| Spec::from(kind).with("bind 127.0.0.1 ::1")));
+    let cluster =
+        Cluster::unjoined([ONE, Kind::Valkey].map(|kind| Spec::from(kind).with("bind 127.0.0.1 ::1")));
     cluster[1].run("CLUSTER ADDSLOTSRANGE 0 16383");
     cluster[0].run(format!("CLUSTER MEET ::1 {}", cluster[1].port));
     cluster.wait_until_settled();
@@ -53,7 +54,8 @@ fn moved_cluster(spec: &Spec) -> Cluster {
 
 #[test]
 fn a_cluster_that_has_moved_heals_from_its_hostnames() {
-    let cluster = moved_cluster(&hasty(ONE).with("bind 127.0.0.1").with("cluster-announce-hostname localhost"));
+    let cluster =
+        moved_cluster(&hasty(ONE).with("bind 127.0.0.1").with("cluster-announce-hostname localhost"));
     cluster.wait_until_settled();
     cluster[0].connect().eventually("GET a", &format!("-MOVED 15495 {}", cluster[2].address()));
 }
@@ -88,8 +90,11 @@ fn a_member_of_another_cluster_at_a_dead_nodes_address_merges_nothing() {
     ours[2].kill();
     std::fs::copy(theirs[0].path("nodes.conf"), ours[2].path("nodes.conf")).unwrap();
     ours[2].restart();
-    wait_until("the dead node is failed", || has_flag(&ours[0], &dead, "fail") && has_flag(&ours[0], &dead, "noaddr"));
+    wait_until("the dead node is failed", || {
+        has_flag(&ours[0], &dead, "fail") && has_flag(&ours[0], &dead, "noaddr")
+    });
     wait_until("the other cluster is up again", || cluster_info(&ours[2], "cluster_state") == "ok");
-    let known = [&ours[0], &ours[1], &ours[2], &theirs[1]].map(|node| cluster_info(node, "cluster_known_nodes"));
+    let known =
+        [&ours[0], &ours[1], &ours[2], &theirs[1]].map(|node| cluster_info(node, "cluster_known_nodes"));
     assert_eq!(known, ["3", "3", "2", "2"]);
 }

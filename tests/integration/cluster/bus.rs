@@ -29,7 +29,8 @@ fn expect_pong(socket: &mut TcpStream) {
 fn a_malformed_message_drops_its_own_link_only() {
     let cluster = Cluster::of([ONE, ONE]);
     let mut bystander = open(&cluster[0]);
-    let damages: [(usize, &[u8]); 5] = [(0, b"GET "), (4, b"\xff\xff\xff\xff"), (8, b"\0\x09"), (14, b"\xff\xff"), (40, b"\n")];
+    let damages: [(usize, &[u8]); 5] =
+        [(0, b"GET "), (4, b"\xff\xff\xff\xff"), (8, b"\0\x09"), (14, b"\xff\xff"), (40, b"\n")];
     for (offset, damage) in damages {
         let mut message = ping();
         message[offset..offset + damage.len()].copy_from_slice(damage);

@@ -75,10 +75,13 @@ const CONVERSATION: &str = "
 
 #[test]
 fn a_lone_node_answers_as_valkey_does() {
-    let named = |kind: Kind| Spec::from(kind).with("cluster-announce-hostname a.example").with("cluster-announce-port 7");
+    let named = |kind: Kind| {
+        Spec::from(kind).with("cluster-announce-hostname a.example").with("cluster-announce-port 7")
+    };
     for (kind, protocol) in [(ONE, 2), (FOUR, 3)] {
         let nodes = Cluster::unjoined([named(kind), named(Kind::Valkey)]).nodes;
-        let mut talks: Vec<_> = nodes.iter().map(|node| (node.connect(), node.id(), node.port + 10_000)).collect();
+        let mut talks: Vec<_> =
+            nodes.iter().map(|node| (node.connect(), node.id(), node.port + 10_000)).collect();
         for command in [format!("HELLO {protocol}").as_str()].into_iter().chain(CONVERSATION.trim().lines()) {
             let replies: Vec<String> = (talks.iter_mut())
                 .map(|(connection, id, bus_port)| {
@@ -95,7 +98,9 @@ fn a_lone_node_answers_as_valkey_does() {
 fn a_standalone_server_refuses_cluster_commands() {
     let server = Server::ringshard(1).start();
     let mut connection = server.connect();
-    for command in ["CLUSTER INFO", "CLUSTER MYID", "CLUSTER KEYSLOT a", "CLUSTER MEET x 1", "READONLY", "ASKING"] {
+    for command in
+        ["CLUSTER INFO", "CLUSTER MYID", "CLUSTER KEYSLOT a", "CLUSTER MEET x 1", "READONLY", "ASKING"]
+    {
         connection.fails(command, "cluster support disabled");
     }
 }
@@ -104,25 +109,34 @@ fn a_standalone_server_refuses_cluster_commands() {
 fn the_views_of_a_mixed_cluster_have_the_same_shape() {
     let cluster = Cluster::of([FOUR, Kind::Redis, Kind::Valkey]);
     let shards = |node: &Server| {
-        let mut shards: Vec<String> = node.run("CLUSTER SHARDS").items().iter().map(Value::to_string).collect();
+        let mut shards: Vec<String> =
+            node.run("CLUSTER SHARDS").items().iter().map(Value::to_string).collect();
         shards.sort();
         shards
     };
     assert_eq!(cluster[0].run("CLUSTER SLOTS"), cluster[2].run("CLUSTER SLOTS"));
     assert_eq!(shards(&cluster[0]), shards(&cluster[1]));
-    for field in ["slots_assigned", "slots_ok", "slots_pfail", "slots_fail", "known_nodes", "size", "current_epoch"] {
+    for field in
+        ["slots_assigned", "slots_ok", "slots_pfail", "slots_fail", "known_nodes", "size", "current_epoch"]
+    {
         let field = format!("cluster_{field}");
         assert_eq!(cluster_info(&cluster[0], &field), cluster_info(&cluster[1], &field), "{field}");
     }
     let names = |node: &Server| -> Vec<Vec<String>> {
         let links = node.run("CLUSTER LINKS");
-        links.items().iter().map(|link| link.pairs().iter().map(|(name, _)| name.to_string()).collect()).collect()
+        links
+            .items()
+            .iter()
+            .map(|link| link.pairs().iter().map(|(name, _)| name.to_string()).collect())
+            .collect()
     };
     wait_until("both have a link to and from each other node", || {
         names(&cluster[0]).len() == 4 && names(&cluster[0]) == names(&cluster[1])
     });
     let shard_id = cluster[0].connect().text("CLUSTER MYSHARDID");
-    wait_until("Valkey knows the shard's id", || cluster[2].run("CLUSTER SHARDS").to_string().contains(&shard_id));
+    wait_until("Valkey knows the shard's id", || {
+        cluster[2].run("CLUSTER SHARDS").to_string().contains(&shard_id)
+    });
 }
 
 #[test]

@@ -8,10 +8,14 @@ use super::*;
 fn redis_cli_creates_and_checks_clusters() {
     for kinds in [[ONE, FOUR, ONE], [FOUR, Kind::Valkey, Kind::Redis]] {
         let cluster = Cluster::unjoined(kinds);
-        redis_cli(&format!("--cluster create {} --cluster-yes", cluster.addresses().join(" ")));
+        redis_cli(&format!("--cluster create {} --cluster-yes", cluster.addresses().join(" "))).success();
         cluster.wait_until_settled();
         for (node, key) in cluster.nodes.iter().zip(KEY_ON) {
-            assert!(redis_cli(&format!("--cluster check {}", node.address())).contains("All 16384 slots covered"));
+            assert!(
+                redis_cli(&format!("--cluster check {}", node.address()))
+                    .success()
+                    .contains("All 16384 slots covered")
+            );
             assert!(cluster.call(format!("SET {key} 1")).is_ok());
             node.connect().check("DBSIZE", "1");
         }
@@ -69,7 +73,9 @@ fn a_change_that_cannot_be_saved_is_reported_and_saved_when_it_can_be() {
     let mut connection = node.connect();
     connection.run("CLUSTER SAVECONFIG");
     wait_until("a folder is in the file's way", || {
-        fs::remove_file(node.path("nodes.conf")).and_then(|()| fs::create_dir(node.path("nodes.conf"))).is_ok()
+        fs::remove_file(node.path("nodes.conf"))
+            .and_then(|()| fs::create_dir(node.path("nodes.conf")))
+            .is_ok()
     });
     connection.fails("CLUSTER ADDSLOTS 7", "error saving the cluster node config");
     fs::remove_dir(node.path("nodes.conf")).unwrap();
@@ -113,7 +119,8 @@ fn a_hard_reset_makes_a_new_node() {
     let id = cluster[0].id();
     cluster[0].run("CLUSTER RESET HARD");
     assert_ne!(cluster[0].id(), id);
-    let fields = ["known_nodes", "slots_assigned", "current_epoch"].map(|it| cluster_info(&cluster[0], &format!("cluster_{it}")));
+    let fields = ["known_nodes", "slots_assigned", "current_epoch"]
+        .map(|it| cluster_info(&cluster[0], &format!("cluster_{it}")));
     assert_eq!(fields, ["1", "0", "0"]);
     wait_until("the other sees that its peer is gone", || has_flag(&cluster[1], &id, "noaddr"));
 }

@@ -13,9 +13,11 @@ fn keys_go_to_their_owners() {
         connection.fails("MGET b c", "CROSSSLOT");
 
         let replies = connection.pipeline(["MULTI", "SET a 1", "EXEC"]);
-        assert!(replies[1].to_string().starts_with("-MOVED") && replies[2].to_string().starts_with("-EXECABORT"));
+        assert!(
+            replies[1].to_string().starts_with("-MOVED") && replies[2].to_string().starts_with("-EXECABORT")
+        );
     }
-    let followed = redis_cli(&format!("-c -p {} get c", cluster[2].port));
+    let followed = redis_cli(&format!("-c -p {} get c", cluster[2].port)).success();
     assert_eq!(followed.trim(), "1");
 }
 
@@ -51,8 +53,10 @@ fn a_moving_slot_answers_ask_and_tryagain() {
     source.fails("MGET {b}here {b}gone", "TRYAGAIN");
     source.fails(format!("CLUSTER SETSLOT 3300 NODE {}", cluster[1].id()), "still hold keys");
 
-    let replies = target.pipeline(["ASKING", "SET {b}gone 2", "GET {b}gone", "ASKING", "MGET {b}here {b}gone"]);
-    let codes: Vec<_> = replies.iter().map(|reply| reply.to_string().split(' ').next().unwrap().to_owned()).collect();
+    let replies =
+        target.pipeline(["ASKING", "SET {b}gone 2", "GET {b}gone", "ASKING", "MGET {b}here {b}gone"]);
+    let codes: Vec<_> =
+        replies.iter().map(|reply| reply.to_string().split(' ').next().unwrap().to_owned()).collect();
     assert_eq!(codes, ["OK", "OK", "-MOVED", "OK", "-TRYAGAIN"]);
 }
 
@@ -60,7 +64,8 @@ fn a_moving_slot_answers_ask_and_tryagain() {
 fn a_master_that_loses_a_slot_drops_its_keys_and_redirects_its_waiters() {
     for kind in [ONE, FOUR] {
         let cluster = Cluster::of([kind, ONE]);
-        let (mut loser, mut waiter, mut other_waiter) = (cluster[0].connect(), cluster[0].connect(), cluster[0].connect());
+        let (mut loser, mut waiter, mut other_waiter) =
+            (cluster[0].connect(), cluster[0].connect(), cluster[0].connect());
         loser.pipeline((0..1000).map(|number| format!("SET {{b}}{number} x")));
         loser.run("SET {c}stays x");
         waiter.send("BLPOP {b}list 0");

@@ -37,7 +37,10 @@ fn a_killed_master_is_replaced_a_tenth_of_a_second_after_the_node_timeout() {
         simulation.expect_writes_within(10, &[1, 2])?;
         simulation.world.heal();
         simulation.settle()?;
-        require(simulation.cluster(0).myself().is_replica_of(simulation.id(3)), "the old master follows the new")
+        require(
+            simulation.cluster(0).myself().is_replica_of(simulation.id(3)),
+            "the old master follows the new",
+        )
     });
 }
 
@@ -79,7 +82,11 @@ fn a_frozen_or_cut_off_master_has_stopped_taking_writes_when_its_successor_start
     seeds::check(10, |seed| {
         let mut simulation = Simulation::formed(seed, 3, 3)?;
         simulation.run(1 + seed * 37 % TIMEOUT);
-        if seed % 2 == 0 { simulation.world.pause(0) } else { simulation.world.isolate(&[0]) }
+        if seed % 2 == 0 {
+            simulation.world.pause(0)
+        } else {
+            simulation.world.isolate(&[0])
+        }
         simulation.expect_writes_within(2 * TIMEOUT, &[3])?;
         // It comes back to the voters first, without hearing from its successor.
         simulation.world.heal();

@@ -43,7 +43,11 @@ fn one_forget_reaches_a_node_that_was_away_and_lasts_until_a_meet() {
         simulation.settle_among(&[0, 1, 2, 3])?;
         simulation.run(3 * TIMEOUT);
         simulation.agreement(&[0, 1, 2, 3])?;
-        if seed % 2 == 0 { simulation.meet(2, 4) } else { simulation.meet(4, 2) }
+        if seed % 2 == 0 {
+            simulation.meet(2, 4)
+        } else {
+            simulation.meet(4, 2)
+        }
         simulation.settle()
     });
 }
@@ -130,7 +134,9 @@ fn masters_that_claim_the_same_slots_in_one_epoch_come_to_agree() {
         let mut simulation = Simulation::new(seed, 4, TIMEOUT);
         let slot = |number| Slot::new(number).unwrap();
         for (pid, first, last) in [(0, 0, 6000), (1, 5000, 11_000), (2, 10_000, 16_383)] {
-            simulation.command(pid, |cluster| cluster.add_slots(&SlotSet::range(slot(first), slot(last)))).unwrap();
+            simulation
+                .command(pid, |cluster| cluster.add_slots(&SlotSet::range(slot(first), slot(last))))
+                .unwrap();
             simulation.meet(pid, 3);
         }
         simulation.settle()?;

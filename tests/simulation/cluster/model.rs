@@ -108,7 +108,9 @@ impl Simulation {
         let Some(process) = self.hosts[pid].process.as_ref().filter(|_| self.world.is_awake(pid)) else {
             return false;
         };
-        process.routed == Some((Status::Ok, true)) && !process.writes_paused && self.now(pid).time < process.lease
+        process.routed == Some((Status::Ok, true))
+            && !process.writes_paused
+            && self.now(pid).time < process.lease
     }
 
     pub fn run(&mut self, duration: Millis) {
@@ -193,7 +195,9 @@ impl Simulation {
     fn start(&mut self, pid: Pid) {
         let mut rng = self.world.rng.fork();
         let saved = match self.world.disk(pid) {
-            Some(file) => SavedState::parse(str::from_utf8(file).unwrap()).expect("a node reads its own file"),
+            Some(file) => {
+                SavedState::parse(str::from_utf8(file).unwrap()).expect("a node reads its own file")
+            }
             None => SavedState::fresh(&mut rng),
         };
         let now = self.now(pid);
@@ -293,7 +297,13 @@ impl Simulation {
         let is_vote = message.body == Body::Vote;
         if is_vote {
             let saved = self.world.disk(pid).filter(|_| self.writes_files).map(last_vote);
-            self.checks.voted(self.world.time(), pid, self.world.peer(socket), message.header.current_epoch, saved);
+            self.checks.voted(
+                self.world.time(),
+                pid,
+                self.world.peer(socket),
+                message.header.current_epoch,
+                saved,
+            );
         }
         self.world.send(socket, message);
         if is_vote && self.crashes_voters && self.world.rng.u8(..4) == 0 {
@@ -311,7 +321,8 @@ impl Simulation {
         }
         for pid in self.world.pids().filter(|&pid| self.world.is_awake(pid)).collect::<Vec<_>>() {
             let master = self.process(pid).following.and_then(|ip| self.directory.get(&ip).copied());
-            let source = master.filter(|&master| self.feeds(master, pid)).map(|master| self.hosts[master].data);
+            let source =
+                master.filter(|&master| self.feeds(master, pid)).map(|master| self.hosts[master].data);
             let data = &mut self.hosts[pid].data;
             data.link_is_up = source.is_some();
             data.offset = source.map_or(data.offset, |source| source.offset);
@@ -329,5 +340,6 @@ impl Simulation {
 
 fn last_vote(file: &[u8]) -> u64 {
     let text = str::from_utf8(file).unwrap();
-    text.split_once("lastVoteEpoch ").map_or(0, |(_, rest)| rest.split_whitespace().next().unwrap().parse().unwrap())
+    text.split_once("lastVoteEpoch ")
+        .map_or(0, |(_, rest)| rest.split_whitespace().next().unwrap().parse().unwrap())
 }

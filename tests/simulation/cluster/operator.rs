@@ -15,7 +15,8 @@ impl Simulation {
             if index < masters {
                 let slot = |number: usize| Slot::new(number).unwrap();
                 let (first, end) = (index * Slot::COUNT / masters, (index + 1) * Slot::COUNT / masters);
-                self.command(pid, |cluster| cluster.add_slots(&SlotSet::range(slot(first), slot(end - 1)))).unwrap();
+                self.command(pid, |cluster| cluster.add_slots(&SlotSet::range(slot(first), slot(end - 1))))
+                    .unwrap();
             }
             if index > 0 {
                 self.meet(pid, members[0]);
@@ -53,7 +54,9 @@ impl Simulation {
             let elapsed = self.world.time() - start;
             match condition(self) {
                 Ok(()) => return Ok(elapsed),
-                Err(reason) if elapsed >= limit => return Err(format!("after {limit} ms {reason}\n{}", self.views())),
+                Err(reason) if elapsed >= limit => {
+                    return Err(format!("after {limit} ms {reason}\n{}", self.views()));
+                }
                 Err(_) => self.run(step),
             }
         }
@@ -65,7 +68,11 @@ impl Simulation {
         for &pid in members {
             let (cluster, myself) = (self.cluster(pid), self.cluster(pid).myself());
             if cluster.status() != Status::Ok || cluster.known_nodes() != members.len() {
-                return Err(format!("node {pid} is {:?} and knows {} nodes", cluster.status(), cluster.known_nodes()));
+                return Err(format!(
+                    "node {pid} is {:?} and knows {} nodes",
+                    cluster.status(),
+                    cluster.known_nodes()
+                ));
             }
             if !myself.is_master() && !self.hosts[pid].data.link_is_up {
                 return Err(format!("replica {pid} has no link to its master"));
@@ -79,7 +86,8 @@ impl Simulation {
             for &pid in members {
                 let truth = self.cluster(pid).myself();
                 let agrees = self.cluster(viewer).node(truth.id).is_some_and(|seen| {
-                    (seen.role, &seen.slots, seen.address.ip) == (truth.role, &truth.slots, Some(self.hosts[pid].ip))
+                    (seen.role, &seen.slots, seen.address.ip)
+                        == (truth.role, &truth.slots, Some(self.hosts[pid].ip))
                         && seen.is_healthy()
                         && (!truth.is_master() || seen.config_epoch == truth.config_epoch)
                 });

@@ -43,7 +43,10 @@ impl Simulation {
         let awake: Vec<Pid> = self.world.pids().filter(|&pid| self.world.is_awake(pid)).collect();
         let Some(&pid) = self.world.rng.choice(&awake) else { return "nobody to meddle with".to_owned() };
         match self.world.rng.u8(..5) {
-            0 => format!("FAILOVER on {pid}: {:?}", self.command(pid, |it| it.fail_over(FailoverMode::Coordinated))),
+            0 => format!(
+                "FAILOVER on {pid}: {:?}",
+                self.command(pid, |it| it.fail_over(FailoverMode::Coordinated))
+            ),
             1 => {
                 for pid in awake {
                     let _ = self.command(pid, |cluster| cluster.fail_over(FailoverMode::Force));
@@ -72,7 +75,8 @@ fn random_faults(seed: u64, bug: Option<Bug>) -> Verdict {
         for host in &mut simulation.hosts {
             host.keeps = [Restored::Nothing, Restored::Snapshot, Restored::Everything][rng.usize(..3)];
         }
-        let fault = if rng.u8(..4) == 0 { simulation.meddle() } else { simulation.world.random_fault(TIMEOUT) };
+        let fault =
+            if rng.u8(..4) == 0 { simulation.meddle() } else { simulation.world.random_fault(TIMEOUT) };
         history.push(format!("at {}: {fault}", simulation.world.time()));
         simulation.run([1, 20, TIMEOUT / 2, 2 * TIMEOUT].map(|longest| rng.u64(1..=longest))[rng.usize(..4)]);
     }
@@ -105,7 +109,11 @@ fn a_seed_replays_exactly() {
             simulation.world.random_fault(TIMEOUT);
             simulation.run(400);
         }
-        simulation.world.pids().map(|pid| (simulation.cluster(pid).nodes_conf(), simulation.hosts[pid].bytes_sent)).collect::<Vec<_>>()
+        simulation
+            .world
+            .pids()
+            .map(|pid| (simulation.cluster(pid).nodes_conf(), simulation.hosts[pid].bytes_sent))
+            .collect::<Vec<_>>()
     };
     assert_eq!(outcome(), outcome());
 }
@@ -137,7 +145,9 @@ fn voter_restarts_between_candidates(seed: u64, bug: Option<Bug>) -> Verdict {
 #[test]
 fn only_a_saved_vote_keeps_a_restarted_master_from_voting_twice() {
     seeds::check(5, |seed| voter_restarts_between_candidates(seed, None));
-    seeds::expect_violation(20, "voted twice", |seed| voter_restarts_between_candidates(seed, Some(Bug::VoteNotSaved)));
+    seeds::expect_violation(20, "voted twice", |seed| {
+        voter_restarts_between_candidates(seed, Some(Bug::VoteNotSaved))
+    });
 }
 
 /// Two candidates ask in one epoch, and each is heard by two of the four voters.

@@ -15,16 +15,23 @@ pub fn meet(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
         return Err(too_many_arguments(args));
     }
     let number = |index, name| {
-        args.integer(index).map_err(|_| Error::quoting(&format!("ERR Invalid {name} port specified: "), args.get(index), ""))
+        args.integer(index)
+            .map_err(|_| Error::quoting(&format!("ERR Invalid {name} port specified: "), args.get(index), ""))
     };
     let in_range = |port: i64, name| {
-        u16::try_from(port).ok().filter(|&port| port != 0).ok_or_else(|| Error::plain(format!("{name} number is out of range")))
+        u16::try_from(port)
+            .ok()
+            .filter(|&port| port != 0)
+            .ok_or_else(|| Error::plain(format!("{name} number is out of range")))
     };
     let port = in_range(number(3, "base")?, "Port")?;
-    let bus_port = if args.count() == 5 { number(4, "bus")? } else { i64::from(port) + i64::from(BUS_PORT_OFFSET) };
+    let bus_port =
+        if args.count() == 5 { number(4, "bus")? } else { i64::from(port) + i64::from(BUS_PORT_OFFSET) };
     let bus_port = in_range(bus_port, "Cluster bus port")?;
     let ip = str::from_utf8(args.get(2)).ok().and_then(|ip| ip.parse::<IpAddr>().ok());
-    let ip = ip.ok_or_else(|| Error::quoting("ERR Invalid node address specified: ", args.get(2), &format!(":{port}")))?;
+    let ip = ip.ok_or_else(|| {
+        Error::quoting("ERR Invalid node address specified: ", args.get(2), &format!(":{port}"))
+    })?;
     let address = WireAddress { ip: Some(ip.to_canonical()), port, secondary_port: 0, bus_port };
     let address = address.read(shard.view.config.tls_cluster);
     change(call, shard, session, move |cluster| {
@@ -97,7 +104,8 @@ pub fn fail_over(call: &mut Call, shard: &mut Shard, session: &mut Session) -> R
 pub fn set_config_epoch(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     require_cluster(call)?;
     let number = call.args.integer(2)?;
-    let epoch = u64::try_from(number).map_err(|_| Error::plain(format!("Invalid config epoch specified: {number}")))?;
+    let epoch = u64::try_from(number)
+        .map_err(|_| Error::plain(format!("Invalid config epoch specified: {number}")))?;
     change(call, shard, session, move |cluster| Ok(cluster.set_config_epoch(Epoch(epoch))?))
 }
 

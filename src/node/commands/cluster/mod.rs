@@ -7,7 +7,9 @@ mod slots;
 use std::sync::{Arc, mpsc};
 
 use crate::cluster::{Cluster, NodeId, Refusal, Topology};
-use crate::command::{Args, Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, Reach, Result};
+use crate::command::{
+    Args, Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, Reach, Result,
+};
 use crate::flags;
 use crate::node::bus::Bus;
 use crate::node::{Session, Shard};
@@ -31,7 +33,8 @@ const REPORT: Command = Command {
     ..Command::DEFAULT
 };
 
-const CHANGE: Command = Command { flags: flags!(Flags: ADMIN | STALE | NO_ASYNC_LOADING), tips: &[], ..REPORT };
+const CHANGE: Command =
+    Command { flags: flags!(Flags: ADMIN | STALE | NO_ASYNC_LOADING), tips: &[], ..REPORT };
 
 const REPLICAS: Command = Command {
     name: "replicas",
@@ -199,7 +202,13 @@ const SUBCOMMANDS: &[Command] = &[
         run: Handler::Session(members::meet),
         ..CHANGE
     },
-    Command { name: "myid", summary: "Gives this node's id.", tips: &[], run: Handler::Shard(reports::my_id), ..REPORT },
+    Command {
+        name: "myid",
+        summary: "Gives this node's id.",
+        tips: &[],
+        run: Handler::Shard(reports::my_id),
+        ..REPORT
+    },
     Command {
         name: "myshardid",
         summary: "Gives the id that this node shares with its master or replicas.",
@@ -296,7 +305,11 @@ fn node_id(text: &[u8]) -> Result<NodeId> {
 }
 
 fn too_many_arguments(args: Args) -> Error {
-    Error::quoting("ERR unknown subcommand or wrong number of arguments for '", args.get(1), "'. Try CLUSTER HELP.")
+    Error::quoting(
+        "ERR unknown subcommand or wrong number of arguments for '",
+        args.get(1),
+        "'. Try CLUSTER HELP.",
+    )
 }
 
 impl From<Refusal> for Error {
@@ -340,7 +353,8 @@ fn change_with_status(
         node.on_control(move |control| {
             control.with_bus(|bus| match apply(&mut bus.cluster) {
                 Ok(status) => bus.once_saved(move |saved| {
-                    let failure = |reason| Error::plain(format!("error saving the cluster node config: {reason}"));
+                    let failure =
+                        |reason| Error::plain(format!("error saving the cluster node config: {reason}"));
                     finish(saved.map(|()| status).map_err(failure));
                 }),
                 Err(error) => finish(Err(error)),

@@ -163,10 +163,13 @@ pub fn shards(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resu
 
 fn write_shard_member(reply: &mut Reply, node: &Node, kind: EndpointKind, viewer: Viewer) {
     let Node { address, names, .. } = node;
-    let ports = [("port", false), ("tls-port", true)].into_iter().filter(|&(_, tls)| address.client_port(tls) != 0);
+    let ports =
+        [("port", false), ("tls-port", true)].into_iter().filter(|&(_, tls)| address.client_port(tls) != 0);
     reply.map(6 + ports.clone().count() + names.hostname.iter().len());
     text_field(reply, "id", node.id.as_str());
-    ports.for_each(|(name, tls)| number_field(reply, name, Viewer { tls, ..viewer }.port(address, names).into()));
+    ports.for_each(|(name, tls)| {
+        number_field(reply, name, Viewer { tls, ..viewer }.port(address, names).into())
+    });
     text_field(reply, "ip", &viewer.ip(address, names));
     text_field(reply, "endpoint", &viewer.endpoint(kind, address, names));
     names.hostname.iter().for_each(|hostname| text_field(reply, "hostname", hostname));

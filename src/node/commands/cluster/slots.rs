@@ -5,7 +5,7 @@ use crate::cluster::{NodeId, Refusal, Role, SlotMove, SlotSet};
 use crate::command::{Args, Call, Error, Result, Scope};
 use crate::node::{Session, Shard};
 use crate::slot::Slot;
-use crate::store::{Entry, Map};
+use crate::store::{Entry, Keyed, Map};
 
 /// The slot that follows the subcommand's name must be in hand.
 pub fn scope(args: Args, _cluster_enabled: bool) -> Scope {
@@ -30,7 +30,8 @@ pub fn get_keys(call: &mut Call) -> Result {
     let (slot, count) = (Slot::new(call.args.integer(2)?), usize::try_from(call.args.integer(3)?).ok());
     let (slot, count) = slot.zip(count).ok_or(Error::plain("Invalid slot or number of keys"))?;
     call.reply.array(count.min(key_count(call, slot)));
-    for key in call.db.database(slot).table(slot).into_iter().flat_map(Map::iter).map(Entry::key).take(count) {
+    for key in call.db.database(slot).table(slot).into_iter().flat_map(Map::iter).map(Entry::key).take(count)
+    {
         call.reply.bulk(key);
     }
     Ok(())
@@ -69,10 +70,15 @@ pub fn set_slot(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Re
             let (id, has_keys) = (node_id(args.get(4))?, key_count(call, slot) > 0);
             return change(call, shard, session, move |cluster| Ok(cluster.assign_slot(slot, id, has_keys)?));
         }
-        _ => return Err(Error::plain("Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP")),
+        _ => {
+            return Err(Error::plain(
+                "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
+            ));
+        }
     };
     let unknown = Error::quoting("ERR I don't know about node ", args.optional(4).unwrap_or_default(), "");
-    let slot_move = slot_move.map(|to| NodeId::parse(args.get(4)).map(to).ok_or(unknown.clone())).transpose()?;
+    let slot_move =
+        slot_move.map(|to| NodeId::parse(args.get(4)).map(to).ok_or(unknown.clone())).transpose()?;
     change(call, shard, session, move |cluster| {
         cluster.mark_slot(slot, slot_move).map_err(|refusal| match refusal {
             Refusal::UnknownNode(_) => unknown,
@@ -100,9 +106,13 @@ fn listed_slots(args: Args, as_ranges: bool) -> Result<SlotSet> {
     for range in numbers.chunks(if as_ranges { 2 } else { 1 }) {
         let (first, last) = (range[0], range[range.len() - 1]);
         if first > last {
-            return Err(Error::plain(format!("start slot number {first} is greater than end slot number {last}")));
+            return Err(Error::plain(format!(
+                "start slot number {first} is greater than end slot number {last}"
+            )));
         }
-        if let Some(twice) = (first.index()..=last.index()).find(|&slot| std::mem::replace(&mut is_listed[slot], true)) {
+        if let Some(twice) =
+            (first.index()..=last.index()).find(|&slot| std::mem::replace(&mut is_listed[slot], true))
+        {
             return Err(Error::plain(format!("Slot {twice} specified multiple times")));
         }
         ranges.push((first, last));
