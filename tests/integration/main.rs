@@ -6,4 +6,6 @@ mod support;
 mod admin;
 mod client;
 mod cluster;
+mod configuration;
 mod differential;
+mod security;

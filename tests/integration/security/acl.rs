@@ -1,0 +1,170 @@
+//! Users and their rights.
+
+use std::fs;
+
+use crate::support::*;
+
+fn connect_as(server: &Server, user: &str) -> Connection {
+    let mut connection = server.connect();
+    connection.check(format!("AUTH {user} secret"), "OK");
+    connection
+}
+
+#[test]
+fn rules_and_their_mistakes_are_valkeys() {
+    check_like_valkey(
+        "ACL SETUSER a on >p ~k* %R~r* %W~r* %w~w &c* +@string -get +config|get +select|1 (~x +set)
+        ACL SETUSER b +config -config|set +@all -@admin +get -get +get %RW~* allchannels
+        ACL SETUSER c +config|get +select|1 +config +select +@read -@read +@read () clearselectors
+        ACL SETUSER c x
+        ACL SETUSER c on +nope
+        ACL SETUSER c +@nope
+        ACL SETUSER c #zz
+        ACL SETUSER c <zz
+        ACL SETUSER c %~a
+        ACL SETUSER c '~a b'
+        ACL SETUSER c (~a
+        ACL SETUSER c (on)
+        ACL SETUSER c +config|nope
+        ACL SETUSER c -select|1
+        ACL SETUSER c +config|get|x
+        ACL SETUSER c ~* ~a
+        ACL SETUSER c &* &a
+        ACL SETUSER 'c d'
+        ACL LIST
+        ACL USERS
+        ACL WHOAMI
+        ACL GETUSER nobody
+        ACL DRYRUN a GET k
+        ACL DRYRUN a STRLEN other
+        ACL DRYRUN a SET x 1
+        ACL DRYRUN a SET x 1 GET
+        ACL DRYRUN a SET w 1 GET
+        ACL DRYRUN a CONFIG GET port
+        ACL DRYRUN a CONFIG SET port 1
+        ACL DRYRUN a SELECT 1
+        ACL DRYRUN a SELECT 2
+        ACL DRYRUN a SET
+        ACL DRYRUN a NOPE
+        ACL DRYRUN nobody GET k
+        ACL CAT
+        ~ACL CAT geo
+        ACL CAT nope
+        ACL CAT a b
+        ACL GENPASS 0
+        ACL LOG x
+        AUTH x
+        AUTH a b c
+        AUTH a wrong
+        AUTH a p
+        SET k 1
+        GET k
+        MSET k 1 other 2
+        RESET
+        ACL DELUSER default
+        ACL DELUSER a b c nobody",
+    );
+}
+
+#[test]
+fn getuser_has_the_shape_of_redis() {
+    let servers = [Server::ringshard(1).start(), Server::redis().start()];
+    let [ours, theirs] = servers.each_ref().map(|server| {
+        server.run("ACL SETUSER a on >p %R~k* &c +get (~x +set)");
+        [server.connect().run("ACL GETUSER a"), server.connect_resp3().run("ACL GETUSER a")]
+    });
+    assert_eq!(ours, theirs);
+    let mut client = servers[0].connect();
+    assert_eq!(client.text("ACL GENPASS 17").len(), 5);
+    assert_ne!(client.text("ACL GENPASS"), client.text("ACL GENPASS"));
+}
+
+#[test]
+fn changes_reach_open_connections_and_queued_commands() {
+    on_1_and_4_shards(|server| {
+        let mut admin = server.connect();
+        admin.run("ACL SETUSER app on >secret ~app:* +@all");
+        let mut apps: Vec<_> = (0..4).map(|_| connect_as(&server, "app")).collect();
+        apps[0].pipeline(["MULTI", "SET app:1 a", "SET other b"]);
+        apps[0].fails("EXEC", "EXECABORT");
+        apps[0].pipeline(["MULTI", "SET app:1 a", "LPUSH app:2 b"]);
+        admin.run("ACL SETUSER app -lpush");
+        let replies = apps[0].call("EXEC").to_string();
+        assert!(replies.contains("NOPERM ACLs rules changed"), "{replies}");
+        admin.check("EXISTS app:1 app:2 other", "1");
+
+        apps.iter_mut().for_each(|app| app.fails("LPUSH app:2 b", "NOPERM User app has no permissions"));
+        apps[1].send("BLPOP app:2 0");
+        apps[2].check("ACL DELUSER app", "1");
+        admin.run("ACL SETUSER app on >secret ~* +@all");
+        apps.iter_mut().for_each(Connection::expect_closed);
+    });
+}
+
+#[test]
+fn sort_patterns_need_every_key() {
+    on_1_and_4_shards(|server| {
+        server.run("ACL SETUSER app on >secret ~list +@all");
+        server.run("MSET hidden1 x");
+        let mut app = connect_as(&server, "app");
+        app.run("RPUSH list 1");
+        app.fails("SORT list GET hidden*", "GET option of SORT denied");
+        app.fails("SORT_RO list BY hidden*", "BY option of SORT denied");
+        app.fails("SORT list STORE list STORE other", "NOPERM");
+        server.run("ACL SETUSER app %R~*");
+        app.check("SORT list GET hidden*", "['x']");
+    });
+}
+
+#[test]
+fn refusals_are_logged_and_counted() {
+    on_1_and_4_shards(|server| {
+        let mut admin = server.connect();
+        admin.run("ACL SETUSER app on >secret +get");
+        let mut app = connect_as(&server, "app");
+        app.pipeline(["AUTH app guess", "GET k", "SET k v", "GET k"]);
+        let log = admin.run("ACL LOG").to_string();
+        let newest = "[['count', 2, 'reason', 'key', 'context', 'toplevel', 'object', 'k', 'username', 'app'";
+        assert!(log.starts_with(newest) && log.contains("'set'") && log.contains("'AUTH'"), "{log}");
+        assert!(!log.contains("guess"));
+        assert_eq!(admin.info("acl_access_denied_key"), "2");
+        admin.check("ACL LOG RESET", "OK");
+        admin.check("ACL LOG", "[]");
+    });
+}
+
+#[test]
+fn the_acl_file_is_saved_and_loaded_whole_or_not_at_all() {
+    let users =
+        "\u{feff}# who may connect\r\nuser kept on >secret ~* +@all\r\nuser gone on >secret +ping\r\n";
+    let spec = Server::ringshard(1).with("aclfile users.acl").file("users.acl", users);
+    spec.on_1_and_4_shards(|mut server| {
+        let (mut kept, mut gone) = (connect_as(&server, "kept"), connect_as(&server, "gone"));
+        fs::write(server.path("users.acl"), "user kept off\nuser new +nope").unwrap();
+        kept.fails("ACL LOAD", "users.acl, line 2: Unknown command");
+        gone.check("PING", "PONG");
+        fs::write(server.path("users.acl"), "user kept on >secret ~* +@all -get").unwrap();
+        kept.check("ACL LOAD", "OK");
+        kept.fails("GET k", "NOPERM");
+        gone.expect_closed();
+
+        kept.run("ACL SETUSER new on >secret (%R~a +get)");
+        kept.check("ACL SAVE", "OK");
+        let list = kept.run("ACL LIST");
+        server.restart();
+        assert_eq!(server.run("ACL LIST"), list);
+        let saved = fs::read(server.path("users.acl")).unwrap();
+        assert_eq!(Server::valkey().with("aclfile a").file("a", saved).start().run("ACL LIST"), list);
+    });
+    spec.file("users.acl", "user a >top secret").spawn().finish().failure("users.acl, line 1: Syntax error");
+}
+
+#[test]
+fn requirepass_is_not_cancelled_by_an_open_default_user() {
+    let spec = Server::ringshard(1).with("requirepass secret");
+    for spec in [spec.clone().with("aclfile a").file("a", ""), spec.config("user default on nopass +@all")] {
+        let server = spec.start();
+        server.connect().fails("PING", "NOAUTH");
+        connect_as(&server, "default");
+    }
+}

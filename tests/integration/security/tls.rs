@@ -1,0 +1,155 @@
+//! TLS for clients and between servers, against OpenSSL on the other side where a peer has it.
+
+use std::fs;
+use std::process::Command;
+
+use ringshard::client::{Client, Options};
+use ringshard::config::Config;
+use ringshard::tls::Connector;
+use tempfile::TempDir;
+
+use crate::support::*;
+
+/// An authority, and a certificate that it has signed.
+struct Certificates(TempDir);
+
+impl Certificates {
+    fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let common = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
+        for rest in [
+            "-subj /CN=authority -keyout ca.key -out ca.crt",
+            "-subj /CN=node -keyout node.key -out node.crt -CA ca.crt -CAkey ca.key \
+             -addext basicConstraints=CA:FALSE",
+        ] {
+            let arguments = common.split(' ').chain(rest.split(' '));
+            run(Command::new("openssl").current_dir(&folder).args(arguments)).success();
+        }
+        Self(folder)
+    }
+
+    fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().into()
+    }
+
+    fn directives(&self) -> [String; 3] {
+        [("cert", "node.crt"), ("key", "node.key"), ("ca-cert", "ca.crt")]
+            .map(|(kind, name)| format!("tls-{kind}-file {}", self.path(name)))
+    }
+
+    fn secure(&self, spec: Spec, port: u16) -> Spec {
+        self.directives().iter().fold(spec.with(&format!("tls-port {port}")), |spec, line| spec.with(line))
+    }
+
+    fn connect(&self, port: u16) -> Connection {
+        Connection { client: connect_with(&self.directives(), port) }
+    }
+
+    /// As `redis-cli` and the cluster tool take them.
+    fn options(&self) -> Vec<String> {
+        let files = [("--cacert", "ca.crt"), ("--cert", "node.crt"), ("--key", "node.key")];
+        files
+            .iter()
+            .flat_map(|(option, name)| [option.to_string(), self.path(name)])
+            .chain(["--tls".into()])
+            .collect()
+    }
+}
+
+fn connect_with(directives: &[String], port: u16) -> Client {
+    let tls = Some(Connector::load(&Config::from_text(directives.join("\n").as_bytes()).unwrap()).unwrap());
+    Client::connect(&format!("127.0.0.1:{port}"), &Options { tls, timeout: PATIENCE, ..Options::default() })
+        .unwrap()
+}
+
+fn is_served(directives: &[String], port: u16) -> bool {
+    connect_with(directives, port).run(&request!["PING"]).is_ok()
+}
+
+#[test]
+fn clients_get_pipelines_large_values_and_late_replies() {
+    let (certificates, ports) = (Certificates::new(), Ports::reserve(2));
+    for (shards, port) in [1, 4].into_iter().zip(ports.all()) {
+        let server = certificates.secure(Server::ringshard(shards), port).start();
+        let mut client = certificates.connect(port);
+        let value: String = (0..400_000).map(|number| format!("{number},")).collect();
+        client.check(request!["SET", "big", &value], "OK");
+        assert!(client.text("GET big") == value);
+        let counts = client.pipeline((0..3000).map(|number| format!("INCR k{}", number % 10)));
+        assert!(counts.iter().zip(0..).all(|(count, number)| *count == Value::Integer(number / 10 + 1)));
+
+        client.send("BLPOP list 0");
+        server.run("RPUSH list x");
+        client.expect("['list', 'x']");
+        client.check("QUIT", "OK");
+        client.expect_closed();
+
+        let mut cli = tool("redis-cli");
+        cli.args(certificates.options()).args(["-p", &port.to_string(), "GET", "big"]);
+        assert!(run(&mut cli).success().trim() == value);
+    }
+}
+
+#[test]
+fn only_trusted_certificates_are_let_in() {
+    let (certificates, strangers, ports) = (Certificates::new(), Certificates::new(), Ports::reserve(1));
+    let port = ports.first();
+    let server = certificates.secure(Server::ringshard(2), port).start();
+    let ([cert, key, authority], [other_cert, other_key, other_authority]) =
+        (certificates.directives(), strangers.directives());
+    let (anonymous, untrusted) = ([authority.clone()], [other_cert, other_key, authority]);
+    assert!(!is_served(&anonymous, port) && !is_served(&untrusted, port));
+    assert!(!is_served(&[cert, key, other_authority], port), "the client checks the server too");
+
+    let mut admin = server.connect();
+    admin.check("CONFIG SET tls-auth-clients optional", "OK");
+    assert!(is_served(&anonymous, port) && !is_served(&untrusted, port));
+
+    admin.check("CONFIG SET tls-protocols TLSv1.2", "OK");
+    let only = |version: &str| [anonymous[0].clone(), format!("tls-protocols {version}")];
+    assert!(is_served(&only("TLSv1.2"), port) && !is_served(&only("TLSv1.3"), port));
+    admin.check("CONFIG SET tls-protocols TLSv1.3 tls-ciphersuites TLS_AES_128_GCM_SHA256", "OK");
+    let only = |suite: &str| [anonymous[0].clone(), format!("tls-ciphersuites {suite}")];
+    assert!(
+        is_served(&only("TLS_AES_128_GCM_SHA256"), port) && !is_served(&only("TLS_AES_256_GCM_SHA384"), port)
+    );
+
+    // Plain text, half a handshake and silence: none is answered, and none leaves a connection behind.
+    for bytes in [&b"PING\r\n"[..], b"\x16\x03\x01\x02\x00\x01", b""] {
+        Connection::open(&format!("127.0.0.1:{port}")).send_bytes(bytes);
+    }
+    wait_until("the failed connections are gone", || admin.info("connected_clients") == "1");
+}
+
+#[test]
+fn certificates_are_renewed_without_dropping_anyone() {
+    let (old, new, ports) = (Certificates::new(), Certificates::new(), Ports::reserve(1));
+    let _server = old.secure(Server::ringshard(2), ports.first()).start();
+    let mut client = old.connect(ports.first());
+    client
+        .fails(format!("CONFIG SET tls-key-file {}", new.path("node.key")), "belongs to another certificate");
+    old.connect(ports.first()).check("PING", "PONG");
+
+    for name in ["node.crt", "node.key", "ca.crt"] {
+        fs::copy(new.path(name), old.path(name)).unwrap();
+    }
+    client.check(format!("CONFIG SET tls-cert-file {}", old.path("node.crt")), "OK");
+    new.connect(ports.first()).check("PING", "PONG");
+    client.check("PING", "PONG");
+}
+
+#[test]
+fn bad_settings_stop_start_up() {
+    let (certificates, ports) = (Certificates::new(), Ports::reserve(1));
+    let spec = certificates.secure(Server::ringshard(1), ports.first()).file("junk", "junk");
+    for (directive, message) in [
+        ("tls-cert-file ''", "needs both tls-cert-file and tls-key-file"),
+        ("tls-cert-file junk", "cannot read a certificate from junk"),
+        ("tls-key-file missing", "private key from missing"),
+        ("tls-ca-cert-file ''", "needs tls-ca-cert-file"),
+        ("tls-protocols TLSv1.1", "must allow TLSv1.2 or TLSv1.3"),
+        ("tls-ciphers HIGH", "supports only the default"),
+    ] {
+        spec.clone().with(directive).spawn().finish().failure(message);
+    }
+}
