@@ -78,7 +78,7 @@ directives! {
     Live tls_ca_cert_file: Option<PathBuf> = "", Optional(Path);
     Live tls_ca_cert_dir: Option<PathBuf> = "", Optional(Path);
     Live tls_auth_clients: TlsAuthClients = "yes", OneOf;
-    Refused tls_replication: bool = "no", YesNo;
+    Live tls_replication: bool = "no", YesNo;
     Fixed tls_cluster: bool = "no", YesNo;
     Live tls_protocols: Vec<TlsProtocol> = "", Words(AnyOf);
     Live tls_ciphersuites: Option<String> = "", Optional(Text);
