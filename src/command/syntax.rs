@@ -126,3 +126,42 @@ fn attach_tokens(sequence: Vec<Argument>) -> Vec<Argument> {
     }
     attached
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Marks blocks with parentheses, and what is optional or repeats with `?` or `+`.
+    fn outline(arguments: &[Argument], joint: &str) -> String {
+        let outlines = arguments.iter().map(|argument| {
+            let token = argument.token.map(|token| format!("{token}:")).unwrap_or_default();
+            let body = match &argument.shape {
+                Shape::Token => String::new(),
+                Shape::Value(name) => name.to_string(),
+                Shape::OneOf(parts) => format!("<{}>", outline(parts, "|")),
+                Shape::Block(parts) => format!("({})", outline(parts, " ")),
+            };
+            let marks = "?".repeat(argument.is_optional.into()) + &"+".repeat(argument.is_multiple.into());
+            token + &body + &marks
+        });
+        outlines.collect::<Vec<_>>().join(joint)
+    }
+
+    #[test]
+    fn syntax_lines_become_trees() {
+        for (syntax, expected) in [
+            ("", ""),
+            ("key [key ...]", "key+"),
+            ("key [member ...]", "key member?+"),
+            ("key field value [field value ...]", "key (field value)+"),
+            ("key [NX | XX] [GET] [EX seconds | KEEPTTL]", "key <NX:|XX:>? GET:? <EX:seconds|KEEPTTL:>?"),
+            ("STREAMS key [key ...] id [id ...]", "STREAMS:key+ id+"),
+            ("[GET pattern [GET pattern ...]]", "(GET:pattern)?+"),
+            ("[LIMIT offset count]", "(LIMIT:offset count)?"),
+            ("[AGGREGATE <SUM | MIN>] <* | id>", "AGGREGATE:<SUM:|MIN:>? <*:|id>"),
+            ("ON | OFF", "<ON:|OFF:>"),
+        ] {
+            assert_eq!(outline(&Argument::parse_all(syntax), " "), expected, "{syntax}");
+        }
+    }
+}

@@ -9,3 +9,8 @@ mod cluster;
 mod configuration;
 mod differential;
 mod security;
+mod command_table;
+mod effects;
+mod keys;
+mod streams;
+mod strings;

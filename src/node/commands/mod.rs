@@ -6,6 +6,7 @@ mod cluster;
 mod connection;
 mod debug;
 pub mod info;
+mod introspection;
 mod server;
 pub mod transaction;
 
@@ -19,6 +20,7 @@ const FAMILIES: &[&[Command]] = &[
     cluster::COMMANDS,
     debug::COMMANDS,
     info::COMMANDS,
+    introspection::COMMANDS,
     server::COMMANDS,
     transaction::COMMANDS,
 ];

@@ -1,0 +1,124 @@
+//! The command table, as `COMMAND` shows it, against Valkey's.
+
+use std::collections::BTreeMap;
+
+use crate::support::*;
+
+/// The commands and subcommands of Redis 7.2 that are not served: one to a line, each with the reason.
+/// A command stands for its subcommands too.
+const ABSENT: &str = include_str!("command_table/absent.txt");
+
+const NEWEST_VERSION: [u32; 2] = [7, 2];
+const FIELDS: [&str; 9] =
+    ["name", "arity", "flags", "first key", "last key", "key step", "categories", "tips", "key specs"];
+
+/// What `COMMAND INFO` says of each command and subcommand, by full name.
+fn table(server: &Server) -> BTreeMap<String, Vec<Value>> {
+    let commands = server.connect_resp3().run("COMMAND");
+    let all = commands.items().iter().flat_map(|command| command.items()[9].items().iter().chain([command]));
+    all.map(|info| (info.items()[0].as_str().unwrap().to_owned(), info.items().to_vec())).collect()
+}
+
+/// Key specifications may carry prose.
+fn without_notes(field: &Value) -> Value {
+    match field {
+        Value::Set(items) => Value::Set(items.iter().map(without_notes).collect()),
+        Value::Map(pairs) => {
+            Value::Map(pairs.iter().filter(|(name, _)| name.as_str() != Some("notes")).cloned().collect())
+        }
+        other => other.clone(),
+    }
+}
+
+#[test]
+fn every_command_is_described_as_valkey_describes_it() {
+    let expected = table(&Server::valkey().start());
+    let mut differences = String::new();
+    for (name, ours) in table(&Server::ringshard(1).start()) {
+        let Some(theirs) = expected.get(&name) else { continue };
+        for (field, (ours, theirs)) in FIELDS.iter().zip(ours.iter().zip(theirs.iter().map(without_notes))) {
+            if *ours != theirs {
+                differences += &format!("{name}, {field}:\n  ringshard: {ours}\n  valkey:    {theirs}\n");
+            }
+        }
+    }
+    assert!(differences.is_empty(), "{differences}");
+}
+
+#[test]
+fn the_absent_commands_are_those_listed() {
+    let (valkey, served) = (Server::valkey().start(), table(&Server::ringshard(1).start()));
+    let mut client = valkey.connect();
+    let mut is_in_scope = |name: &str| {
+        let docs = client.run(request!["COMMAND", "DOCS", name]);
+        let since = docs.items()[1].get("since").and_then(Value::as_str).unwrap();
+        since.split('.').take(2).map(|number| number.parse::<u32>().unwrap()).le(NEWEST_VERSION)
+    };
+    let has_parent = |name: &str| name.split_once('|').is_none_or(|(parent, _)| served.contains_key(parent));
+    let absent = table(&valkey).into_keys().filter(|name| !served.contains_key(name) && has_parent(name));
+    let absent: Vec<_> = absent.filter(|name| is_in_scope(name)).collect();
+
+    let listed =
+        ABSENT.lines().map(|line| line.split_once(' ').expect("each name needs a reason").0.to_owned());
+    let listed: Vec<_> = listed.collect();
+    let unlisted: Vec<_> = absent.iter().filter(|name| !listed.contains(name)).collect();
+    let stale: Vec<_> = listed.iter().filter(|name| !absent.contains(name)).collect();
+    assert!(
+        unlisted.is_empty() && stale.is_empty(),
+        "add to absent.txt: {unlisted:?}\nremove from it: {stale:?}"
+    );
+}
+
+#[test]
+fn keys_are_found_and_commands_listed() {
+    check_like_valkey(
+        "
+        COMMAND INFO get none
+        COMMAND INFO OBJECT|encoding xread
+        COMMAND DOCS none
+        COMMAND GETKEYS none
+        COMMAND GETKEYS PING
+        COMMAND GETKEYS GET
+        COMMAND GETKEYS OBJECT
+        COMMAND GETKEYS OBJECT ENCODING a
+        COMMAND GETKEYS LMPOP 5 a LEFT
+        COMMAND GETKEYS XREAD COUNT 1 STREAMS a b 0 0
+        COMMAND GETKEYSANDFLAGS MSET a 1 b 2
+        COMMAND GETKEYSANDFLAGS SET a 1
+        COMMAND GETKEYSANDFLAGS SET a 1 GET
+        COMMAND GETKEYSANDFLAGS BITFIELD a GET i8 0
+        COMMAND GETKEYSANDFLAGS BITFIELD a GET i8 0 SET i8 0 1
+        COMMAND GETKEYSANDFLAGS ZUNIONSTORE d 2 a b WEIGHTS 1 2
+        ~COMMAND LIST FILTERBY PATTERN OBJ*
+        ~COMMAND LIST FILTERBY ACLCAT stream
+        COMMAND LIST FILTERBY ACLCAT none
+        COMMAND LIST FILTERBY MODULE none
+        COMMAND LIST FILTERBY COLOUR red
+        COMMAND LIST FILTERBY
+        ",
+    );
+}
+
+#[test]
+fn every_command_is_counted_and_documented() {
+    let server = Server::ringshard(1).start();
+    let docs = server.run("COMMAND DOCS");
+    assert_eq!(server.connect().integer("COMMAND COUNT"), docs.pairs().len() as i64);
+    let subcommands =
+        docs.pairs().into_iter().filter_map(|(_, doc)| doc.get("subcommands")).flat_map(Value::pairs);
+    for (name, doc) in subcommands.chain(docs.pairs()) {
+        assert!(doc.get("summary").and_then(Value::as_str).is_some_and(|text| text.ends_with('.')), "{name}");
+    }
+}
+
+#[test]
+fn redis_cli_shows_the_syntax() {
+    let server = Server::ringshard(1).start();
+    let mut cli = Process::spawn(
+        tool("redis-cli").args(["-p", &server.port.to_string()]).env("FAKETTY_WITH_PROMPT", "1"),
+    );
+    cli.type_in("help xadd\n");
+    cli.wait_for_output(
+        "key [NOMKSTREAM] [MAXLEN|MINID [=|~] threshold [LIMIT count]] *|id field value [field value ...]",
+    );
+}
