@@ -30,14 +30,18 @@ fn without_notes(field: &Value) -> Value {
     }
 }
 
+/// Valkey has changed a few arities and flags since 7.2, so those may be Redis 7.0's instead.
 #[test]
 fn every_command_is_described_as_valkey_describes_it() {
-    let expected = table(&Server::valkey().start());
+    let [ringshard, valkey, redis] =
+        [Server::ringshard(1), Server::valkey(), Server::redis()].map(|spec| table(&spec.start()));
     let mut differences = String::new();
-    for (name, ours) in table(&Server::ringshard(1).start()) {
-        let Some(theirs) = expected.get(&name) else { continue };
-        for (field, (ours, theirs)) in FIELDS.iter().zip(ours.iter().zip(theirs.iter().map(without_notes))) {
-            if *ours != theirs {
+    for (name, ours) in ringshard {
+        let Some(theirs) = valkey.get(&name) else { continue };
+        for (at, field) in FIELDS.into_iter().enumerate() {
+            let (ours, theirs) = (&ours[at], without_notes(&theirs[at]));
+            let is_older = ["arity", "flags"].contains(&field) && redis.get(&name).is_some_and(|older| older[at] == *ours);
+            if *ours != theirs && !is_older {
                 differences += &format!("{name}, {field}:\n  ringshard: {ours}\n  valkey:    {theirs}\n");
             }
         }
@@ -58,8 +62,10 @@ fn the_absent_commands_are_those_listed() {
     let absent = table(&valkey).into_keys().filter(|name| !served.contains_key(name) && has_parent(name));
     let absent: Vec<_> = absent.filter(|name| is_in_scope(name)).collect();
 
-    let listed =
-        ABSENT.lines().map(|line| line.split_once(' ').expect("each name needs a reason").0.to_owned());
+    let listed = ABSENT
+        .lines()
+        .filter(|line| !line.is_empty())
+        .map(|line| line.split_once(' ').expect("each name needs a reason").0.to_owned());
     let listed: Vec<_> = listed.collect();
     let unlisted: Vec<_> = absent.iter().filter(|name| !listed.contains(name)).collect();
     let stale: Vec<_> = listed.iter().filter(|name| !absent.contains(name)).collect();
@@ -114,11 +120,8 @@ fn every_command_is_counted_and_documented() {
 #[test]
 fn redis_cli_shows_the_syntax() {
     let server = Server::ringshard(1).start();
-    let mut cli = Process::spawn(
-        tool("redis-cli").args(["-p", &server.port.to_string()]).env("FAKETTY_WITH_PROMPT", "1"),
-    );
-    cli.type_in("help xadd\n");
-    cli.wait_for_output(
-        "key [NOMKSTREAM] [MAXLEN|MINID [=|~] threshold [LIMIT count]] *|id field value [field value ...]",
-    );
+    let help = redis_cli(&format!("-p {} help xadd", server.port)).success();
+    let syntax =
+        "key [NOMKSTREAM] [MAXLEN|MINID [=|~] threshold [LIMIT count]] *|id field value [field value ...]";
+    assert!(help.contains(syntax) && help.contains("Appends an entry to a stream"), "{help}");
 }

@@ -190,7 +190,8 @@ impl StreamLog {
         if entries_added == 0 || id == last_id || self.is_empty() && id < last_id {
             return Some(entries_added);
         }
-        let has_no_gaps = max_deleted_id == StreamId::MIN || max_deleted_id < self.first_id;
+        let has_no_gaps = max_deleted_id == StreamId::MIN
+            || max_deleted_id < self.first_id && (id == StreamId::MIN || id >= max_deleted_id);
         let before_first = entries_added.wrapping_sub(self.len as u64);
         (id < last_id && id <= self.first_id && has_no_gaps)
             .then(|| before_first.wrapping_add(u64::from(id == self.first_id)))
@@ -199,7 +200,7 @@ impl StreamLog {
     /// Whether an entry at or after this ID may have been deleted.
     pub fn has_gaps_from(&self, id: StreamId) -> bool {
         let deleted = self.history.max_deleted_id;
-        !self.is_empty() && deleted != StreamId::MIN && deleted >= id.max(self.first_id)
+        !self.is_empty() && deleted != StreamId::MIN && deleted >= id
     }
 
     pub fn memory_usage(&self) -> usize {
