@@ -183,6 +183,7 @@ const SUBCOMMANDS: &[Command] = &[
         syntax: "key",
         summary: "Gives the slot of a key.",
         arity: 3,
+        flags: flags!(Flags: STALE),
         tips: &[],
         run: Handler::Data(slots::key_slot),
         ..REPORT
@@ -191,6 +192,7 @@ const SUBCOMMANDS: &[Command] = &[
         name: "links",
         summary: "Lists the bus's connections to and from other nodes.",
         since: "7.0.0",
+        flags: flags!(Flags: STALE),
         run: Handler::Session(reports::links),
         ..REPORT
     },
