@@ -28,6 +28,17 @@ bitflags::bitflags! {
         const REPLAYED = 1 << 3;
         const IN_TRANSACTION = 1 << 4;
         const IN_SCRIPT = 1 << 5;
+        /// It has a subscription to a channel or a pattern.
+        const SUBSCRIBED = 1 << 10;
+        const MONITORING = 1 << 11;
+        /// The keys it reads are tracked, or with `CACHING` are not.
+        const TRACKS_READS = 1 << 12;
+        /// The command follows `CLIENT CACHING`.
+        const CACHING = 1 << 13;
+        /// After `CLIENT NO-EVICT`.
+        const NO_EVICT = 1 << 14;
+        /// A replica, which is fed this node's stream.
+        const REPLICA = 1 << 15;
     }
 }
 

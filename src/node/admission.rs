@@ -3,8 +3,9 @@
 use super::route::Route;
 use super::status::View;
 use super::{Request, Session, Shard};
-use crate::command::{Error, Flags, Reach, Result};
+use crate::command::{Caller, CallerFlags, Error, Flags, Reach, Result};
 use crate::config::OutputBufferLimit;
+use crate::resp::Protocol;
 
 pub(super) enum Refusal {
     Error(Error),
@@ -40,6 +41,9 @@ impl Shard {
             return Err(Error::plain(text).into());
         }
         self.authorize(&session.caller, request)?;
+        if session.caller.flags.intersects(CallerFlags::SUBSCRIBED | CallerFlags::MONITORING) {
+            admit_listener(&session.caller, request)?;
+        }
         if session.transaction.is_some() && flags.contains(Flags::NO_MULTI) {
             return Err(Error::plain("Command not allowed inside a transaction").into());
         }
@@ -107,10 +111,27 @@ impl Shard {
     }
 }
 
+/// What a subscriber or a monitor may not do.
+#[cold]
+fn admit_listener(caller: &Caller, Request { command, .. }: Request) -> Result {
+    let reads_messages_as_replies =
+        caller.flags.contains(CallerFlags::SUBSCRIBED) && caller.protocol == Protocol::Resp2;
+    if reads_messages_as_replies && !command.flags.contains(Flags::WHILE_SUBSCRIBED) {
+        let rule = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
+        return Err(Error::plain(format!("Can't execute '{}': {rule}", command.full_name)));
+    }
+    let uses_keys = command.flags.intersects(Flags::READONLY | Flags::WRITE | Flags::MAY_REPLICATE);
+    if caller.flags.contains(CallerFlags::MONITORING) && uses_keys {
+        return Err(Error::plain("Replica can't interact with the keyspace"));
+    }
+    Ok(())
+}
+
 impl View {
     /// The `client-output-buffer-limit` of a session's class.
     #[inline]
-    pub(super) fn output_limit(&self, _session: &Session) -> &OutputBufferLimit {
-        &self.config.client_output_buffer_limit.normal
+    pub(super) fn output_limit(&self, session: &Session) -> &OutputBufferLimit {
+        let limits = &self.config.client_output_buffer_limit;
+        if session.caller.flags.contains(CallerFlags::SUBSCRIBED) { &limits.pubsub } else { &limits.normal }
     }
 }

@@ -104,6 +104,7 @@ pub(super) struct Seat {
     pub connection: Option<Box<Connection>>,
     /// What arrived while a long script of this connection kept the shard going.
     pub late_input: Vec<u8>,
+    pub late_pushes: super::pushes::LatePushes,
     /// The peer sends no more: what it has sent still runs, short of waiting for anything.
     pub has_ended: bool,
     /// The peer takes no more, or is to be given no more.

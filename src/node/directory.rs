@@ -36,6 +36,12 @@ pub struct ClientDetails {
     /// How many commands are queued, after `MULTI`.
     pub queued: Option<usize>,
     pub watched: usize,
+    pub queued_bytes: usize,
+    pub subscriptions: super::pubsub::ByKind<usize>,
+    /// How it tracks keys, and the id of the client that gets its invalidations instead.
+    pub tracking: Option<(super::tracking::Mode, Option<u64>)>,
+    pub library_name: Option<String>,
+    pub library_version: Option<String>,
 }
 
 #[derive(Default)]

@@ -63,6 +63,9 @@ impl Shard {
         {
             db.effects.push(Some(caller.db), args.0);
         }
+        if self.view.is_observed {
+            self.observe(db, request, caller);
+        }
         let stats = &self.stats.commands[command.id];
         stats.calls.add(1);
         if let Err(error) = result {
@@ -79,7 +82,12 @@ impl Shard {
         if db.has_ready_keys {
             self.serve_waiters(db);
         }
-        db.notices.clear();
+        if !db.notices.is_empty() {
+            self.publish_notices(db);
+        }
+        if !db.touched.is_empty() {
+            self.invalidate(db, None);
+        }
         db.effects.step = db.effects.step.wrapping_add(1);
     }
 

@@ -14,6 +14,10 @@ mod fence;
 mod forward;
 mod listen;
 mod loans;
+mod mailbox;
+mod monitor;
+mod pubsub;
+mod pushes;
 mod redirects;
 mod requests;
 mod route;
@@ -27,6 +31,7 @@ mod startup;
 mod stats;
 mod status;
 mod timers;
+mod tracking;
 mod waiting;
 
 use std::sync::Arc;
@@ -55,6 +60,11 @@ pub struct Node {
     pub commands: Registry,
     pub shards: Box<[ShardHandle]>,
     pub clients: Directory,
+    pub channels: pubsub::Channels,
+    pub tracking: tracking::Tracking,
+    congestion: mailbox::Congestion,
+    /// On their way from the shards to the cluster bus.
+    publications: mailbox::Mailbox<crate::cluster::message::Publication>,
     pub log: Arc<Log>,
     pub routes: redirects::Routes,
     pub run_id: String,
@@ -78,6 +88,7 @@ pub struct Node {
 /// What other threads see of a shard.
 pub struct ShardHandle {
     inbox: Inbox<Message>,
+    letters: mailbox::Mailbox<pushes::Letter>,
     pub stats: ShardStats,
     pub sizes: Arc<[Size]>,
     pub cpu: Option<usize>,

@@ -160,6 +160,7 @@ impl Shard {
     fn redirect_waiters(&mut self, db: &mut Db, was_master: bool) {
         self.renew_view(db);
         let Some(topology) = self.view.topology.clone() else { return };
+        self.close_shard_channels(|slot| !topology.is_in_my_shard(slot));
         self.unblock_where(db, |shard, waiter: &Waiter| {
             let slot = Slot::of(waiter.keys.first()?);
             let Some(owner) = topology.owner(slot) else { return Some(unserved()) };

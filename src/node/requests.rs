@@ -98,6 +98,7 @@ impl Shard {
         };
         if !connection.awaited.is_empty() {
             self.collect_answers(db, &mut connection);
+            self.seats[id as usize].late_pushes.release(&mut connection);
         }
         if matches!(connection.stall, Stall::Blocked(..)) {
             self.collect_if_served(db, &mut connection);
@@ -128,6 +129,7 @@ impl Shard {
         }
 
         let seat = &mut self.seats[id as usize];
+        seat.late_pushes.release(&mut connection);
         let has_late_input = !seat.late_input.is_empty();
         if has_late_input {
             connection.input.append(&std::mem::take(&mut seat.late_input));
@@ -286,6 +288,16 @@ impl Shard {
         {
             session.caller.flags.remove(CallerFlags::ASKING);
         }
+        if session.caller.flags.contains(CallerFlags::CACHING)
+            && session.transaction.is_none()
+            && command.is_none_or(|command| !command.full_name.starts_with("client|"))
+        {
+            session.caller.flags.remove(CallerFlags::CACHING);
+        }
+        if self.has_letters() {
+            self.deliver_letters(db);
+            self.seats[connection.session.caller.client.index as usize].late_pushes.release(connection);
+        }
         let _ = raw;
         flow
     }
@@ -319,7 +331,10 @@ impl Shard {
         }
         let has_room =
             connection.awaited.len() < MAX_AWAITED && connection.forwarded_bytes < MAX_FORWARDED_BYTES;
-        if has_room && !matches!(command.run, Handler::Session(_)) {
+        if has_room
+            && (is_next || self.may_run_ahead(connection))
+            && !matches!(command.run, Handler::Session(_))
+        {
             if let Some(owner) = route.shards.only() {
                 self.forward(connection, owner, request, route.slot);
                 // Whether it blocks is known only from its answer.
@@ -329,6 +344,7 @@ impl Shard {
                 return Flow::Taken;
             }
             if let Reach::EachKey(merge) = command.reach
+                && self.view.status.monitored.is_empty()
                 && self.forward_split(connection, request, merge)
             {
                 return Flow::Taken;

@@ -1,7 +1,7 @@
 //! Works out which shards a request needs, and in cluster mode its slot.
 
 use super::{Request, Session, Shard};
-use crate::command::{Error, Flags, Reach, Result, Scope};
+use crate::command::{Error, Flags, KeyFlags, Reach, Result, Scope};
 use crate::slot::Slot;
 use crate::store::ShardSet;
 
@@ -42,7 +42,12 @@ impl Shard {
         let Request { command, args, .. } = request;
         let keys = command.keys_in(args);
         for key in keys.iter().flatten() {
+            let shards = route.shards;
             self.add_slot(route, Slot::of(args.get(key.index)), request, is_clustered)?;
+            // A sharded channel has a slot, but nothing in any keyspace.
+            if key.flags.contains(KeyFlags::NOT_KEY) {
+                route.shards = shards;
+            }
         }
         let scope = match command.reach {
             // It will most likely fail, but it may look at any of its arguments first.

@@ -147,8 +147,7 @@ impl Shard {
     }
 
     fn log_refusal(&self, client: ClientRef, refusal: Refusal) {
-        let client =
-            self.node.clients.get(client.id).map(|card| format!("id={}", card.client.id).into_bytes());
+        let client = self.node.clients.get(client.id).map(|card| self.describe_client(&card).into_bytes());
         let max_len = self.view.config.acllog_max_len;
         self.node.refusals.lock().record(refusal, client.unwrap_or_default(), clock::unix_ms(), max_len);
     }
@@ -161,7 +160,8 @@ impl Shard {
             let session = &mut connection.session;
             session.is_authenticated |= users.default_user().is_open();
             // One that deleted its own user is leaving already, with its reply.
-            if users.by_id(session.caller.user).is_none() && !session.is_quitting {
+            let user = users.by_id(session.caller.user);
+            if user.is_none_or(|user| !session.may_stay_subscribed(user)) && !session.is_quitting {
                 let client = session.caller.client;
                 self.disconnect(db, client);
             }

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use super::commands::transaction::{Transaction, Watch};
+use super::pubsub::{Kind, Subscriptions};
+use super::tracking::Tracker;
 use super::{ClientCard, Shard};
 use crate::command::{Caller, CallerFlags};
 use crate::store::Db;
@@ -13,6 +15,8 @@ pub struct Session {
     pub is_authenticated: bool,
     pub transaction: Option<Transaction>,
     pub watch: Watch,
+    pub subscriptions: Subscriptions,
+    pub tracking: Option<Box<Tracker>>,
     pub reply_mode: ReplyMode,
     /// Nothing more is read, and the connection closes once its replies have left.
     pub is_quitting: bool,
@@ -38,6 +42,8 @@ impl Session {
             is_authenticated: true,
             transaction: None,
             watch: Watch::default(),
+            subscriptions: Subscriptions::default(),
+            tracking: None,
             reply_mode: ReplyMode::On,
             is_quitting: false,
             parkings: 0,
@@ -53,11 +59,15 @@ impl Session {
     /// Whether the `timeout` directive applies to it.
     pub(super) fn may_time_out(&self) -> bool {
         !self.is_replayed()
+            && !self.caller.flags.intersects(CallerFlags::SUBSCRIBED | CallerFlags::MONITORING)
     }
 
     /// Gives up all that the session holds elsewhere in the node: for `RESET`, and when the connection closes.
     pub fn release(&mut self, shard: &mut Shard, db: &mut Db) {
         self.discard_transaction(shard, db);
+        self.unsubscribe_from_all(shard);
+        self.set_tracking(shard.node, None);
+        self.set_monitoring(shard, false);
     }
 
     /// Brings the client's card up to date. Runs after every command that has the session.
@@ -68,6 +78,9 @@ impl Session {
         details.protocol = self.caller.protocol;
         details.flags = self.caller.flags;
         details.queued = self.transaction.as_ref().map(Transaction::queued_count);
+        details.queued_bytes = self.transaction.as_ref().map_or(0, Transaction::byte_len);
         details.watched = self.watch.key_count();
+        Kind::ALL.into_iter().for_each(|kind| details.subscriptions[kind] = self.subscriptions[kind].len());
+        details.tracking = self.tracking.as_ref().map(|it| (it.mode, it.redirect.map(|target| target.id)));
     }
 }

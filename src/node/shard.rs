@@ -72,9 +72,10 @@ pub struct Shard {
     pub(super) outbox: Outbox,
     pub(super) loans: Loans,
     pub(super) timers: Timers,
+    pub(super) audience: super::pushes::Audience,
     /// The shards on which a connection's request may run here and now.
     pub(super) in_hand: ShardSet,
-    /// The log cannot keep up, so writes wait.
+    /// The log or the delivery of pushes cannot keep up, so writes wait.
     pub(super) is_congested: bool,
     pub(super) fence: super::fence::Fence,
     pub(super) ticks: usize,
@@ -103,6 +104,7 @@ impl Shard {
             outbox: Outbox::new(node.shards.len()),
             loans: Loans::default(),
             timers: Timers::default(),
+            audience: Default::default(),
             in_hand: ShardSet::EMPTY,
             is_congested: false,
             fence: Default::default(),
@@ -193,7 +195,11 @@ impl Shard {
             }
         }
         self.mail = mail;
-        let is_congested = self.view.status.is_logging && self.node.log.is_congested();
+        if self.has_letters() {
+            self.deliver_letters(db);
+        }
+        let is_congested =
+            self.view.status.is_logging && self.node.log.is_congested() || self.node.congestion.exists();
         if std::mem::replace(&mut self.is_congested, is_congested) && !is_congested {
             self.wake_paused();
         }
@@ -328,6 +334,7 @@ impl Shard {
     fn replace_view(&mut self, db: &mut Db) {
         let old = std::mem::replace(&mut self.view, View::of(self.node));
         db.settings = store_settings(&self.view.config);
+        db.touched.enabled = self.view.status.is_tracking;
         if !Arc::ptr_eq(&old.status, &self.view.status) {
             self.wake_paused();
         }

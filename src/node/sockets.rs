@@ -162,9 +162,12 @@ impl Shard {
             self.ring.send(id, &mut connection.output);
         }
 
+        let late = if seat.is_deaf || seat.has_ended { 0 } else { seat.late_pushes.byte_len() };
         let in_ring = if seat.is_deaf { 0 } else { self.ring.unsent(id) };
-        let unsent =
-            in_ring + connection.output.len() + connection.held.as_ref().map_or(0, |held| held.1.len());
+        let unsent = in_ring
+            + connection.output.len()
+            + connection.held.as_ref().map_or(0, |held| held.1.len())
+            + late;
         let unused = connection.input.unused().len();
         connection.session.card.output_bytes.store(unsent, Relaxed);
         connection.session.card.input_bytes.store(unused, Relaxed);
@@ -213,6 +216,7 @@ impl Shard {
         let Some(mut connection) = self.seats[id as usize].connection.take() else { return };
         self.give_up_waiting(db, &mut connection);
         connection.session.release(self, db);
+        self.seats[id as usize].late_pushes = Default::default();
         self.node.clients.remove(connection.session.caller.client.id);
         self.stats.clients.fetch_sub(1, Relaxed);
         self.ring.close(id);

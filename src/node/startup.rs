@@ -46,7 +46,13 @@ fn serve(config: Config) -> Started {
         (0..plan.shards.len()).map(|id| Keyspace::new(ShardId(id as u8), config.databases)).collect();
     let handle = |(keyspace, &cpu): (&Box<Keyspace>, &Option<usize>)| {
         let inbox = Inbox::new().map_err(|error| Unsupported::from(error).to_string())?;
-        Ok(ShardHandle { inbox, stats: ShardStats::new(commands.count()), sizes: keyspace.sizes(), cpu })
+        Ok(ShardHandle {
+            inbox,
+            letters: Default::default(),
+            stats: ShardStats::new(commands.count()),
+            sizes: keyspace.sizes(),
+            cpu,
+        })
     };
     let (control, control_jobs) = async_channel::unbounded();
     let (stop_requests, stop_receiver) = mpsc::channel();
@@ -54,6 +60,10 @@ fn serve(config: Config) -> Started {
         shards: keyspaces.iter().zip(&plan.shards).map(handle).collect::<Result<_, String>>()?,
         commands,
         clients: Default::default(),
+        channels: Default::default(),
+        tracking: Default::default(),
+        congestion: Default::default(),
+        publications: Default::default(),
         log: Default::default(),
         routes: Default::default(),
         run_id: super::random_id(),

@@ -23,6 +23,10 @@ pub struct Status {
     /// The shards held by a script that has run too long, and the error for commands that need them.
     pub busy: ShardSet,
     pub busy_error: Option<Error>,
+    /// The shards that have a client in `MONITOR`.
+    pub monitored: ShardSet,
+    /// Whether any client has `CLIENT TRACKING` on.
+    pub is_tracking: bool,
     /// Work takes tickets and its effects go to the log. See [`Node::start_logging`].
     pub is_logging: bool,
     /// Replies wait until the log has released their tickets.
@@ -92,6 +96,8 @@ pub struct View {
     pub topology: Option<Arc<crate::cluster::Topology>>,
     /// Whether admission has anything to look at in `status`.
     pub is_restricted: bool,
+    /// Whether any client monitors commands or tracks keys.
+    pub is_observed: bool,
     pub on_expiry: OnExpiry,
 }
 
@@ -110,6 +116,7 @@ impl View {
             placement: node.placement.get(),
             topology: node.routes.topology(),
             is_restricted: keeps_expired || !status.write_refusals.is_empty() || !status.busy.is_empty(),
+            is_observed: status.is_tracking || !status.monitored.is_empty(),
             on_expiry: if keeps_expired { OnExpiry::Hide } else { OnExpiry::Delete },
             status,
         }

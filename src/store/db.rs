@@ -63,6 +63,7 @@ pub struct Db {
     pub counters: Counters,
     pub effects: Effects,
     pub notices: Vec<Notice>,
+    pub touched: super::Touched,
     /// Whether some keyspace in hand has keys in its `ready` list.
     pub has_ready_keys: bool,
     /// The address, length and spot of the running command's first key, which routing has worked out.
@@ -85,6 +86,7 @@ impl Db {
             counters: Counters::default(),
             effects: Effects::default(),
             notices: Vec::new(),
+            touched: Default::default(),
             has_ready_keys: false,
             known: Default::default(),
         }
@@ -409,6 +411,7 @@ impl Db {
 
     #[inline]
     fn alert(&mut self, slot: Slot, key: &[u8]) {
+        self.touched.add(key);
         let keyspace = self.keyspace(slot);
         if keyspace.has_interests() {
             keyspace.alert_watchers(self.selected, key);

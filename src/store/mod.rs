@@ -24,6 +24,7 @@ mod set;
 mod settings;
 mod sorted_set;
 pub mod stream;
+mod touched;
 mod value;
 mod whole;
 
@@ -46,6 +47,7 @@ pub use set::Set;
 pub use settings::{Events, Limits, Settings};
 pub use sorted_set::{SortedSet, sort_by_score};
 pub use stream::Stream;
+pub use touched::Touched;
 pub use value::{Collection, Kind, Value, WrongType};
 
 /// Milliseconds since the Unix epoch.

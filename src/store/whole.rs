@@ -78,6 +78,7 @@ impl Db {
             }
         }
         self.counters.changes += 1 + keys;
+        self.touched.add_all();
         self.has_ready_keys = true;
         drop_in_background(flushed);
     }
@@ -89,6 +90,7 @@ impl Db {
             keyspace.databases.swap(first.into(), second.into());
         }
         self.counters.changes += 1;
+        self.touched.add_all();
         self.has_ready_keys = true;
     }
 }

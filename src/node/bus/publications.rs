@@ -25,6 +25,29 @@ impl Bus {
 }
 
 /// Takes a publication that another node has sent.
-pub(super) fn deliver(_node: &'static Node, publication: Publication) {
-    tracing::trace!("a publication of {} bytes has no subscriber here", publication.payload.len());
+pub(super) fn deliver(node: &'static Node, publication: Publication) {
+    let publish = if publication.sharded { Node::publish_sharded } else { Node::publish };
+    publish(node, &publication.channel, &publication.payload);
+}
+
+impl Node {
+    /// Has the control core send a client's publication to the other nodes.
+    pub fn publish_to_cluster(&'static self, publication: Publication) {
+        // Counting each one's header keeps a batch, and so the wait of a heartbeat, short.
+        const HEADER_BYTES: usize = 2256;
+        let bytes = HEADER_BYTES + publication.channel.len() + publication.payload.len();
+        if !self.publications.put(publication, bytes, &self.congestion) {
+            return;
+        }
+        self.on_control(move |control| {
+            let batch = self.publications.take(&self.congestion);
+            if batch.was_congested() {
+                self.wake_all();
+            }
+            control.with_bus(|bus| {
+                bus.dropped_publications += batch.dropped;
+                batch.items.into_iter().for_each(|publication| bus.publish(publication));
+            });
+        });
+    }
 }

@@ -69,7 +69,9 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn ping(call: &mut Call) -> Result {
+    let is_subscribed = call.caller.flags.contains(CallerFlags::SUBSCRIBED) && !call.reply.is_resp3();
     match call.args.rest(1) {
+        [] | [_] if is_subscribed => call.reply.bulks([b"pong", call.args.optional(1).unwrap_or_default()]),
         [] => call.reply.raw(b"+PONG\r\n"),
         [message] => call.reply.bulk(message),
         _ => return Err(Error::Arity),

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::command::{Call, Categories, Command, Group, Handler, Result};
 use crate::config::Config;
+use crate::node::pubsub::Kind;
 use crate::node::{Node, Shard};
 use crate::runtime::{clock, kernel_release};
 use crate::store::ShardId;
@@ -133,6 +134,7 @@ fn clients(node: &Node, report: &mut Report) {
     report.field("connected_clients", node.client_count());
     report.field("maxclients", node.config().maxclients);
     report.field("blocked_clients", node.total(|stats| &stats.blocked_clients));
+    report.field("tracking_clients", node.tracking.totals().clients);
 }
 
 fn memory(node: &Node, report: &mut Report) {
@@ -155,6 +157,12 @@ fn stats(node: &Node, report: &mut Report) {
     report.field("expired_keys", node.total(|stats| &stats.expired));
     report.field("keyspace_hits", node.total(|stats| &stats.hits));
     report.field("keyspace_misses", node.total(|stats| &stats.misses));
+    report.field("pubsub_channels", node.channels.count(Kind::Channel));
+    report.field("pubsub_patterns", node.channels.count(Kind::Pattern));
+    report.field("pubsubshard_channels", node.channels.count(Kind::ShardChannel));
+    let tracking = node.tracking.totals();
+    report.field("tracking_total_keys", tracking.keys);
+    report.field("tracking_total_prefixes", tracking.prefixes);
     report.field("total_error_replies", error_counts(node).values().sum::<u64>());
     let names = ["auth", "cmd", "key", "channel"];
     for (name, total) in names.into_iter().zip(node.refusals.lock().totals) {

@@ -1,12 +1,16 @@
 //! The commands that need the server and not only the store, one file per family.
 
 mod acl;
-mod config;
+mod client;
+mod client_list;
+mod client_tracking;
 mod cluster;
+mod config;
 mod connection;
 mod debug;
 pub mod info;
 mod introspection;
+mod pubsub;
 mod server;
 pub mod transaction;
 
@@ -18,6 +22,8 @@ const FAMILIES: &[&[Command]] = &[
     acl::COMMANDS,
     config::COMMANDS,
     cluster::COMMANDS,
+    client::COMMANDS,
+    pubsub::COMMANDS,
     debug::COMMANDS,
     info::COMMANDS,
     introspection::COMMANDS,

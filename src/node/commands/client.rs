@@ -1,0 +1,302 @@
+//! `CLIENT`: its table, and the subcommands that set up a connection or hold others up.
+
+use std::time::{Duration, Instant};
+
+use super::connection::client_name;
+use super::{client_list, client_tracking};
+use crate::command::{Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, Result};
+use crate::flags;
+use crate::node::{Pause, PauseReason, ReplyMode, Session, Shard};
+
+const CLIENT: Command = Command {
+    group: Group::Connection,
+    categories: Categories::CONNECTION,
+    arity: 2,
+    flags: flags!(Flags: NOSCRIPT | LOADING | STALE),
+    ..Command::DEFAULT
+};
+/// Clients send these as they connect, so they work while a script is busy.
+const OWN: Command = Command { flags: CLIENT.flags.union(Flags::ALLOW_BUSY), ..CLIENT };
+const ADMIN: Command = Command { flags: CLIENT.flags.union(Flags::ADMIN), ..CLIENT };
+const ON_EVERY_NODE: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
+
+pub const COMMANDS: &[Command] = &[Command {
+    name: "client",
+    summary: "Inspects and controls connections.",
+    since: "2.4.0",
+    group: Group::Connection,
+    subcommands: SUBCOMMANDS,
+    ..Command::DEFAULT
+}];
+
+const SUBCOMMANDS: &[Command] = &[
+    Command {
+        name: "id",
+        summary: "Gives this connection's number, which no other will have.",
+        since: "5.0.0",
+        run: Handler::Data(id),
+        ..OWN
+    },
+    Command {
+        name: "setname",
+        syntax: "connection-name",
+        summary: "Names this connection.",
+        since: "2.6.9",
+        arity: 3,
+        tips: ON_EVERY_NODE,
+        run: Handler::Session(set_name),
+        ..OWN
+    },
+    Command {
+        name: "getname",
+        summary: "Gives this connection's name.",
+        since: "2.6.9",
+        run: Handler::Session(get_name),
+        ..OWN
+    },
+    Command {
+        name: "setinfo",
+        syntax: "<LIB-NAME libname | LIB-VER libver>",
+        summary: "Records which client library this connection comes from.",
+        since: "7.2.0",
+        arity: 4,
+        tips: ON_EVERY_NODE,
+        run: Handler::Session(set_info),
+        ..OWN
+    },
+    Command {
+        name: "info",
+        summary: "Describes this connection.",
+        since: "6.2.0",
+        tips: &["nondeterministic_output"],
+        run: Handler::Session(client_list::info),
+        ..CLIENT
+    },
+    Command {
+        name: "list",
+        syntax: "[TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [ID client-id [client-id ...]]",
+        summary: "Describes the connections, one to a line.",
+        since: "2.4.0",
+        arity: -2,
+        tips: &["nondeterministic_output"],
+        run: Handler::Session(client_list::list),
+        ..ADMIN
+    },
+    Command {
+        name: "kill",
+        syntax: "[ip:port] [ID client-id] [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [USER username] \
+            [ADDR ip:port] [LADDR ip:port] [SKIPME <YES | NO>] [MAXAGE seconds]",
+        summary: "Closes the connections that fit every filter.",
+        since: "2.4.0",
+        arity: -3,
+        run: Handler::Session(client_list::kill),
+        ..ADMIN
+    },
+    Command {
+        name: "pause",
+        syntax: "timeout [WRITE | ALL]",
+        summary: "Holds up clients' commands, or only their writes, for some milliseconds.",
+        since: "3.0.0",
+        arity: -3,
+        run: Handler::Session(pause),
+        ..ADMIN
+    },
+    Command {
+        name: "unpause",
+        summary: "Ends a CLIENT PAUSE early.",
+        since: "6.2.0",
+        run: Handler::Shard(unpause),
+        ..ADMIN
+    },
+    Command {
+        name: "unblock",
+        syntax: "client-id [TIMEOUT | ERROR]",
+        summary: "Ends another connection's wait in a blocking command.",
+        since: "5.0.0",
+        arity: -3,
+        run: Handler::Session(unblock),
+        ..ADMIN
+    },
+    Command {
+        name: "reply",
+        syntax: "<ON | OFF | SKIP>",
+        summary: "Turns this connection's replies on or off, or drops the next one.",
+        since: "3.2.0",
+        arity: 3,
+        flags: OWN.flags.union(Flags::NO_MULTI),
+        run: Handler::Session(reply),
+        ..OWN
+    },
+    Command {
+        name: "no-evict",
+        syntax: "<ON | OFF>",
+        summary: "Exempts this connection from being closed to free memory.",
+        since: "7.0.0",
+        arity: 3,
+        flags: OWN.flags.union(Flags::ADMIN),
+        run: Handler::Session(|call, _, session| switch(call, session, CallerFlags::NO_EVICT)),
+        ..OWN
+    },
+    Command {
+        name: "no-touch",
+        syntax: "<ON | OFF>",
+        summary: "Keeps this connection's commands from counting as use of their keys.",
+        since: "7.2.0",
+        arity: 3,
+        run: Handler::Session(|call, _, session| switch(call, session, CallerFlags::NO_TOUCH)),
+        ..OWN
+    },
+    Command {
+        name: "tracking",
+        syntax: "<ON | OFF> [REDIRECT client-id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] \
+            [NOLOOP]",
+        summary: "Has the server say when keys that this client may have cached change.",
+        since: "6.0.0",
+        arity: -3,
+        run: Handler::Session(client_tracking::tracking),
+        ..CLIENT
+    },
+    Command {
+        name: "caching",
+        syntax: "<YES | NO>",
+        summary: "Says whether the next command's keys are tracked, in OPTIN or OPTOUT mode.",
+        since: "6.0.0",
+        arity: 3,
+        run: Handler::Session(client_tracking::caching),
+        ..OWN
+    },
+    Command {
+        name: "getredir",
+        summary: "Gives the id of the connection that receives this one's invalidations.",
+        since: "6.0.0",
+        run: Handler::Session(client_tracking::get_redirect),
+        ..OWN
+    },
+    Command {
+        name: "trackinginfo",
+        summary: "Describes this connection's tracking.",
+        since: "6.2.0",
+        run: Handler::Session(client_tracking::describe),
+        ..CLIENT
+    },
+];
+
+fn id(call: &mut Call) -> Result {
+    call.reply.integer(call.caller.client.id);
+    Ok(())
+}
+
+fn set_name(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
+    session.card.details.lock().name = client_name(call.args.get(2))?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn get_name(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
+    call.reply.bulk_or_null(session.card.details.lock().name.as_ref());
+    Ok(())
+}
+
+fn set_info(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
+    let (attribute, mut details) = (call.args.get(2), session.card.details.lock());
+    let field = match &attribute.to_ascii_lowercase()[..] {
+        b"lib-name" => &mut details.library_name,
+        b"lib-ver" => &mut details.library_version,
+        _ => return Err(Error::quoting("ERR Unrecognized option '", attribute, "'")),
+    };
+    *field = client_name(call.args.get(3)).map_err(|_| {
+        Error::quoting("ERR ", attribute, " cannot contain spaces, newlines or special characters.")
+    })?;
+    call.reply.ok();
+    Ok(())
+}
+
+/// A pause that is under way is only ever made longer and stricter.
+fn pause(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+    let includes_reads = match call.args.count() {
+        3 => true,
+        4 if call.args.is(3, "all") || call.args.is(3, "write") => call.args.is(3, "all"),
+        4 => return Err(Error::plain("CLIENT PAUSE mode must be WRITE or ALL")),
+        _ => return Err(Error::Syntax),
+    };
+    let millis = call.deadline_in_millis(call.args.get(2))?.map_or(0, |deadline| deadline - call.db.now);
+    const A_CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+    let until = Some(Instant::now() + Duration::from_millis(millis as u64).min(A_CENTURY));
+    let node = shard.node;
+    let merged =
+        node.status().pauses.get(&PauseReason::Client).map_or(Pause { includes_reads, until }, |old| Pause {
+            includes_reads: includes_reads || old.includes_reads,
+            until: until.max(old.until),
+        });
+    node.pause(PauseReason::Client, merged);
+    if call.caller.may_block() {
+        // Whoever pauses writes goes on to rely on their having stopped, also on the other cores.
+        let parked = session.park(node);
+        node.quiesce(|_, _| {
+            parked.finish(|reply| {
+                reply.ok();
+                Ok(())
+            });
+        });
+    } else {
+        call.reply.ok();
+    }
+    Ok(())
+}
+
+fn unpause(call: &mut Call, shard: &mut Shard) -> Result {
+    shard.node.resume(PauseReason::Client);
+    call.reply.ok();
+    Ok(())
+}
+
+fn unblock(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+    let error = match call.args.count() {
+        3 => None,
+        4 if call.args.is(3, "timeout") => None,
+        4 if call.args.is(3, "error") => Some(Error::coded("UNBLOCKED client unblocked via CLIENT UNBLOCK")),
+        4 => return Err(Error::plain("CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
+        _ => return Err(Error::Syntax),
+    };
+    let Some(card) = shard.node.clients.get(call.args.integer(2)? as u64) else {
+        call.reply.integer(0);
+        return Ok(());
+    };
+    // A transaction cannot wait for the other core's word, so it goes by the card.
+    let parked = call.caller.may_block().then(|| session.park(shard.node));
+    if parked.is_none() {
+        call.reply.integer(card.is_blocked.load(std::sync::atomic::Ordering::Relaxed));
+    }
+    shard.node.post(card.client.shard, move |shard, db| {
+        let was_blocked = shard.unblock(db, card.client, error);
+        let Some(parked) = parked else { return };
+        parked.finish(|reply| {
+            reply.integer(was_blocked);
+            Ok(())
+        });
+    });
+    Ok(())
+}
+
+fn reply(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
+    session.reply_mode = match &call.args.get(2).to_ascii_lowercase()[..] {
+        b"on" => ReplyMode::On,
+        b"skip" if session.reply_mode != ReplyMode::Off => ReplyMode::SkipNext,
+        b"off" | b"skip" => ReplyMode::Off,
+        _ => return Err(Error::Syntax),
+    };
+    call.reply.ok();
+    Ok(())
+}
+
+fn switch(call: &mut Call, session: &mut Session, flag: CallerFlags) -> Result {
+    session.caller.flags.set(flag, is_on(call)?);
+    call.reply.ok();
+    Ok(())
+}
+
+/// Reads the `ON` or `OFF` after the subcommand.
+pub fn is_on(call: &Call) -> Result<bool> {
+    let is_on = call.args.is(2, "on");
+    if is_on || call.args.is(2, "off") { Ok(is_on) } else { Err(Error::Syntax) }
+}
