@@ -14,3 +14,4 @@ mod effects;
 mod keys;
 mod streams;
 mod strings;
+mod collections;

@@ -1,0 +1,5 @@
+//! Lists, hashes, sets, sorted sets, geo and `SORT`: against Valkey where it is predictable, by rule elsewhere.
+
+mod blocking;
+mod replies;
+mod unordered;
