@@ -4,7 +4,7 @@ use super::string_edit::{clamp_range, longest_string};
 use super::{Args, Call, Categories, Command, Error, Group, Handler, KeySpec, Result};
 use crate::flags;
 use crate::number::parse_integer;
-use crate::store::{Entry, Events, Text, Value};
+use crate::store::{Entry, Events, Text};
 
 pub(super) const BITMAP: Command =
     Command { group: Group::Bitmap, categories: Categories::BITMAP, ..Command::DEFAULT };
@@ -149,7 +149,7 @@ fn bitop(call: &mut Call) -> Result {
     if len == 0 {
         call.db.delete(destination);
     } else {
-        let mut entry = Entry::new(destination, Value::String(result.into()), None);
+        let mut entry = Entry::new(destination, bytes::Bytes::from(result), None);
         // A bitmap is never shown as an integer or an embedded string.
         entry.edit_text(0);
         call.db.insert(entry);

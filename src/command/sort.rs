@@ -214,10 +214,9 @@ impl<'a> Query<'a> {
         if self.is_alphabetic {
             return Ok(Weight::Text(looked_up.flatten()));
         }
-        let number = |text: &[u8]| if text.is_empty() { Some(0.0) } else { parse_float(text) };
         let weight = match (looked_up, element) {
-            (Some(text), _) => number(&text.unwrap_or_default()),
-            (None, Element::Bytes(text)) => number(text),
+            (Some(text), _) => text.map_or(Some(0.0), |text| parse_float(&text)),
+            (None, Element::Bytes(text)) => parse_float(text),
             (None, Element::Integer(value)) => Some(value as f64),
         };
         weight.map(Weight::Number).ok_or(Error::plain("One or more scores can't be converted into double"))

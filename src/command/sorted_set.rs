@@ -13,7 +13,7 @@ use super::collection::scan::scan;
 use super::collection::{self, Change, begin_items, begin_pair, reply_len, write_element};
 use super::{Call, Categories, Command, Error, Group, Handler, KeySpec, Options, Result};
 use crate::flags;
-use crate::number::{FloatText, parse_float};
+use crate::number::{FloatText, parse_float, write_general};
 use crate::resp::Reply;
 use crate::store::{Element, End, Events, SortedSet};
 
@@ -327,9 +327,18 @@ fn rank(call: &mut Call, from: End) -> Result {
 }
 
 fn zscan(call: &mut Call) -> Result {
+    let mut text = Vec::new();
     scan(call, |set: &SortedSet, scan| {
         set.scan(scan.cursor, scan.count, |(member, score)| {
-            scan.add(member, |reply| reply.bulk(FloatText::new(score).as_bytes()));
+            scan.add(member, |reply| {
+                if set.as_listpack().is_some() || score.is_infinite() {
+                    return reply.bulk(FloatText::new(score).as_bytes());
+                }
+                // Only here does Redis give all seventeen digits.
+                text.clear();
+                write_general(&mut text, score, 17);
+                reply.bulk(&text);
+            });
         })
     })
 }

@@ -84,7 +84,7 @@ impl Entry {
         if text.len() < SHARED_FROM_BYTES && key.len() <= u16::MAX.into() {
             Entry::build(key, None, text, deadline)
         } else {
-            Entry::new(key, Value::String(Bytes::copy_from_slice(text)), deadline)
+            Entry::new(key, Bytes::copy_from_slice(text), deadline)
         }
     }
 
@@ -179,14 +179,14 @@ impl Entry {
     pub fn edit_text(&mut self, min_len: usize) -> Option<&mut [u8]> {
         if self.unshared_text().is_none_or(|bytes| bytes.len() < min_len) {
             let mut bytes = match self.value_mut() {
-                Some(Value::String(bytes)) => BytesMut::from(std::mem::take(bytes)),
+                Some(Value::String(bytes)) => BytesMut::from(std::mem::take(&mut **bytes)),
                 _ => BytesMut::from(self.text()?.bytes()),
             };
             bytes.resize(min_len.max(bytes.len()), 0);
             match self.value_mut() {
-                Some(value) => *value = Value::String(bytes.freeze()),
-                None => {
-                    *self = Entry::new(self.key(), Value::String(bytes.freeze()), self.deadline()).like(self)
+                Some(Value::String(old)) => **old = bytes.freeze(),
+                _ => {
+                    *self = Entry::new(self.key(), bytes.freeze(), self.deadline()).like(self)
                 }
             }
         }
@@ -267,7 +267,7 @@ impl Entry {
     }
 
     fn take_value(&mut self) -> Option<Value> {
-        self.value_mut().map(|value| std::mem::replace(value, Value::String(Bytes::new())))
+        self.value_mut().map(|value| std::mem::replace(value, Bytes::new().into()))
     }
 
     /// An entry like this one, with `value` or else with this one's short string.

@@ -46,7 +46,7 @@ macro_rules! values {
         /// A value that is not stored inside its entry. Cloning a big one is cheap: it is copied on write.
         #[derive(Clone)]
         pub enum Value {
-            String(Bytes),
+            String(Box<Bytes>),
             $($name($type)),*
         }
 
@@ -106,6 +106,14 @@ macro_rules! values {
         )*
     };
 }
+
+impl From<Bytes> for Value {
+    fn from(bytes: Bytes) -> Value {
+        Value::String(Box::new(bytes))
+    }
+}
+
+const _: () = assert!(size_of::<Value>() <= 24);
 
 // Every collection's entry is as large as the largest type here, so each keeps its bulk behind a pointer.
 values! {

@@ -19,7 +19,7 @@ pub fn entry(
     if code == codes::STRING {
         return Ok(Some(match input.string_or_buffer()? {
             Cow::Borrowed(text) => Entry::string(key, text, deadline),
-            Cow::Owned(text) => Entry::new(key, Value::String(text.into_boxed_slice().into()), deadline),
+            Cow::Owned(text) => Entry::new(key, bytes::Bytes::from(text.into_boxed_slice()), deadline),
         }));
     }
     let mut decoder = Decoder { input, limits, first: Vec::new() };

@@ -4,6 +4,7 @@ use std::io::Write;
 
 use super::check_size;
 use super::json::{JsonSettings, MAX_DEPTH, settings_for_conversion};
+use crate::number::write_general;
 use crate::script::api::Run;
 use crate::script::stack::{Index, Kind, Raise, Stack};
 
@@ -126,23 +127,5 @@ impl Encoder {
             return Err(unserialisable(Kind::Number, "must not be NaN or Inf"));
         }
         Ok(())
-    }
-}
-
-/// Writes a finite number as C's `%.*g` does.
-fn write_general(out: &mut Vec<u8>, number: f64, digits: i32) {
-    if number != 0.0 && number.fract() == 0.0 && number.abs() < 10f64.powi(digits) {
-        return out.extend(itoa::Buffer::new().format(number as i64).bytes());
-    }
-    fn trimmed(text: &str) -> &str {
-        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }
-    }
-    let scientific = format!("{number:.*e}", digits as usize - 1);
-    let (mantissa, exponent) = scientific.split_once('e').unwrap_or_default();
-    let exponent: i32 = exponent.parse().unwrap_or_default();
-    if (-4..digits).contains(&exponent) {
-        out.extend(trimmed(&format!("{number:.*}", (digits - 1 - exponent) as usize)).bytes());
-    } else {
-        out.extend(format!("{}e{exponent:+03}", trimmed(mantissa)).bytes());
     }
 }
