@@ -184,3 +184,6 @@ pub fn keys_then_timeout<'a>(call: &Call<'a>, kind: Kind) -> Result<Block<'a>> {
 pub fn popping<'a>(keys: &'a [&'a [u8]], kind: Kind, deadline: Option<UnixMs>) -> Block<'a> {
     Block { keys, kind, wakes_on_loss: false, destination: None, deadline, instead: TimeoutReply::NullArray }
 }
+
+#[cfg(test)]
+mod tests;

@@ -185,9 +185,7 @@ impl Entry {
             bytes.resize(min_len.max(bytes.len()), 0);
             match self.value_mut() {
                 Some(Value::String(old)) => **old = bytes.freeze(),
-                _ => {
-                    *self = Entry::new(self.key(), bytes.freeze(), self.deadline()).like(self)
-                }
+                _ => *self = Entry::new(self.key(), bytes.freeze(), self.deadline()).like(self),
             }
         }
         *self.meta_mut() |= EDITED;

@@ -130,5 +130,7 @@ fn collections_change_form_at_the_thresholds() {
         HSET k a 1 b 2; HSET k c 3; HDEL k c; DEL k; HSET k a long; DEL k
         SADD k 1 2; SADD k 3; DEL k; SADD k 1 2; SADD k a; SADD k b; DEL k; SADD k 1 2 3; DEL k; SADD k 1000 a; DEL k
         ZADD k 1 a 2 b; ZADD k 3 c; ZRANGESTORE k k 0 1; ZADD k 1 a; DEL k; ZADD k 1 long";
-    oracle.check(&steps.split(['\n', ';']).map(|step| format!("{step}\nOBJECT ENCODING k\n")).collect::<String>());
+    oracle.check(
+        &steps.split(['\n', ';']).map(|step| format!("{step}\nOBJECT ENCODING k\n")).collect::<String>(),
+    );
 }

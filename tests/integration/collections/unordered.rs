@@ -28,7 +28,10 @@ fn random_picks_are_members_distinct_when_asked_and_reach_them_all() {
                 let mut pick = |count: i64| numbers(&connection.run(format!("{command} {count}").as_str()));
                 for count in [len / 4, len - 1] {
                     let picked = BTreeSet::from_iter(pick(count.into()));
-                    assert!(picked.len() == count as usize && picked.last() < Some(&len), "{command} {count}");
+                    assert!(
+                        picked.len() == count as usize && picked.last() < Some(&len),
+                        "{command} {count}"
+                    );
                 }
                 // The chance that a fair pick misses a member in either is below one in a billion.
                 let repeated = pick(-30 * i64::from(len));
@@ -66,7 +69,8 @@ fn a_scan_returns_what_was_there_throughout_while_the_table_grows() {
     on_1_and_4_shards(|server| {
         let mut connection = server.connect();
         fill(&mut connection, 0..1_000);
-        let mut scans = ["HSCAN h", "SSCAN s", "ZSCAN z"].map(|command| (command, Some("0".to_owned()), BTreeSet::new()));
+        let mut scans =
+            ["HSCAN h", "SSCAN s", "ZSCAN z"].map(|command| (command, Some("0".to_owned()), BTreeSet::new()));
         for step in 1.. {
             for (command, cursor, seen) in &mut scans {
                 let Some(from) = cursor else { continue };
