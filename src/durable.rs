@@ -56,6 +56,13 @@ impl Replacement {
         Ok(replacement)
     }
 
+    /// The id of the process that made a file of this name, if it is an unfinished replacement's.
+    pub fn maker(name: &std::ffi::OsStr) -> Option<u32> {
+        let (process, sequence) =
+            name.to_str()?.strip_prefix("temp-")?.strip_suffix(".tmp")?.split_once('-')?;
+        sequence.parse::<u64>().ok().and(process.parse().ok())
+    }
+
     /// The file being written, for syncing as it grows, locking it or reading it back.
     pub fn file(&self) -> &File {
         &self.file

@@ -24,7 +24,11 @@ thread_local! {
 impl Control {
     /// Sets up all that runs on this core. An error stops start-up.
     pub(super) fn new(node: &'static Node) -> std::result::Result<Control, String> {
-        Ok(Control { node, bus: super::bus::Bus::start(node)?, sentinel: super::sentinel::Driver::start(node)? })
+        Ok(Control {
+            node,
+            bus: super::bus::Bus::start(node)?,
+            sentinel: super::sentinel::Driver::start(node)?,
+        })
     }
 
     pub(super) async fn run(self, jobs: async_channel::Receiver<Job>) {

@@ -16,6 +16,7 @@ mod listen;
 mod loans;
 mod mailbox;
 mod monitor;
+pub mod persistence;
 mod pubsub;
 mod pushes;
 mod redirects;
@@ -67,6 +68,7 @@ pub struct Node {
     publications: mailbox::Mailbox<crate::cluster::message::Publication>,
     pub log: Arc<Log>,
     pub routes: redirects::Routes,
+    pub persistence: persistence::Persistence,
     pub run_id: String,
     pub started: Instant,
     /// Advance it after changing anything of which shards keep a copy in their `View`.

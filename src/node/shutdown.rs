@@ -43,5 +43,5 @@ fn prepare(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
     if node.status().busy.is_empty() {
         node.with_all_shards(|_, _| {});
     }
-    Ok(())
+    super::persistence::finish(node, flags)
 }

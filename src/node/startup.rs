@@ -4,10 +4,10 @@ use std::ffi::OsString;
 use std::os::fd::{AsRawFd, RawFd};
 use std::process::ExitCode;
 use std::sync::mpsc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::stats::ShardStats;
-use super::{Control, Node, Shard, ShardHandle, commands, listen, shutdown, waiting};
+use super::{Control, Node, Shard, ShardHandle, Status, commands, listen, persistence, shutdown, waiting};
 use crate::config::Config;
 use crate::process::Process;
 use crate::runtime::{self, CpuPlan, DataRing, Inbox, Published, Unsupported, signals};
@@ -66,6 +66,7 @@ fn serve(config: Config) -> Started {
         publications: Default::default(),
         log: Default::default(),
         routes: Default::default(),
+        persistence: Default::default(),
         run_id: super::random_id(),
         started: Instant::now(),
         generation: Default::default(),
@@ -73,8 +74,11 @@ fn serve(config: Config) -> Started {
         refusals: Default::default(),
         users: Published::new(users),
         file_lock: Default::default(),
+        status: Published::new(Status {
+            is_loading: persistence::has_work_at_start(&config),
+            ..Status::default()
+        }),
         config: Published::new(config),
-        status: Default::default(),
         placement: Published::new(Placement::even(plan.shards.len())),
         spanning_waiters: waiting::SpanningWaiters::new(),
         control,
@@ -98,6 +102,14 @@ fn serve(config: Config) -> Started {
     }
     go.wait();
     crate::threads::spawn("signals", || forward_signals(node)).map_err(|error| error.to_string())?;
+    if !node.config().source.sentinel_mode {
+        let is_stopped = || stop_receiver.recv_timeout(Duration::from_millis(2)).is_ok();
+        let Some(_snapshot_header) = persistence::load_unless(node, is_stopped).transpose()? else {
+            tracing::info!("Ringshard has stopped while loading");
+            return Ok(());
+        };
+        persistence::start(node)?;
+    }
 
     let (version, port, shards) = (env!("CARGO_PKG_VERSION"), node.config().port, node.shards.len());
     tracing::info!("Ringshard {version} with {shards} shard(s) on port {port}. Ready to accept connections");

@@ -40,7 +40,8 @@ fn every_command_is_described_as_valkey_describes_it() {
         let Some(theirs) = valkey.get(&name) else { continue };
         for (at, field) in FIELDS.into_iter().enumerate() {
             let (ours, theirs) = (&ours[at], without_notes(&theirs[at]));
-            let is_older = ["arity", "flags"].contains(&field) && redis.get(&name).is_some_and(|older| older[at] == *ours);
+            let is_older = ["arity", "flags"].contains(&field)
+                && redis.get(&name).is_some_and(|older| older[at] == *ours);
             if *ours != theirs && !is_older {
                 differences += &format!("{name}, {field}:\n  ringshard: {ours}\n  valkey:    {theirs}\n");
             }

@@ -55,6 +55,7 @@ pub const COMMANDS: &[Command] = &[Command {
 /// nothing here, because they are read where they are used.
 const FOLLOWERS: &[fn(&'static Node, &Config, &Config)] = &[
     follow_requirepass, // One to a line.
+    |node, _, _| crate::node::persistence::follow_config(node),
 ];
 
 fn get(call: &mut Call, shard: &mut Shard) -> Result {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::command::{Call, Command, Error, Flags, Group, Handler, Reach, Result};
 use crate::flags;
-use crate::node::{Session, Shard};
+use crate::node::{Session, Shard, persistence};
 use crate::store::{Entry, Events};
 
 const DEBUG: Command = Command {
@@ -34,6 +34,21 @@ pub const COMMANDS: &[Command] = &[Command {
             flags: DEBUG.flags.difference(Flags::LOADING).union(Flags::MAY_REPLICATE),
             reach: Reach::AllShards,
             run: Handler::Data(populate),
+            ..DEBUG
+        },
+        Command {
+            name: "reload",
+            syntax: "[NOSAVE]",
+            summary: "Saves the snapshot file and loads it in place of all data, while every shard waits.",
+            flags: DEBUG.flags.difference(Flags::LOADING),
+            run: Handler::Session(persistence::commands::debug_reload),
+            ..DEBUG
+        },
+        Command {
+            name: "loadaof",
+            summary: "Loads the append-only log in place of all data.",
+            arity: 2,
+            run: Handler::Session(persistence::commands::debug_loadaof),
             ..DEBUG
         },
         Command {

@@ -38,6 +38,7 @@ const SECTIONS: &[Section] = &[
     Section { title: "Server", is_default: true, write: server },
     Section { title: "Clients", is_default: true, write: clients },
     Section { title: "Memory", is_default: true, write: memory },
+    Section { title: "Persistence", is_default: true, write: crate::node::persistence::info::write },
     Section { title: "Stats", is_default: true, write: stats },
     Section { title: "CPU", is_default: true, write: cpu },
     Section { title: "Shards", is_default: true, write: shards },

@@ -27,6 +27,7 @@ const FAMILIES: &[&[Command]] = &[
     debug::COMMANDS,
     info::COMMANDS,
     introspection::COMMANDS,
+    super::persistence::commands::COMMANDS,
     server::COMMANDS,
     transaction::COMMANDS,
 ];

@@ -1,0 +1,356 @@
+//! Keeps the append-only log: copies the node's log to its last file, syncs it, and sees rewrites through.
+//!
+//! At a rewrite's instant a new incremental file is begun and added to the manifest; when the new base is on
+//! disk, a second change of the manifest drops all before it. So the manifest names a whole log at every moment.
+//! Where the files on disk do not lead up to the present data (the log was just switched on, or a full sync has
+//! replaced the data), the new file stays unlisted until its base is there.
+
+use std::fs::{self, File};
+use std::time::Duration;
+
+use super::files::about;
+use super::folder::Folder;
+use super::gate::{self, Gate};
+use super::increment::{Cut, Increment};
+use super::rewrite::{self, News, Rewrite};
+use super::{Runs, wait_until};
+use crate::config::{AppendFsync, Config};
+use crate::node::Node;
+use crate::persist::aof::{Manifest, Part};
+use crate::replication::Offset;
+
+const TICK: Duration = Duration::from_millis(100);
+/// Where no reply waits for the disk, a rest this long after each write makes the next one larger.
+const REST: Duration = Duration::from_millis(1);
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What other threads see of the log, and ask of it.
+#[derive(Clone, Copy, Default)]
+pub(super) struct LogState {
+    /// Commands are being written to a file.
+    pub is_open: bool,
+    /// `None` until the files on disk lead up to the present data.
+    pub synced: Option<Offset>,
+    pub is_failing: bool,
+    pub gate: Gate,
+    pub rewrites: Runs,
+    pub is_rewrite_wanted: bool,
+    pub is_sync_wanted: bool,
+    pub size: u64,
+    /// The size after the last rewrite, or at start.
+    pub base_size: u64,
+    pub written: Offset,
+}
+
+pub(super) struct Appender {
+    node: &'static Node,
+    folder: Folder,
+    manifest: Manifest,
+    increment: Option<Increment>,
+    /// Whether the manifest names the file that `increment` writes.
+    is_listed: bool,
+    /// The size of the listed files before that one.
+    earlier_size: u64,
+    rewrite: Option<Rewrite>,
+    /// Why the listed files cannot be trusted, so that writes are refused until a rewrite succeeds.
+    loss: Option<String>,
+}
+
+impl Appender {
+    /// Goes on with the log that was loaded, or begins one with the data there is.
+    pub fn open(node: &'static Node) -> Result<Appender, String> {
+        let config = node.config();
+        let mut appender = Appender {
+            node,
+            folder: Folder::of(&config),
+            manifest: Manifest::default(),
+            increment: None,
+            is_listed: false,
+            earlier_size: 0,
+            rewrite: None,
+            loss: None,
+        };
+        if config.appendonly {
+            appender.resume(&config).map_err(|why| format!("cannot open the append-only log: {why}"))?;
+            appender.publish();
+        }
+        Ok(appender)
+    }
+
+    fn resume(&mut self, config: &Config) -> Result<(), String> {
+        let node = self.node;
+        self.look_at_folder(config)?;
+        if self.manifest.parts().next().is_none() {
+            let base = self.manifest.next_base(&self.folder.log_name, config.aof_use_rdb_preamble);
+            rewrite::write_base(node, &self.folder.path_of(&base), &|| false, || {})?;
+            self.manifest.base = Some(base);
+            self.folder.write_manifest(&self.manifest)?;
+        }
+        node.start_logging();
+        let cut = node.with_all_shards(move |_, _| Cut::here(node));
+        if let Some(path) = self.manifest.increments.last().map(|part| self.folder.path_of(part)) {
+            // What a killed process wrote may not be on disk yet, and new writes will build on it.
+            let file =
+                File::options().write(true).open(&path).and_then(|file| file.sync_data().map(|()| file));
+            let file = file.map_err(|error| about(&path, error))?;
+            let len = file.metadata().map_err(|error| about(&path, error))?.len();
+            self.increment = Some(Increment::new(file, len, cut));
+        } else {
+            self.add_increment(cut)?;
+        }
+        self.is_listed = true;
+        self.tidy_up(config);
+        Ok(())
+    }
+
+    /// Does what there is to do, and returns how long it may sleep if nothing wakes it.
+    pub fn step(&mut self) -> Duration {
+        let config = self.node.config();
+        let is_sync_wanted = std::mem::take(&mut self.node.persistence.log.lock().is_sync_wanted);
+        // Before the news: whatever was gathered beyond a rewrite's instant is then known to be.
+        if self.increment.as_mut().is_some_and(|increment| !increment.gather_unless_stuck()) {
+            self.close();
+        }
+        while let Some(news) = self.rewrite.as_ref().and_then(|rewrite| rewrite.news.try_recv().ok()) {
+            self.take_news(news, &config);
+        }
+        let has_work = self.increment.as_ref().is_some_and(|it| it.written() < it.gathered());
+        let failure = self.write(&config, is_sync_wanted).err();
+        if !config.appendonly {
+            self.switch_off();
+        }
+        self.start_rewrite_if_due(&config);
+        self.publish();
+        let failure = failure.or(self.loss.clone()).filter(|_| config.appendonly);
+        gate::report(self.node, failure.as_deref());
+
+        if has_work && config.appendfsync != AppendFsync::Always {
+            std::thread::sleep(REST);
+        }
+        match self.increment.as_ref().filter(|_| failure.is_none()) {
+            Some(increment) if increment.gathered() < self.node.log.end() => Duration::ZERO,
+            Some(increment) if increment.is_syncing() => 2 * REST,
+            _ => TICK,
+        }
+    }
+
+    fn write(&mut self, config: &Config, is_sync_wanted: bool) -> Result<(), String> {
+        self.finish_sync(false);
+        let Some(increment) = &mut self.increment else { return Ok(()) };
+        let is_spared = config.no_appendfsync_on_rewrite && self.node.persistence.is_snapshotting();
+        let syncs_at_once = config.appendfsync == AppendFsync::Always && !is_spared || !config.appendonly;
+        let end = increment.gathered();
+        increment
+            .write(end, syncs_at_once, config.aof_timestamp_enabled)
+            .map_err(|error| error.to_string())?;
+        if config.appendfsync == AppendFsync::Always {
+            self.node.log.mark_durable(end);
+        }
+        let interval = match config.appendfsync {
+            _ if is_sync_wanted => Duration::ZERO,
+            AppendFsync::EverySec if !is_spared => SYNC_INTERVAL,
+            _ => return Ok(()),
+        };
+        increment.start_sync(interval).map_err(|error| error.to_string())
+    }
+
+    fn finish_sync(&mut self, waits: bool) {
+        if let Some(Err(error)) = self.increment.as_mut().map(|increment| increment.finish_sync(waits)) {
+            self.loss = Some(error.to_string());
+            self.close();
+        }
+    }
+
+    /// Leaves the files on disk as they are. They no longer lead up to the present data.
+    fn close(&mut self) {
+        if self.increment.take().is_some() && !self.is_listed {
+            let _ = fs::remove_file(self.folder.unlisted_path());
+        }
+        self.is_listed = false;
+        self.rewrite.iter_mut().for_each(|rewrite| rewrite.call_off(None));
+    }
+
+    fn switch_off(&mut self) {
+        self.loss = None;
+        if self.increment.is_some() {
+            self.close();
+        }
+    }
+
+    fn start_rewrite_if_due(&mut self, config: &Config) {
+        let mut log = self.node.persistence.log.lock();
+        let lacks_base = config.appendonly && !self.is_listed;
+        let growth = log.size.saturating_sub(log.base_size).saturating_mul(100) / log.base_size.max(1);
+        let has_grown = self.is_listed
+            && log.size > config.auto_aof_rewrite_min_size
+            && (1..=growth).contains(&config.auto_aof_rewrite_percentage);
+        // Each failed attempt may leave one more file, so attempts that can wait become rare.
+        let delay = Duration::from_secs(1 << log.rewrites.failures.min(if lacks_base { 2 } else { 12 }));
+        let is_due = log.is_rewrite_wanted || (lacks_base || has_grown) && log.rewrites.may_begin(delay);
+        if !is_due || self.rewrite.is_some() || self.node.status().is_loading {
+            return;
+        }
+        log.is_rewrite_wanted = false;
+        log.rewrites.begin();
+        drop(log);
+        if let Err(why) = self.start_rewrite(config) {
+            self.end_rewrite(Err(Some(why)));
+        }
+    }
+
+    fn start_rewrite(&mut self, config: &Config) -> Result<(), String> {
+        if !self.is_listed {
+            self.look_at_folder(config)?;
+        }
+        if config.appendonly {
+            self.node.start_logging();
+        }
+        let base = self.manifest.next_base(&self.folder.log_name, config.aof_use_rdb_preamble);
+        let path = self.folder.path_of(&base);
+        self.rewrite = Some(Rewrite::start(self.node, base, path, config.appendonly)?);
+        Ok(())
+    }
+
+    fn look_at_folder(&mut self, config: &Config) -> Result<(), String> {
+        self.folder = Folder::of(config);
+        self.folder.create()?;
+        self.manifest = self.folder.read_manifest()?.unwrap_or_default();
+        Ok(())
+    }
+
+    fn take_news(&mut self, news: News, config: &Config) {
+        match news {
+            News::Instant(cut) => {
+                if let Err(why) = self.begin_file_at(cut, config) {
+                    self.rewrite.iter_mut().for_each(|rewrite| rewrite.call_off(Some(why.clone())));
+                }
+            }
+            News::Written(written) => {
+                let Some(Rewrite { base, dropped, .. }) = self.rewrite.take() else { return };
+                let path = self.folder.path_of(&base);
+                let outcome = match dropped {
+                    Some(failure) => Err(failure),
+                    None => written.and_then(|()| self.adopt_base(base, config)).map_err(Some),
+                };
+                if outcome.is_err() {
+                    let _ = fs::remove_file(path);
+                }
+                self.end_rewrite(outcome);
+            }
+        }
+    }
+
+    /// Ends the present file at a rewrite's instant, and goes on in a new one.
+    fn begin_file_at(&mut self, cut: Cut, config: &Config) -> Result<(), String> {
+        // Only the last file of a log may be torn, so this one must be on disk before another is listed.
+        self.finish_sync(true);
+        if self.increment.as_mut().is_some_and(|increment| !increment.gather()) {
+            self.close();
+        }
+        if self.rewrite.as_ref().is_none_or(|rewrite| rewrite.dropped.is_some()) {
+            return Ok(());
+        }
+        if let Some(increment) = &mut self.increment {
+            let written = increment.write(cut.offset(), true, config.aof_timestamp_enabled);
+            written.map_err(|error| error.to_string())?;
+            self.add_increment(cut)?;
+            self.measure();
+        } else {
+            let path = self.folder.unlisted_path();
+            let file = File::create(&path).map_err(|error| about(&path, error))?;
+            self.increment = Some(Increment::new(file, 0, cut));
+        }
+        Ok(())
+    }
+
+    fn add_increment(&mut self, cut: Cut) -> Result<(), String> {
+        let mut manifest = self.manifest.clone();
+        let part = manifest.next_increment(&self.folder.log_name);
+        let path = self.folder.path_of(&part);
+        let file = File::create(&path).map_err(|error| about(&path, error))?;
+        manifest.increments.push(part);
+        self.folder.write_manifest(&manifest).inspect_err(|_| _ = fs::remove_file(&path))?;
+        (self.manifest, self.increment) = (manifest, Some(Increment::new(file, 0, cut)));
+        Ok(())
+    }
+
+    /// Makes the log consist of this base and the file that was begun at its instant.
+    fn adopt_base(&mut self, base: Part, config: &Config) -> Result<(), String> {
+        let mut manifest = self.manifest.clone();
+        let current = if self.is_listed {
+            manifest.increments.pop()
+        } else if self.increment.is_some() {
+            let part = manifest.next_increment(&self.folder.log_name);
+            let path = self.folder.path_of(&part);
+            fs::rename(self.folder.unlisted_path(), &path).map_err(|error| about(&path, error))?;
+            Some(part)
+        } else {
+            None
+        };
+        manifest.history.extend(manifest.base.replace(base));
+        manifest.history.extend(std::mem::replace(&mut manifest.increments, Vec::from_iter(current)));
+        if let Err(why) = self.folder.write_manifest(&manifest) {
+            if let Some(part) = manifest.increments.last().filter(|_| !self.is_listed) {
+                let _ = fs::remove_file(self.folder.path_of(part));
+            }
+            return Err(why);
+        }
+        (self.manifest, self.is_listed, self.loss) = (manifest, self.increment.is_some(), None);
+        self.tidy_up(config);
+        Ok(())
+    }
+
+    /// `Err(None)` for a rewrite that was called off.
+    fn end_rewrite(&mut self, outcome: Result<(), Option<String>>) {
+        match &outcome {
+            Ok(()) => tracing::info!("Background AOF rewrite finished successfully"),
+            Err(Some(why)) => tracing::warn!("cannot rewrite the append-only log: {why}"),
+            Err(None) => tracing::info!("the rewrite of the append-only log was called off"),
+        }
+        if !self.is_listed {
+            self.close();
+        }
+        self.publish();
+        let succeeded = (outcome != Err(None)).then_some(outcome.is_ok());
+        self.node.persistence.log.lock().rewrites.end(succeeded);
+    }
+
+    fn tidy_up(&mut self, config: &Config) {
+        if !config.aof_disable_auto_gc {
+            self.folder.delete_history(&mut self.manifest);
+        }
+        self.node.persistence.log.lock().base_size = self.measure();
+    }
+
+    /// Returns the size of all listed files.
+    fn measure(&mut self) -> u64 {
+        let size = self.folder.size_of(self.manifest.parts());
+        self.earlier_size = size.saturating_sub(self.increment.as_ref().map_or(0, |increment| increment.len));
+        size
+    }
+
+    fn publish(&self) {
+        let increment = self.increment.as_ref();
+        let mut log = self.node.persistence.log.lock();
+        log.is_open = increment.is_some();
+        log.synced = increment.filter(|_| self.is_listed).map(|increment| increment.synced);
+        log.size = self.earlier_size + increment.map_or(0, |increment| increment.len);
+        log.written = increment.map_or(0, Increment::written);
+        drop(log);
+        gate::adjust(self.node);
+    }
+}
+
+/// Waits until all that is in the node's log is on disk.
+pub(super) fn flush(node: &Node) -> Result<(), String> {
+    const PATIENCE: Duration = Duration::from_secs(60);
+    let (persistence, end) = (&node.persistence, node.log.end());
+    let is_on_disk = |log: &LogState| log.synced.is_some_and(|synced| synced >= end);
+    wait_until(PATIENCE, || {
+        persistence.request_sync();
+        let log = *persistence.log.lock();
+        is_on_disk(&log) || log.is_failing || log.synced.is_none() && log.rewrites.failures > 0
+    });
+    let is_done = is_on_disk(&persistence.log.lock());
+    is_done.then_some(()).ok_or_else(|| "the append-only log cannot be brought up to date".into())
+}

@@ -1,0 +1,116 @@
+//! The folder of the append-only log, and changes to its manifest.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::PathBuf;
+
+use super::files::about;
+use crate::config::Config;
+use crate::durable;
+use crate::persist::aof::{Manifest, Part};
+use crate::store::drop_in_background;
+
+pub(super) struct Folder {
+    pub path: PathBuf,
+    /// What the names of the log's files begin with.
+    pub log_name: String,
+    /// Where a log from before Redis 7 is.
+    pub single_file: PathBuf,
+}
+
+impl Folder {
+    pub fn of(config: &Config) -> Folder {
+        Folder {
+            path: config.dir.join(&config.appenddirname),
+            log_name: config.appendfilename.clone(),
+            single_file: config.dir.join(&config.appendfilename),
+        }
+    }
+
+    pub fn path_of(&self, part: &Part) -> PathBuf {
+        self.path.join(&part.name)
+    }
+
+    /// Where commands go until there is a base for them to follow.
+    pub fn unlisted_path(&self) -> PathBuf {
+        self.path.join(format!("temp-{}.incr", self.log_name))
+    }
+
+    pub fn manifest_path(&self) -> PathBuf {
+        self.path.join(format!("{}.manifest", self.log_name))
+    }
+
+    pub fn create(&self) -> Result<(), String> {
+        match fs::create_dir(&self.path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            made => {
+                made.and_then(|()| durable::sync_parent(&self.path)).map_err(|error| about(&self.path, error))
+            }
+        }
+    }
+
+    pub fn read_manifest(&self) -> Result<Option<Manifest>, String> {
+        let path = self.manifest_path();
+        match fs::read(&path) {
+            Ok(text) => Manifest::parse(&text).map(Some).map_err(|error| about(&path, error)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(about(&path, error)),
+        }
+    }
+
+    /// An error means that the old manifest stands.
+    pub fn write_manifest(&self, manifest: &Manifest) -> Result<(), String> {
+        let path = self.manifest_path();
+        let Err(error) = durable::replace_file(&path, manifest.to_string().as_bytes()) else { return Ok(()) };
+        // Only the last step, the sync of the folder, may have failed.
+        if self.read_manifest().is_ok_and(|found| found.as_ref() == Some(manifest)) {
+            tracing::warn!("cannot sync the folder of {}", about(&path, error));
+            return Ok(());
+        }
+        Err(about(&path, error))
+    }
+
+    /// Deletes the files that a rewrite has replaced.
+    pub fn delete_history(&self, manifest: &mut Manifest) {
+        if manifest.history.is_empty() {
+            return;
+        }
+        for path in manifest.history.drain(..).map(|part| self.path_of(&part)) {
+            // A file's blocks are freed when it is closed, which can take long.
+            let handle = File::open(&path);
+            let _ = fs::remove_file(&path);
+            drop_in_background(handle);
+        }
+        // The manifest is sound either way.
+        let _ = self.write_manifest(manifest);
+    }
+
+    pub fn size_of<'a>(&self, parts: impl IntoIterator<Item = &'a Part>) -> u64 {
+        parts.into_iter().filter_map(|part| self.path_of(part).metadata().ok()).map(|it| it.len()).sum()
+    }
+
+    /// A file of commands that no manifest accounts for, and that a new log would overwrite.
+    pub fn orphan(&self) -> Option<PathBuf> {
+        let is_increment = |name: &str| {
+            let middle = name.strip_prefix(&self.log_name).and_then(|rest| rest.strip_suffix(".incr.aof"));
+            middle
+                .and_then(|middle| middle.strip_prefix('.'))
+                .is_some_and(|number| number.parse::<u64>().is_ok())
+        };
+        let mut entries = fs::read_dir(&self.path).ok()?.flatten();
+        entries.find(|entry| entry.file_name().to_str().is_some_and(is_increment)).map(|entry| entry.path())
+    }
+
+    /// Makes the single file the base of a log in the folder. At every step one of the two is whole.
+    pub fn adopt_single_file(&self) -> Result<(), String> {
+        self.create()?;
+        let base = Part { name: self.log_name.clone(), sequence: 1 };
+        let (old, new) = (&self.single_file, self.path_of(&base));
+        let _ = fs::remove_file(&new);
+        let copy = |_| fs::copy(old, &new).and_then(|_| File::open(&new)?.sync_all());
+        let linked = fs::canonicalize(old).and_then(|old| fs::hard_link(old, &new));
+        linked.or_else(copy).map_err(|error| about(&new, error))?;
+        self.write_manifest(&Manifest { base: Some(base), ..Manifest::default() })?;
+        fs::remove_file(old).map_err(|error| about(old, error))
+    }
+}

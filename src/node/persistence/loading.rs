@@ -1,0 +1,155 @@
+//! Loading: a snapshot from any source, away from the shards, and the node's files at start.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::files::{about, remove_leftovers};
+use super::folder::Folder;
+use super::{replay, saving};
+use crate::config::Config;
+use crate::node::status::store_settings;
+use crate::node::{Node, Shard};
+use crate::persist;
+use crate::persist::rdb::{self, Header, LoadOptions, Loaded};
+use crate::runtime::clock;
+use crate::store::Db;
+
+/// Figures on the last load of the node's files, or on the one under way.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Loads {
+    /// As Unix time.
+    pub started: Duration,
+    pub total_bytes: u64,
+    pub read_bytes: u64,
+    pub keys: usize,
+    pub expired_keys: usize,
+}
+
+/// A snapshot that has been read and checked to its end, and has changed nothing yet.
+#[derive(Default)]
+pub struct Staged {
+    pub loaded: Loaded,
+}
+
+impl Staged {
+    /// Keeps the keys that are past their deadline, as a replica must. It blocks, so it is not for the cores.
+    pub fn read(node: &Node, source: &mut dyn Read) -> persist::Result<Staged> {
+        Staged::read_with(source, &options(&node.config()))
+    }
+
+    fn read_with(source: &mut dyn Read, options: &LoadOptions) -> persist::Result<Staged> {
+        Ok(Staged { loaded: rdb::load(source, options)? })
+    }
+
+    /// Puts it in place of all data and functions. Needs every shard in hand, and takes no time per key.
+    pub fn install(self, shard: &mut Shard, db: &mut Db) -> Header {
+        let Loaded { header, dataset, expired_keys, .. } = self.loaded;
+        let mut loads = shard.node.persistence.loads.lock();
+        (loads.keys, loads.expired_keys) = (dataset.key_count(), expired_keys);
+        drop(loads);
+        db.install(dataset);
+        header
+    }
+}
+
+fn options(config: &Config) -> LoadOptions {
+    LoadOptions {
+        databases: usable_databases(config),
+        limits: store_settings(config).limits,
+        now: clock::unix_ms(),
+        skips_expired: false,
+        verifies_checksum: config.rdbchecksum,
+    }
+}
+
+pub(super) fn usable_databases(config: &Config) -> usize {
+    if config.cluster_enabled { 1 } else { config.databases }
+}
+
+/// Whether clients must be told `LOADING` until [`super::start`].
+pub fn has_work_at_start(config: &Config) -> bool {
+    !config.source.sentinel_mode && (config.appendonly || saving::path(config).try_exists().unwrap_or(true))
+}
+
+/// Loads the node's files, and gives the header of the snapshot if the data is exactly that snapshot's.
+///
+/// `is_stopped` is asked again and again meanwhile, and should take a moment. `None` if it says yes.
+pub fn load_unless(
+    node: &'static Node,
+    is_stopped: impl Fn() -> bool,
+) -> Option<Result<Option<Header>, String>> {
+    if !node.status().is_loading {
+        remove_leftovers(&node.config().dir);
+        return Some(Ok(None));
+    }
+    let loader = match crate::threads::spawn("load", move || load(node)) {
+        Ok(loader) => loader,
+        Err(error) => return Some(Err(format!("cannot start a thread: {error}"))),
+    };
+    while !loader.is_finished() {
+        if is_stopped() {
+            return None;
+        }
+    }
+    Some(loader.join().expect("a panic ends the process"))
+}
+
+fn load(node: &'static Node) -> Result<Option<Header>, String> {
+    let (config, started) = (node.config(), Instant::now());
+    let (folder, path) = (Folder::of(&config), saving::path(&config));
+    remove_leftovers(&config.dir);
+    remove_leftovers(&folder.path);
+    let header = if config.appendonly && replay::load_log(node, &folder)? {
+        None
+    } else if path.try_exists().map_err(|error| about(&path, error))? {
+        let staged = read_file(node, &path)?;
+        Some(node.with_all_shards(|shard, db| staged.install(shard, db)))
+    } else {
+        return Ok(None);
+    };
+    tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
+    Ok(header)
+}
+
+pub(super) fn read_file(node: &Node, path: &Path) -> Result<Staged, String> {
+    let (config, status) = (node.config(), node.status());
+    let is_replica = status.is_replica || config.replicaof.is_some();
+    let options = LoadOptions { skips_expired: !is_replica && !status.is_logging, ..options(&config) };
+    begin_counting(node, [path]);
+    let staged = Counted::open(node, path).map(|mut file| Staged::read_with(&mut file, &options));
+    staged.map_err(|error| cannot_load(path, error))?.map_err(|error| cannot_load(path, error))
+}
+
+pub(super) fn cannot_load(path: &Path, why: impl std::fmt::Display) -> String {
+    format!("cannot load {}", about(path, why))
+}
+
+pub(super) fn begin_counting(node: &Node, paths: impl IntoIterator<Item: AsRef<Path>>) {
+    let total_bytes =
+        paths.into_iter().filter_map(|path| path.as_ref().metadata().ok()).map(|it| it.len()).sum();
+    *node.persistence.loads.lock() = Loads { started: clock::unix_time(), total_bytes, ..Loads::default() };
+}
+
+/// A file whose reading shows in `INFO`.
+pub(super) struct Counted<'a> {
+    node: &'a Node,
+    file: File,
+}
+
+impl<'a> Counted<'a> {
+    pub fn open(node: &'a Node, path: &Path) -> io::Result<Counted<'a>> {
+        // Opening a pipe would wait for ever.
+        if !path.metadata()?.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        Ok(Counted { node, file: File::open(path)? })
+    }
+}
+
+impl Read for Counted<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file.read(buffer).inspect(|&read| self.node.persistence.loads.lock().read_bytes += read as u64)
+    }
+}

@@ -1,0 +1,176 @@
+//! Snapshots and the append-only log at work: taking, loading, and keeping them up.
+//!
+//! No core waits for a disk. One thread keeps the log and watches the `save` rules; each snapshot has a thread
+//! of its own while it is written.
+
+mod appender;
+pub(super) mod commands;
+mod files;
+mod folder;
+mod gate;
+mod increment;
+pub(super) mod info;
+mod loading;
+mod replay;
+mod rewrite;
+mod saving;
+mod snapshot;
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+pub use loading::Staged;
+pub(super) use loading::{has_work_at_start, load_unless};
+use parking_lot::{FairMutex, Mutex};
+pub use snapshot::Snapshot;
+
+use self::appender::{Appender, LogState};
+use super::Node;
+use crate::config::ShutdownFlag;
+use crate::replication::Offset;
+
+#[derive(Default)]
+pub struct Persistence {
+    /// Held by the one snapshot that can be under way.
+    turn: FairMutex<()>,
+    progress: snapshot::Progress,
+    saves: Mutex<saving::Saves>,
+    /// The number of the save that the snapshot file holds. Locked while the file is replaced.
+    file_holds: Mutex<u64>,
+    loads: Mutex<loading::Loads>,
+    log: Mutex<LogState>,
+    keeper: OnceLock<Thread>,
+    /// Makes the files that are being written in the background give up.
+    is_stopping: AtomicBool,
+}
+
+impl Persistence {
+    /// Whether a [`Snapshot`] is under way, so that another would wait.
+    pub fn is_snapshotting(&self) -> bool {
+        self.turn.is_locked()
+    }
+
+    /// How much of the node's log would survive a power cut. `None` without a complete append-only log.
+    pub fn synced_offset(&self) -> Option<Offset> {
+        self.log.lock().synced
+    }
+
+    /// Has the append-only log synced soon, whatever `appendfsync` says.
+    pub fn request_sync(&self) {
+        self.log.lock().is_sync_wanted = true;
+        self.wake();
+    }
+
+    fn wake(&self) {
+        self.keeper.get().into_iter().for_each(Thread::unpark);
+    }
+}
+
+/// The record of one kind of background job.
+#[derive(Clone, Copy, Default)]
+struct Runs {
+    since: Option<Instant>,
+    count: u64,
+    /// How many of the latest ones failed.
+    failures: u32,
+    /// When the last one ended, and how long it took.
+    last: Option<(Instant, Duration)>,
+}
+
+impl Runs {
+    fn is_running(&self) -> bool {
+        self.since.is_some()
+    }
+
+    fn begin(&mut self) {
+        self.since = Some(Instant::now());
+        self.count += 1;
+    }
+
+    /// `None` for one that says nothing about the disk.
+    fn end(&mut self, succeeded: Option<bool>) {
+        self.last = self.since.take().map(|since| (Instant::now(), since.elapsed()));
+        match succeeded {
+            Some(true) => self.failures = 0,
+            Some(false) => self.failures = self.failures.saturating_add(1),
+            None => {}
+        }
+    }
+
+    /// Whether the next may begin: at once after a success, and `delay` after a failure.
+    fn may_begin(&self, delay: Duration) -> bool {
+        !self.is_running() && (self.failures == 0 || self.last.is_none_or(|(end, _)| end.elapsed() >= delay))
+    }
+}
+
+/// Opens the append-only log if there is to be one, and ends the loading.
+pub(super) fn start(node: &'static Node) -> Result<(), String> {
+    let mut appender = Appender::open(node)?;
+    saving::count_as_saved(node);
+    let keep = move || {
+        loop {
+            saving::follow_rules(node);
+            thread::park_timeout(appender.step());
+        }
+    };
+    let keeper = crate::threads::spawn("persistence", keep);
+    let keeper = keeper.map_err(|error| format!("cannot start a thread: {error}"))?;
+    node.persistence.keeper.get_or_init(|| keeper.thread().clone()).unpark();
+    if node.status().is_loading {
+        node.update_status(|status| status.is_loading = false);
+    }
+    Ok(())
+}
+
+/// Applies at once what a change of the configuration means for the next write.
+pub(super) fn follow_config(node: &'static Node) {
+    gate::adjust(node);
+    saving::refuse_writes_if_failing(node);
+    node.persistence.wake();
+}
+
+/// Puts all data on disk before the node stops. Writes must be paused.
+pub(super) fn finish(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
+    let (config, persistence) = (node.config(), &node.persistence);
+    let must_succeed = !flags.contains(&ShutdownFlag::Force);
+    let may_save = !flags.contains(&ShutdownFlag::NoSave);
+    let check = |outcome: Result<(), String>, is_vital: bool| match outcome {
+        Err(why) if is_vital => Err(why),
+        Err(why) => {
+            tracing::warn!("stopping although {why}");
+            Ok(())
+        }
+        Ok(()) => Ok(()),
+    };
+    // Data that is partly loaded must not replace a file, and a sentinel may share its folder with a server.
+    if node.status().is_loading || config.source.sentinel_mode {
+        return Ok(());
+    }
+    if config.appendonly {
+        check(appender::flush(node), must_succeed && may_save)?;
+    }
+    persistence.is_stopping.store(true, SeqCst);
+    if flags.contains(&ShutdownFlag::Save) || may_save && !config.save.is_empty() {
+        check(saving::save_last(node), must_succeed)
+            .inspect_err(|_| persistence.is_stopping.store(false, SeqCst))?;
+    }
+    // Time for the background threads to remove their unfinished files.
+    let is_idle =
+        || !persistence.saves.lock().runs.is_running() && !persistence.log.lock().rewrites.is_running();
+    wait_until(Duration::from_secs(2), is_idle);
+    Ok(())
+}
+
+/// Says whether it came true in time.
+fn wait_until(patience: Duration, mut is_true: impl FnMut() -> bool) -> bool {
+    let started = Instant::now();
+    while !is_true() {
+        if started.elapsed() > patience {
+            return false;
+        }
+        thread::sleep(Duration::from_millis(1));
+    }
+    true
+}

@@ -1,0 +1,152 @@
+//! Loads the append-only log: its files are read on this thread, and their commands run on a shard.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver};
+
+use super::files::about;
+use super::folder::Folder;
+use super::loading::{Counted, Staged, begin_counting, cannot_load, usable_databases};
+use crate::command::{Args, Caller, CallerFlags, Flags};
+use crate::config::PropagationErrors;
+use crate::node::{Node, Request, Shard};
+use crate::number::parse_integer;
+use crate::persist::aof::{Batch, Ending, Next, Reader};
+use crate::persist::{self, Problem, rdb};
+use crate::resp::Reply;
+use crate::store::{Db, DbIndex};
+
+/// In the log for replicas' sake, or to mark transactions, which the reader has seen to.
+const WITHOUT_EFFECT: [&str; 6] = ["multi", "exec", "ping", "replconf", "publish", "spublish"];
+/// Errors that mean the command was not understood, so that going on would drop what it holds.
+const NOT_UNDERSTOOD: [&str; 4] =
+    ["-ERR syntax error", "-ERR Bad data format", "-ERR DUMP payload", "-ERR DB index is out of range"];
+
+/// Says whether there is a log. A torn tail is cut off; nothing else is changed unless all of it is sound.
+pub(super) fn load_log(node: &'static Node, folder: &Folder) -> Result<bool, String> {
+    if let Some(manifest) = folder.read_manifest().map_err(|why| format!("cannot load {why}"))? {
+        load_files(node, &manifest.parts().map(|part| folder.path_of(part)).collect::<Vec<_>>())?;
+    } else if folder.single_file.is_file() {
+        load_files(node, std::slice::from_ref(&folder.single_file))?;
+        folder.adopt_single_file().map_err(|why| format!("cannot move the append-only file: {why}"))?;
+    } else if let Some(orphan) = folder.orphan() {
+        let why = format!(
+            "it is missing, though {} is there; restore it, or move the folder away",
+            orphan.display()
+        );
+        return Err(cannot_load(&folder.manifest_path(), why));
+    } else {
+        return Ok(false);
+    }
+    Ok(true)
+}
+
+fn load_files(node: &'static Node, paths: &[PathBuf]) -> Result<(), String> {
+    begin_counting(node, paths);
+    for (index, path) in paths.iter().enumerate() {
+        let mut file = Counted::open(node, path).map_err(|error| cannot_load(path, error))?;
+        let ending = load_file(node, &mut file, index == 0).map_err(|error| cannot_load(path, error))?;
+        let Ending::Torn { whole_len } = ending else { continue };
+        let torn = format!("at offset {whole_len}: the file ends within a command or a transaction");
+        if index + 1 < paths.len() {
+            return Err(cannot_load(path, format!("{torn}, and it is not the last of the log")));
+        }
+        if !node.config().aof_load_truncated {
+            return Err(cannot_load(
+                path,
+                format!("{torn}; set aof-load-truncated yes to have it cut there"),
+            ));
+        }
+        cut(path, whole_len).map_err(|error| format!("cannot cut {}", about(path, error)))?;
+        tracing::warn!("{}; it was cut back to there", about(path, torn));
+    }
+    Ok(())
+}
+
+fn cut(path: &Path, len: u64) -> std::io::Result<()> {
+    let file = File::options().write(true).open(path)?;
+    file.set_len(len)?;
+    file.sync_all()
+}
+
+/// The first file of a log may begin with a snapshot.
+fn load_file(node: &'static Node, file: &mut Counted, is_first: bool) -> persist::Result<Ending> {
+    let (mut offset, mut start) = (0, Vec::new());
+    file.by_ref().take(6).read_to_end(&mut start).map_err(|error| persist::Error::new(0, error.into()))?;
+    if is_first && rdb::is_snapshot(&start) {
+        let mut staged = Staged::read(node, &mut start.chain(file.by_ref()))?;
+        (offset, start) = (staged.loaded.len, std::mem::take(&mut staged.loaded.rest));
+        node.with_all_shards(|shard, db| staged.install(shard, db));
+    }
+    let mut reader = Reader::new(start.chain(file), offset);
+    // Each batch is read while the one before it runs.
+    let mut running: Option<Receiver<persist::Result<DbIndex>>> = None;
+    loop {
+        let next = reader.read();
+        let selected =
+            running.take().map_or(Ok(0), |ran| ran.recv().expect("shards run as long as the process"))?;
+        let batch = match next? {
+            Next::Batch(batch) => batch,
+            Next::End(ending) => return Ok(ending),
+        };
+        let (report, ran) = mpsc::sync_channel(1);
+        node.quiesce(move |shard, db| drop(report.send(run_batch(shard, db, &batch, selected))));
+        running = Some(ran);
+    }
+}
+
+/// Returns the database that is selected afterwards.
+fn run_batch(shard: &mut Shard, db: &mut Db, batch: &Batch, selected: DbIndex) -> persist::Result<DbIndex> {
+    let mut caller = Caller { db: selected, flags: CallerFlags::REPLAYED, ..Caller::default() };
+    let mut reply = Reply::new(caller.protocol);
+    db.effects.enabled = false;
+    for (offset, words) in batch.commands() {
+        let refusal = |why| persist::Error::new(offset, Problem::Refused(why));
+        reply.clear(4096);
+        run_command(shard, db, Args(&words), &mut caller, &mut reply).map_err(refusal)?;
+        let Some(error) = reply.pieces().next().filter(|answer| answer.starts_with(b"-")) else { continue };
+        let why = format!("{} failed: {}", shown(words[0]), shown(error[1..].trim_ascii_end()));
+        if shard.view.config.propagation_error_behavior == PropagationErrors::Panic
+            || NOT_UNDERSTOOD.iter().any(|start| error.starts_with(start.as_bytes()))
+        {
+            return Err(refusal(why));
+        }
+        tracing::warn!("in the append-only log at offset {offset}: {why}");
+    }
+    Ok(caller.db)
+}
+
+fn run_command(
+    shard: &mut Shard,
+    db: &mut Db,
+    args: Args,
+    caller: &mut Caller,
+    reply: &mut Reply,
+) -> Result<(), String> {
+    if args.is(0, "select") {
+        let count = usable_databases(&shard.view.config);
+        let index =
+            args.optional(1).and_then(parse_integer).filter(|index| (0..count as i64).contains(index));
+        let why = || {
+            format!("SELECT names none of the {count} database(s) here (see 'databases'; a cluster has one)")
+        };
+        caller.db = index.ok_or_else(why)? as DbIndex;
+    } else if !WITHOUT_EFFECT.iter().any(|name| args.is(0, name)) {
+        let command = shard.node.commands.resolve(args).map_err(|error| shown(&error.text("")))?;
+        if !command.accepts(args) {
+            return Err(format!("{} has the wrong number of arguments", command.full_name));
+        }
+        // A file has no business with the server itself.
+        if command.flags.contains(Flags::ADMIN) {
+            return Err(format!("{} does not belong in a log", command.full_name));
+        }
+        shard.execute(db, Request { command, args, spot: None }, caller, reply, None);
+        shard.after_command(db);
+    }
+    Ok(())
+}
+
+fn shown(text: &[u8]) -> String {
+    String::from_utf8_lossy(&text[..text.len().min(200)]).replace(char::is_control, " ")
+}

@@ -1,0 +1,197 @@
+//! Saving the snapshot file: on request, by the `save` rules, and before the node stops.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use super::files::{NewFile, about};
+use super::{Runs, Snapshot, snapshot};
+use crate::command::Error;
+use crate::config::Config;
+use crate::node::{Node, Parked, WriteRefusal};
+use crate::persist::rdb::Header;
+use crate::runtime::clock;
+use crate::store::Db;
+
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+const MISCONF: &str = "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to \
+    disk. Commands that may modify the data set are disabled, because this instance is configured to report errors \
+    during writes if RDB snapshotting fails (stop-writes-on-bgsave-error option). Please check the Redis logs for \
+    details about the RDB error.";
+
+pub(super) struct Saves {
+    pub runs: Runs,
+    /// When the last good save ended, or else when the node started: as Unix time, and to measure from.
+    pub saved_at: (Duration, Instant),
+    /// The node's count of changes at that save's instant.
+    saved_changes: u64,
+    /// How many instants were fixed for saves.
+    moments: u64,
+}
+
+impl Default for Saves {
+    fn default() -> Saves {
+        Saves {
+            runs: Runs::default(),
+            saved_at: (clock::unix_time(), Instant::now()),
+            saved_changes: 0,
+            moments: 0,
+        }
+    }
+}
+
+/// Who waits for a save.
+pub(super) enum Requester {
+    Nobody,
+    /// `BGSAVE`, so that the client's next write is not in the snapshot.
+    UntilBegun(Parked),
+    /// `SAVE`.
+    UntilDone(Parked),
+}
+
+/// The instant that a save holds.
+#[derive(Clone, Copy)]
+struct Moment {
+    number: u64,
+    changes: u64,
+}
+
+impl Moment {
+    /// With every shard in hand, and the log ending with what they hold.
+    fn fix(node: &Node, header: &mut Header) -> Moment {
+        header.add("aof-base", 0);
+        let mut saves = node.persistence.saves.lock();
+        saves.moments += 1;
+        Moment { number: saves.moments, changes: node.total(|stats| &stats.changes) }
+    }
+}
+
+pub(super) fn path(config: &Config) -> PathBuf {
+    config.dir.join(&config.dbfilename)
+}
+
+pub(super) fn unsaved_changes(node: &Node) -> u64 {
+    node.total(|stats| &stats.changes).saturating_sub(node.persistence.saves.lock().saved_changes)
+}
+
+/// After loading, which counts as changes.
+pub(super) fn count_as_saved(node: &Node) {
+    node.persistence.saves.lock().saved_changes = node.total(|stats| &stats.changes);
+}
+
+pub(super) fn follow_rules(node: &'static Node) {
+    let (config, persistence) = (node.config(), &node.persistence);
+    if config.save.is_empty() || node.status().is_loading || persistence.is_stopping.load(SeqCst) {
+        return;
+    }
+    let Saves { runs, saved_at, .. } = *persistence.saves.lock();
+    let (changes, age) = (unsaved_changes(node), saved_at.1.elapsed());
+    let is_due =
+        runs.failures > 0 || config.save.iter().any(|rule| changes >= rule.changes && age >= rule.after);
+    if is_due && runs.may_begin(RETRY_AFTER) && reserve(node) {
+        tracing::info!("{changes} changes in {} seconds; saving", age.as_secs());
+        start(node, Requester::Nobody);
+    }
+}
+
+/// Takes the right to [`start`] a save, unless one is under way.
+pub(super) fn reserve(node: &Node) -> bool {
+    let runs = &mut node.persistence.saves.lock().runs;
+    let is_free = !runs.is_running();
+    if is_free {
+        runs.begin();
+    }
+    is_free
+}
+
+pub(super) fn start(node: &'static Node, requester: Requester) {
+    let (until_begun, until_done) = match requester {
+        Requester::Nobody => (None, None),
+        Requester::UntilBegun(client) => (Some(client), None),
+        Requester::UntilDone(client) => (None, Some(client)),
+    };
+    let client = until_begun.clone().or(until_done.clone());
+    let spawned = crate::threads::spawn("save", move || {
+        let (snapshot, moment) = Snapshot::begin(node, None, move |_, _, header| Moment::fix(node, header));
+        if let Some(client) = until_begun {
+            client.finish(|reply| {
+                reply.simple("Background saving started");
+                Ok(())
+            });
+        }
+        let is_unwanted = || node.persistence.is_stopping.load(SeqCst);
+        let outcome = replace_file(node, moment, &is_unwanted, |file| snapshot.write(file));
+        // The client of a failed `SAVE` is told, so writes need not stop to get attention.
+        let counts = outcome.is_ok() || until_done.is_none() && !is_unwanted();
+        end(node, counts.then_some(outcome.is_ok()));
+        if let Some(client) = until_done {
+            client.finish(|reply| outcome.map(|()| reply.ok()).map_err(Error::plain));
+        }
+    });
+    if let Err(error) = spawned {
+        tracing::warn!("cannot start a thread to save: {error}");
+        end(node, Some(false));
+        client.into_iter().for_each(|client| client.finish(|_| Err(Error::plain(error.to_string()))));
+    }
+}
+
+fn end(node: &Node, succeeded: Option<bool>) {
+    let mut saves = node.persistence.saves.lock();
+    saves.runs.end(succeeded);
+    set_refusal(node, &saves);
+}
+
+pub(super) fn refuse_writes_if_failing(node: &Node) {
+    set_refusal(node, &node.persistence.saves.lock());
+}
+
+fn set_refusal(node: &Node, saves: &Saves) {
+    let config = node.config();
+    let refuses = saves.runs.failures > 0 && config.stop_writes_on_bgsave_error && !config.save.is_empty();
+    node.refuse_writes(WriteRefusal::SnapshotFailed, refuses.then(|| Error::coded(MISCONF)));
+}
+
+/// Saves without waiting for a snapshot that is under way, which a stalled replica could hold up.
+pub(super) fn save_last(node: &'static Node) -> Result<(), String> {
+    if !node.status().busy.is_empty() {
+        return Err("nothing can be saved while a script runs; use SCRIPT KILL or SHUTDOWN NOSAVE".into());
+    }
+    tracing::info!("saving the final snapshot");
+    node.with_all_shards(move |_, db| save_in_hand(node, db))
+}
+
+/// For a job that has every shard in hand.
+pub(super) fn save_in_hand(node: &Node, db: &Db) -> Result<(), String> {
+    let mut header = snapshot::header(node);
+    let moment = Moment::fix(node, &mut header);
+    replace_file(node, moment, &|| false, |file| snapshot::write_in_hand(node, db, &header, file))
+}
+
+fn replace_file(
+    node: &Node,
+    moment: Moment,
+    is_unwanted: &dyn Fn() -> bool,
+    write: impl FnOnce(&mut NewFile) -> io::Result<()>,
+) -> Result<(), String> {
+    let config = node.config();
+    let path = path(&config);
+    let replaced =
+        NewFile::create(&path, config.rdb_save_incremental_fsync, is_unwanted).and_then(|mut file| {
+            write(&mut file)?;
+            let mut file_holds = node.persistence.file_holds.lock();
+            // A save with the shards in hand may have overtaken this one.
+            if moment.number > *file_holds {
+                file.commit()?;
+                *file_holds = moment.number;
+                let mut saves = node.persistence.saves.lock();
+                (saves.saved_at, saves.saved_changes) =
+                    ((clock::unix_time(), Instant::now()), moment.changes);
+            }
+            Ok(())
+        });
+    replaced
+        .map_err(|error| format!("cannot save {}", about(&path, error)))
+        .inspect(|()| tracing::info!("DB saved on disk"))
+        .inspect_err(|why| tracing::warn!("{why}"))
+}
