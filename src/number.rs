@@ -20,6 +20,17 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     if negative { 0i64.checked_sub_unsigned(magnitude) } else { i64::try_from(magnitude).ok() }
 }
 
+/// Reads a cursor or part of a stream ID. As with C's `strtoull`, leading spaces, zeros and a sign are allowed, and
+/// a negative number wraps around, unless it is a canonical integer.
+pub fn parse_unsigned(text: &[u8]) -> Option<u64> {
+    if let Some(integer) = parse_integer(text) {
+        return integer.try_into().ok();
+    }
+    let text = str::from_utf8(text.trim_ascii_start()).ok()?;
+    let number: i128 = text.parse().ok()?;
+    (number.unsigned_abs() <= u64::MAX.into()).then_some(number as u64)
+}
+
 /// Reads a float. Infinities are allowed by name; NaN, overflow and underflow to zero are not.
 pub fn parse_float(text: &[u8]) -> Option<f64> {
     let text = std::str::from_utf8(text).ok()?;

@@ -2,6 +2,7 @@
 
 use super::generic::{GENERIC, database};
 use super::{Call, Command, Error, Group, Handler, Reach, Result};
+use crate::number::parse_unsigned;
 use crate::store::{DbIndex, Keyed, Kind};
 use crate::{flags, glob};
 
@@ -99,8 +100,7 @@ fn keys(call: &mut Call) -> Result {
 }
 
 fn scan(call: &mut Call) -> Result {
-    let cursor = str::from_utf8(call.args.get(1).trim_ascii_start()).ok().and_then(|text| text.parse().ok());
-    let cursor = cursor.ok_or(Error::plain("invalid cursor"))?;
+    let cursor = parse_unsigned(call.args.get(1)).ok_or(Error::plain("invalid cursor"))?;
     let (mut options, mut pattern, mut count, mut kind) = (call.args.options(2), &b"*"[..], 10, None);
     while !options.is_empty() {
         if options.take("MATCH") {

@@ -35,7 +35,16 @@ impl Error {
 
     /// A coded text around some of the client's bytes.
     pub fn quoting(before: &str, quoted: &[u8], after: &str) -> Error {
-        Error::Coded([before.as_bytes(), quoted, after.as_bytes()].concat().into())
+        Error::from_pieces(&[before.as_bytes(), quoted, after.as_bytes()])
+    }
+
+    /// A coded text with the client's bytes in several places. As in Redis, each piece ends at its first
+    /// NUL, and line ends at the end of the text are dropped.
+    pub fn from_pieces(pieces: &[&[u8]]) -> Error {
+        let bytes = pieces.iter().flat_map(|piece| piece.iter().take_while(|&&byte| byte != 0));
+        let mut text: Vec<u8> = bytes.copied().collect();
+        while text.pop_if(|byte| matches!(byte, b'\r' | b'\n')).is_some() {}
+        Error::Coded(text.into())
     }
 
     /// The text on the wire, for the command with this full name.

@@ -42,6 +42,8 @@ fn renaming_copying_and_listing() {
         ~SCAN 0 COUNT 1000 TYPE LIST
         ~SCAN 0 COUNT 1000 MATCH e*
         SCAN -1
+        SCAN 18446744073709551616
+        ~SCAN -0 COUNT 1000
         SCAN 0 COUNT 0
         SCAN 0 TYPE tree
         SCAN 0 MATCH
@@ -89,6 +91,7 @@ fn setting_deadlines() {
         APPEND a 0
         PEXPIRETIME a
         EXPIRE a x SOON
+        EXPIRE a 1 "cut\r\n\x00here"
         EXPIRE a 1 NX XX
         EXPIRE a 1 GT LT
         EXPIRE a 9223372036854775807

@@ -89,7 +89,7 @@ fn groups_and_their_errors() {
         XREADGROUP COUNT 1 COUNT 1 STREAMS s >
         XREADGROUP GROUP g c STREAMS s >
         XPENDING s g
-        XPENDING s none
+        XPENDING "s\x00t" "no\x00ne"
         XPENDING s g IDLE 1 - +
         XPENDING s g IDLE 9000000 - + 10
         XCLAIM s g d 9000000 1

@@ -17,9 +17,7 @@ pub struct Scan<'a> {
 
 /// Runs a scan command. `step` gives [`Scan::add`] some elements and returns the next cursor, if any.
 pub fn scan<T: Collection>(call: &mut Call, step: impl FnOnce(&T, &mut Scan) -> Option<u32>) -> Result {
-    let cursor =
-        str::from_utf8(call.args.get(2).trim_ascii_start()).ok().and_then(|text| text.parse::<u64>().ok());
-    let cursor = cursor.ok_or(Error::plain("invalid cursor"))?;
+    let cursor = crate::number::parse_unsigned(call.args.get(2)).ok_or(Error::plain("invalid cursor"))?;
     let start = call.reply.mark();
     let has_values = T::KIND != Kind::Set;
     // No cursor of ours is wider than 32 bits; for another, as in Redis, any place will do.

@@ -164,7 +164,8 @@ fn pfdebug(call: &mut Call) -> Result {
     if !was_dense && (args.is(1, "GETREG") || args.is(1, "TODENSE")) {
         sketch::make_dense(&mut sketch)?;
         call.db.set_string(key, &sketch, Ttl::Keep);
-        call.db.touch(key);
+        // The registers are the same, so watchers are not told.
+        call.db.counters.changes += 1;
     }
     match &args.get(1).to_ascii_uppercase()[..] {
         b"GETREG" => {

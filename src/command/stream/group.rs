@@ -163,11 +163,12 @@ fn existing_group<'a>(db: &'a mut Db, key: &[u8], name: &[u8]) -> Result<&'a mut
 }
 
 pub fn no_group(key: &[u8], group: &[u8]) -> Error {
-    Error::quoting("NOGROUP No such consumer group '", &[group, b"' for key name '", key].concat(), "'")
+    Error::from_pieces(&[b"NOGROUP No such consumer group '", group, b"' for key name '", key, b"'"])
 }
 
 pub fn no_key_or_group(key: &[u8], group: &[u8], context: &str) -> Error {
-    Error::quoting("NOGROUP No such key '", &[key, b"' or consumer group '", group, b"'"].concat(), context)
+    let context = context.as_bytes();
+    Error::from_pieces(&[b"NOGROUP No such key '", key, b"' or consumer group '", group, b"'", context])
 }
 
 pub fn bad_subcommand(call: &Call) -> Error {

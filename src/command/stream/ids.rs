@@ -1,6 +1,7 @@
 //! The forms in which clients write stream IDs.
 
 use crate::command::{Error, Result};
+use crate::number::parse_unsigned;
 use crate::store::stream::StreamId;
 
 const MAX_TEXT_BYTES: usize = 127;
@@ -77,9 +78,8 @@ fn numeric(text: &[u8], default_seq: u64) -> Result<StreamId> {
     Ok(StreamId { ms, seq: parts.next().unwrap_or(Ok(default_seq))? })
 }
 
-/// As C's `strtoull` reads it: leading spaces, zeros and a plus are allowed.
 fn number(text: &[u8]) -> Result<u64> {
-    str::from_utf8(text.trim_ascii_start()).ok().and_then(|text| text.parse().ok()).ok_or_else(invalid)
+    parse_unsigned(text).ok_or_else(invalid)
 }
 
 fn invalid() -> Error {

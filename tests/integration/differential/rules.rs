@@ -68,6 +68,10 @@ pub fn is_allowed(request: &Request) -> bool {
         "XPENDING" => words.after("IDLE").all(is_timeless),
         "XCLAIM" | "XAUTOCLAIM" => is_timeless(words.at(4)),
         "SETRANGE" | "SETBIT" => is_near(words.at(2)),
+        // Valkey's range check overflows for such a value, and saturates it upwards.
+        "BITFIELD" if words.has("SAT") && !words.0.iter().all(|word| outside(word, i64::MIN, -(1 << 62))) => {
+            false
+        }
         "BITFIELD" => (3..words.0.len())
             .all(|at| !words.is(at - 2, "SET") && !words.is(at - 2, "INCRBY") || is_near(words.at(at))),
         "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER" => outside(words.at(2), -i64::MAX, -5000),
@@ -101,6 +105,10 @@ pub fn cleanup(request: &Request) -> Vec<Request> {
     match words.name().as_str() {
         "SPOP" => vec![request!["EXISTS", key], request!["DEL", key]],
         "XADD" if words.has("*") => vec![request!["DEL", key]],
+        // Valkey keeps part of a PFADD of several elements that fails on a damaged value.
+        "SETRANGE" | "APPEND" | "SETBIT" | "BITFIELD" if key.starts_with(b"sketch") => {
+            vec![request!["PFCOUNT", key, key], request!["PFADD", key, "one"], request!["GETDEL", key]]
+        }
         _ => Vec::new(),
     }
 }

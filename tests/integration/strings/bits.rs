@@ -71,3 +71,10 @@ fn random_operations() {
 fn pick(rng: &mut fastrand::Rng, words: &'static str) -> &'static str {
     rng.choice(words.split(' ').collect::<Vec<_>>()).unwrap()
 }
+
+#[test]
+fn the_lowest_integer_saturates_downwards() {
+    on_1_and_4_shards(|server| {
+        server.connect().check("BITFIELD a OVERFLOW SAT SET i8 0 -9223372036854775808 GET i8 0", "[0, -128]");
+    });
+}

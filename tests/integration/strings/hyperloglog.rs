@@ -46,8 +46,11 @@ fn other_and_damaged_values() {
         PFADD h a b c
         OBJECT ENCODING h
         PFDEBUG ENCODING h
+        WATCH h
         PFDEBUG TODENSE h
+        MULTI
         PFDEBUG TODENSE h
+        EXEC
         PFDEBUG DECODE h
         PFDEBUG WHAT h
         PFDEBUG ENCODING none
