@@ -141,7 +141,7 @@ impl ConsumerGroup {
 
     pub fn memory_usage(&self) -> usize {
         self.pending.memory_usage(|_, _| size_of::<StreamId>())
-            + self.consumers.memory_usage(|name, _| name.len() + 8 * size_of::<usize>())
+            + self.consumers.memory_usage(|name, _| name.len() + size_of::<[usize; 8]>())
     }
 
     fn unlist(&mut self, id: StreamId, consumer: &[u8]) {
