@@ -135,7 +135,8 @@ fn raise_sparse(
         }
         !is_earlier
     };
-    let (at, run) = runs(sketch).find(covers).ok_or(Corrupt)?;
+    let is_whole = |(at, run): &(usize, Run)| at + run.size() <= sketch.len();
+    let (at, run) = runs(sketch).find(covers).filter(is_whole).ok_or(Corrupt)?;
     if run.rank >= rank {
         return Ok(Some(false));
     }
@@ -221,6 +222,13 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn a_run_that_is_cut_short_is_corrupt() {
+        let mut sketch = empty();
+        sketch.pop();
+        assert!(raise(&mut sketch, 0, 1, 3000).is_err());
+    }
 
     proptest! {
         #![proptest_config(ProptestConfig::with_cases(64))]
