@@ -72,6 +72,8 @@ pub enum Reach {
     AllShards,
     /// Those of the queued commands and the watched keys.
     Transaction,
+    /// All of them or, in cluster mode, what the script that it runs needs.
+    Script,
     /// It depends on the arguments, and on whether the node is in cluster mode.
     Chosen(fn(Args, cluster_enabled: bool) -> Scope),
 }

@@ -65,7 +65,8 @@ impl Shard {
             (Reach::Transaction, Some(transaction)) => transaction.flags(request.command.flags),
             _ => request.command.flags,
         };
-        let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+        let may_write =
+            flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && !self.is_read_only_script(request);
         if may_write && self.is_congested {
             return Err(Refusal::Wait);
         }

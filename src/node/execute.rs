@@ -41,6 +41,7 @@ impl Shard {
         reply.protocol = caller.protocol;
         let (reply_start, changes) = (reply.mark(), db.counters.changes);
 
+        let mut selected = caller.db;
         let mut call = Call::new(args, db, reply, caller);
         let result = match (command.run, session) {
             (Handler::Data(run), _) => run(&mut call),
@@ -48,6 +49,7 @@ impl Shard {
             (Handler::Session(run), Some(session)) => {
                 let result = run(&mut call, self, session);
                 session.describe();
+                selected = session.caller.db;
                 result
             }
             (Handler::Session(_), None) => Err(Error::plain("This Redis command is not allowed from script")),
@@ -64,7 +66,8 @@ impl Shard {
             db.effects.push(Some(caller.db), args.0);
         }
         if self.view.is_observed {
-            self.observe(db, request, caller);
+            // A command that has the session may have selected another database.
+            self.observe(db, request, &Caller { db: selected, ..*caller });
         }
         let stats = &self.stats.commands[command.id];
         stats.calls.add(1);

@@ -14,6 +14,7 @@ mod fence;
 mod forward;
 mod listen;
 mod loans;
+mod long_scripts;
 mod mailbox;
 mod monitor;
 pub mod persistence;
@@ -22,6 +23,7 @@ mod pushes;
 mod redirects;
 mod requests;
 mod route;
+mod scripting;
 mod security;
 mod sentinel;
 mod session;
@@ -62,6 +64,8 @@ pub struct Node {
     pub shards: Box<[ShardHandle]>,
     pub clients: Directory,
     pub channels: pubsub::Channels,
+    pub scripts: crate::script::Catalog,
+    long_scripts: long_scripts::LongScripts,
     pub tracking: tracking::Tracking,
     congestion: mailbox::Congestion,
     /// On their way from the shards to the cluster bus.

@@ -88,6 +88,10 @@ impl Shard {
     /// Runs requests until they stall, run out, or have used up `budget` bytes.
     #[inline]
     fn serve(&mut self, db: &mut Db, id: SocketId, arrived: Option<&Buffer>, budget: usize) {
+        // Work that this core has run since it took its mail may have left some.
+        if self.has_letters() {
+            self.deliver_letters(db);
+        }
         let seat = &mut self.seats[id as usize];
         let Some(mut connection) = seat.connection.take() else {
             if let Some(bytes) = arrived {

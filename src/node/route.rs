@@ -53,6 +53,7 @@ impl Shard {
             // It will most likely fail, but it may look at any of its arguments first.
             _ if keys.is_none() => Scope::AllShards,
             Reach::AllShards => Scope::AllShards,
+            Reach::Script => self.script_scope(request),
             Reach::Chosen(choose) => choose(args, self.view.config.cluster_enabled),
             Reach::Keys | Reach::EachKey(_) | Reach::Transaction => Scope::Keys,
         };

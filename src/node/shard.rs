@@ -72,6 +72,8 @@ pub struct Shard {
     pub(super) outbox: Outbox,
     pub(super) loans: Loans,
     pub(super) timers: Timers,
+    /// `None` before the first script, and while one runs.
+    pub(super) engine: Option<Box<crate::script::Engine>>,
     pub(super) audience: super::pushes::Audience,
     /// The shards on which a connection's request may run here and now.
     pub(super) in_hand: ShardSet,
@@ -104,6 +106,7 @@ impl Shard {
             outbox: Outbox::new(node.shards.len()),
             loans: Loans::default(),
             timers: Timers::default(),
+            engine: None,
             audience: Default::default(),
             in_hand: ShardSet::EMPTY,
             is_congested: false,

@@ -61,6 +61,8 @@ fn serve(config: Config) -> Started {
         commands,
         clients: Default::default(),
         channels: Default::default(),
+        scripts: Default::default(),
+        long_scripts: Default::default(),
         tracking: Default::default(),
         congestion: Default::default(),
         publications: Default::default(),

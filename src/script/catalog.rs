@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use parking_lot::Mutex;
 
-use super::{Digest, Libraries, Script};
+use super::{Digest, Libraries, Profile, Script};
 
 /// How many scripts that came only by `EVAL` are kept. Those from `SCRIPT LOAD` stay until flushed.
 pub const MAX_EVAL_SCRIPTS: usize = 2000;
@@ -37,6 +37,14 @@ struct Known {
 impl Catalog {
     pub fn script(&self, digest: &Digest) -> Option<Arc<Script>> {
         self.scripts.lock().by_digest.get(digest).map(|known| known.script.clone())
+    }
+
+    pub fn script_profile(&self, digest: &Digest) -> Option<Profile> {
+        self.scripts.lock().by_digest.get(digest).map(|known| known.script.profile)
+    }
+
+    pub fn function_profile(&self, name: &[u8]) -> Option<Profile> {
+        self.libraries.lock().profile(name)
     }
 
     /// How many scripts there are, and the length of their texts.

@@ -8,7 +8,7 @@ use super::api::Run;
 use super::sandbox::Sandbox;
 use super::source::body;
 use super::stack::{Anchor, Stack};
-use super::{Catalog, Digest, Host, Libraries, Library, Script, ScriptFlags, convert, library};
+use super::{Catalog, Digest, Host, Libraries, Library, Profile, Script, convert, library};
 use crate::command::{Error, Result};
 use crate::resp::{Protocol, Reply};
 
@@ -35,7 +35,7 @@ pub struct Engine {
 
 impl Engine {
     /// Compiles a script and adds it to the catalog, for good if `pin` is set.
-    pub fn add_script(&mut self, catalog: &Catalog, text: &[u8], pin: bool) -> Result<Digest> {
+    pub fn add_script(&mut self, catalog: &Catalog, text: &[u8], pin: bool) -> Result<&Script> {
         self.catch_up(catalog);
         let digest = Digest::of(text);
         if !self.scripts.contains_key(&digest) {
@@ -47,7 +47,7 @@ impl Engine {
         } else {
             self.scripts[&digest].0.note_use();
         }
-        Ok(digest)
+        Ok(&self.scripts[&digest].0)
     }
 
     /// Makes a script of the catalog ready for [`Engine::run_script`].
@@ -61,11 +61,6 @@ impl Engine {
         let script = &self.scripts[digest].0;
         script.note_use();
         Some(script)
-    }
-
-    /// The flags of a script that has just been added or found.
-    pub fn script_flags(&self, digest: &Digest) -> Option<ScriptFlags> {
-        self.scripts[digest].0.flags
     }
 
     /// Runs a script that has just been added or found.
@@ -84,10 +79,10 @@ impl Engine {
         result
     }
 
-    /// Makes a function ready for [`Engine::run_function`], and gives its flags.
-    pub fn find_function(&mut self, catalog: &Catalog, name: &[u8]) -> Option<ScriptFlags> {
+    /// Makes a function ready for [`Engine::run_function`].
+    pub fn find_function(&mut self, catalog: &Catalog, name: &[u8]) -> Option<Profile> {
         self.catch_up(catalog);
-        self.libraries.find(name).map(|(library, index)| library.functions[index].flags)
+        self.libraries.profile(name)
     }
 
     pub fn run_function(
@@ -111,10 +106,6 @@ impl Engine {
         push_list(&mut stack, inputs.keys);
         push_list(&mut stack, inputs.args);
         self.run(host, "Script killed by user with FUNCTION KILL.", reply)
-    }
-
-    pub fn used_bytes(&self) -> usize {
-        self.sandbox.as_ref().map_or(0, |sandbox| sandbox.vm.used_bytes())
     }
 
     /// Lets go of what the catalog no longer has.

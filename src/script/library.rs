@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::ScriptFlags;
 use super::api::{Run, WithoutServer};
 use super::sandbox::Sandbox;
-use super::source::{body, split_shebang};
+use super::source::{Profile, body, names_whole_keyspace_command, split_shebang};
 use super::stack::{Anchor, Index, Kind, Raise, Stack};
 use crate::command::{Error, Result};
 use crate::words;
@@ -29,6 +29,7 @@ pub struct Library {
     /// All of its text, as it is saved and replicated.
     pub code: Box<[u8]>,
     pub functions: Vec<Function>,
+    is_wide: bool,
 }
 
 impl Library {
@@ -42,7 +43,7 @@ impl Library {
         if !functions.iter().all(|function| is_valid_name(&function.name)) {
             return Err(Error::plain(format!("Function {NAME_RULE}")));
         }
-        Ok(Library { name, code: code.into(), functions })
+        Ok(Library { name, code: code.into(), functions, is_wide: names_whole_keyspace_command(code) })
     }
 }
 
@@ -55,6 +56,12 @@ pub struct Libraries {
 }
 
 impl Libraries {
+    pub fn compile(codes: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<Libraries> {
+        let mut libraries = Libraries::default();
+        codes.into_iter().try_for_each(|code| libraries.add(Library::compile(code.as_ref())?, false))?;
+        Ok(libraries)
+    }
+
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<Library>> {
         self.by_name.values()
     }
@@ -66,6 +73,11 @@ impl Libraries {
     pub fn find(&self, function: &[u8]) -> Option<(&Arc<Library>, usize)> {
         let name: SmallVec<[u8; 64]> = function.iter().map(u8::to_ascii_lowercase).collect();
         self.functions.get(&name[..]).map(|(library, index)| (library, *index))
+    }
+
+    pub fn profile(&self, function: &[u8]) -> Option<Profile> {
+        let (library, index) = self.find(function)?;
+        Some(Profile::new(Some(library.functions[index].flags), library.is_wide))
     }
 
     /// Changes nothing if it fails.

@@ -19,7 +19,7 @@ mod vm;
 pub use catalog::Catalog;
 pub use engine::{Engine, Inputs};
 pub use library::{Function, Libraries, Library};
-pub use source::{Digest, Script, ScriptFlags};
+pub use source::{Digest, Profile, Script, ScriptFlags};
 
 use crate::resp::Reply;
 

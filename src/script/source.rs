@@ -54,11 +54,44 @@ impl ScriptFlags {
     }
 }
 
+/// What is known of a script or a function before it runs.
+#[derive(Clone, Copy, Debug)]
+pub struct Profile {
+    /// `None` without a `#!` line: then the script is checked command by command, not before it starts.
+    pub flags: Option<ScriptFlags>,
+    /// Whether it may need more than the slot of its keys.
+    pub is_wide: bool,
+}
+
+impl Profile {
+    pub fn of_script(text: &[u8]) -> Result<Profile> {
+        Ok(Profile::new(Script::flags_of(text)?, names_whole_keyspace_command(text)))
+    }
+
+    pub fn declares(self, flag: ScriptFlags) -> bool {
+        self.flags.is_some_and(|flags| flags.contains(flag))
+    }
+
+    pub(super) fn new(flags: Option<ScriptFlags>, is_wide: bool) -> Profile {
+        let crosses_slots = flags.is_some_and(|flags| flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS));
+        Profile { flags, is_wide: is_wide || crosses_slots }
+    }
+}
+
+/// Whether the code has such a command's name in quotes. A false alarm costs only speed.
+pub fn names_whole_keyspace_command(code: &[u8]) -> bool {
+    const COMMANDS: [&str; 6] = ["scan", "keys", "dbsize", "randomkey", "flushdb", "flushall"];
+    let mut start = 0;
+    memchr::memchr2_iter(b'"', b'\'', code).any(|quote| {
+        let quoted = &code[std::mem::replace(&mut start, quote + 1)..quote];
+        COMMANDS.iter().any(|command| quoted.eq_ignore_ascii_case(command.as_bytes()))
+    })
+}
+
 #[derive(Debug)]
 pub struct Script {
     pub digest: Digest,
-    /// `None` without a `#!` line: then the script is checked command by command, not before it starts.
-    pub flags: Option<ScriptFlags>,
+    pub profile: Profile,
     pub text: Box<[u8]>,
     /// Set by the catalog when it lets go, so that engines do too.
     pub(super) is_dropped: AtomicBool,
@@ -69,7 +102,7 @@ pub struct Script {
 impl Script {
     pub fn parse(text: &[u8]) -> Result<Script> {
         Ok(Script {
-            flags: Script::flags_of(text)?,
+            profile: Profile::of_script(text)?,
             digest: Digest::of(text),
             text: text.into(),
             is_dropped: AtomicBool::new(false),
@@ -77,7 +110,7 @@ impl Script {
         })
     }
 
-    pub fn flags_of(text: &[u8]) -> Result<Option<ScriptFlags>> {
+    fn flags_of(text: &[u8]) -> Result<Option<ScriptFlags>> {
         if !text.starts_with(b"#!") {
             return Ok(None);
         }

@@ -37,7 +37,7 @@ struct Bench {
 impl Bench {
     fn eval(&mut self, text: &str) -> String {
         let mut reply = Reply::default();
-        let digest = self.engine.add_script(&self.catalog, text.as_bytes(), false).unwrap();
+        let digest = self.engine.add_script(&self.catalog, text.as_bytes(), false).unwrap().digest;
         let inputs = Inputs { keys: &[], args: &[] };
         if let Err(error) = self.engine.run_script(&digest, inputs, &mut self.host, &mut reply) {
             error.write_to(&mut reply, "eval");
@@ -126,7 +126,7 @@ fn scripts_share_nothing_they_can_change() {
 #[test]
 fn scripts_from_eval_are_evicted_unless_used_or_loaded() {
     let mut bench = Bench::default();
-    let loaded = bench.engine.add_script(&bench.catalog, b"return 'loaded'", true).unwrap();
+    let loaded = bench.engine.add_script(&bench.catalog, b"return 'loaded'", true).unwrap().digest;
     for round in 0..MAX_EVAL_SCRIPTS * 2 {
         bench.eval(&format!("return {round}"));
         bench.eval("return 'hot'");

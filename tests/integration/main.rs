@@ -5,6 +5,7 @@ mod support;
 
 mod admin;
 mod client;
+mod clients;
 mod cluster;
 mod collections;
 mod command_table;
@@ -15,3 +16,6 @@ mod keys;
 mod security;
 mod streams;
 mod strings;
+mod pubsub;
+mod scripts;
+mod tracking;

@@ -146,6 +146,11 @@ fn memory(node: &Node, report: &mut Report) {
     report.field("maxmemory_policy", config.maxmemory_policy);
     report.field("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used.max(1) as f64));
     report.field("mem_allocator", "mimalloc");
+    let ((scripts, script_bytes), libraries) = (node.scripts.script_totals(), node.scripts.libraries());
+    report.field("number_of_cached_scripts", scripts);
+    report.size("used_memory_scripts", script_bytes as u64);
+    report.field("number_of_functions", libraries.function_count());
+    report.field("number_of_libraries", libraries.iter().len());
 }
 
 fn stats(node: &Node, report: &mut Report) {
@@ -164,6 +169,7 @@ fn stats(node: &Node, report: &mut Report) {
     let tracking = node.tracking.totals();
     report.field("tracking_total_keys", tracking.keys);
     report.field("tracking_total_prefixes", tracking.prefixes);
+    report.field("evicted_scripts", node.scripts.evicted_scripts());
     report.field("total_error_replies", error_counts(node).values().sum::<u64>());
     let names = ["auth", "cmd", "key", "channel"];
     for (name, total) in names.into_iter().zip(node.refusals.lock().totals) {

@@ -6,11 +6,13 @@ mod client_list;
 mod client_tracking;
 mod cluster;
 mod config;
-mod connection;
+pub mod connection;
 mod debug;
+mod functions;
 pub mod info;
 mod introspection;
 mod pubsub;
+mod scripts;
 mod server;
 pub mod transaction;
 
@@ -24,6 +26,8 @@ const FAMILIES: &[&[Command]] = &[
     cluster::COMMANDS,
     client::COMMANDS,
     pubsub::COMMANDS,
+    scripts::COMMANDS,
+    functions::COMMANDS,
     debug::COMMANDS,
     info::COMMANDS,
     introspection::COMMANDS,

@@ -78,3 +78,9 @@ fn replies(mut connection: Connection, lines: &[&str]) -> Vec<Value> {
     };
     lines.iter().map(reply).collect()
 }
+
+/// Runs a test on Valkey, which shows that it expects the right things, and then on 1 and on 4 shards.
+pub fn on_valkey_and_ringshard(test: impl Fn(Server)) {
+    test(Server::valkey().start());
+    super::on_1_and_4_shards(test);
+}

@@ -1,0 +1,269 @@
+//! The server as a running script sees it: which shards it is given, and what its commands may do.
+
+use super::commands::connection::selected_database;
+use super::long_scripts::Timer;
+use super::status::store_settings;
+use super::{Request, Shard};
+use crate::command::{Args, Call, Caller, CallerFlags, Error, Flags, Handler, Reach, Result, Scope};
+use crate::number::parse_integer;
+use crate::resp::Reply;
+use crate::script::{Digest, Host, Profile, ScriptFlags};
+use crate::slot::Slot;
+use crate::store::Db;
+
+/// What `EVAL` or one of its kin asks to have run.
+#[derive(Clone, Copy)]
+pub struct Invocation<'a> {
+    /// The whole command.
+    pub args: Args<'a>,
+    pub profile: Profile,
+    /// By one of the `_RO` forms.
+    pub is_read_only: bool,
+    pub is_function: bool,
+    /// The slot of the declared keys, in cluster mode.
+    pub slot: Option<Slot>,
+}
+
+pub struct ScriptHost<'a> {
+    shard: &'a mut Shard,
+    db: &'a mut Db,
+    invocation: Invocation<'a>,
+    caller: Caller,
+    /// In cluster mode, the slot that its commands must keep to, once that is known.
+    slot: Option<Slot>,
+    may_propagate: bool,
+    has_written: bool,
+    timer: Timer,
+}
+
+impl Invocation<'_> {
+    /// Whether it runs beside other shards' work, with only its keys' shard in hand.
+    fn is_confined(&self) -> bool {
+        self.slot.is_some() && !self.profile.is_wide
+    }
+
+    fn may_cross_slots(&self) -> bool {
+        !self.is_confined()
+            && self.profile.flags.is_none_or(|it| it.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS))
+    }
+}
+
+impl Shard {
+    /// Which shards a script is given.
+    pub(super) fn script_scope(&self, request: Request) -> Scope {
+        let is_confined = self.view.config.cluster_enabled
+            && parse_integer(request.args.get(2)) != Some(0)
+            // An unknown script waits for the replies before it: an `EVAL` on another shard may be bringing it.
+            && self.script_profile(request).is_some_and(|profile| !profile.is_wide);
+        if is_confined { Scope::Keys } else { Scope::AllShards }
+    }
+
+    /// Whether the request runs a script that is sure not to write, and so need not wait while writes do.
+    pub(super) fn is_read_only_script(&self, request: Request) -> bool {
+        matches!(request.command.reach, Reach::Script)
+            && self.script_profile(request).is_some_and(|profile| profile.declares(ScriptFlags::NO_WRITES))
+    }
+
+    fn script_profile(&self, Request { command, args, .. }: Request) -> Option<Profile> {
+        match command.name {
+            "eval" | "eval_ro" => Profile::of_script(args.get(1)).ok(),
+            "evalsha" | "evalsha_ro" => self.node.scripts.script_profile(&Digest::parse(args.get(1))?),
+            _ => self.node.scripts.function_profile(args.get(1)),
+        }
+    }
+}
+
+impl<'a> ScriptHost<'a> {
+    /// Fails if the script may not start.
+    pub fn new(
+        shard: &'a mut Shard,
+        db: &'a mut Db,
+        caller: &Caller,
+        invocation: Invocation<'a>,
+    ) -> Result<Self> {
+        let flags = (caller.flags | CallerFlags::IN_SCRIPT) - CallerFlags::SUBSCRIBED;
+        let host = ScriptHost {
+            caller: Caller { flags, ..*caller },
+            slot: invocation.slot,
+            may_propagate: db.effects.enabled,
+            has_written: false,
+            timer: Timer::default(),
+            shard,
+            db,
+            invocation,
+        };
+        if !host.is_replayed() {
+            host.check_start()?;
+        }
+        Ok(host)
+    }
+
+    fn is_replayed(&self) -> bool {
+        self.caller.flags.contains(CallerFlags::REPLAYED)
+    }
+
+    fn is_stale(&self) -> bool {
+        self.shard.view.status.is_stale && !self.shard.view.config.replica_serve_stale_data
+    }
+
+    /// A script with a `#!` line is refused before it starts, rather than half way.
+    fn check_start(&self) -> Result {
+        let Some(flags) = self.invocation.profile.flags else {
+            let text = "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.";
+            return if self.is_stale() { Err(Error::coded(text)) } else { Ok(()) };
+        };
+        let view = &self.shard.view;
+        if flags.contains(ScriptFlags::NO_CLUSTER) && view.config.cluster_enabled {
+            return Err(Error::plain("Can not run script on cluster, 'no-cluster' flag is set."));
+        }
+        if self.is_stale() && !flags.contains(ScriptFlags::ALLOW_STALE) {
+            return Err(Error::coded(
+                "MASTERDOWN Link with MASTER is down, replica-serve-stale-data is set to 'no' and 'allow-stale' \
+                 flag is not set on the script.",
+            ));
+        }
+        if flags.contains(ScriptFlags::NO_WRITES) {
+            return Ok(());
+        }
+        if view.status.is_replica && view.config.replica_read_only {
+            return Err(Error::coded("READONLY Can not run script with write flag on readonly replica"));
+        }
+        if self.invocation.is_read_only {
+            return Err(Error::plain("Can not execute a script with write flag using *_ro command."));
+        }
+        self.shard.check_writable()
+    }
+
+    fn check_command(&mut self, request: Request) -> Result {
+        let flags = request.command.flags;
+        if flags.contains(Flags::NOSCRIPT) {
+            return Err(Error::plain("This Redis command is not allowed from script"));
+        }
+        if self.is_stale() && !flags.contains(Flags::STALE) && !self.is_replayed() {
+            return Err(Error::plain("Can not execute the command on a stale replica"));
+        }
+        self.shard.authorize(&self.caller, request)?;
+        self.check_write(flags)?;
+        if self.shard.view.config.cluster_enabled {
+            self.check_route(request)?;
+        }
+        if flags.contains(Flags::WRITE) && !self.has_written {
+            if !self.timer.forbid_killing() {
+                return Err(Error::plain("Script killed by user"));
+            }
+            self.has_written = true;
+        }
+        Ok(())
+    }
+
+    fn check_write(&self, flags: Flags) -> Result {
+        let is_read_only =
+            self.invocation.is_read_only || self.invocation.profile.declares(ScriptFlags::NO_WRITES);
+        if is_read_only && flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
+            return Err(Error::plain("Write commands are not allowed from read-only scripts."));
+        }
+        // Refusing a later write would leave the script half done.
+        if flags.contains(Flags::WRITE) && !self.has_written && !self.is_replayed() {
+            self.shard.check_writable()?;
+        }
+        Ok(())
+    }
+
+    /// The answer does not depend on which shard happens to have a slot.
+    fn check_route(&mut self, request: Request) -> Result {
+        let other_slot = || Error::plain("Script attempted to access keys that do not hash to the same slot");
+        let route = self.shard.route(request, None).map_err(|_| other_slot())?;
+        if let Some(slot) = route.slot {
+            if !self.is_replayed() {
+                self.shard
+                    .check_slot(self.db, slot, request, &self.caller, None)
+                    .map_err(as_seen_by_script)?;
+            }
+            if *self.slot.get_or_insert(slot) != slot && !self.invocation.may_cross_slots() {
+                return Err(other_slot());
+            }
+        }
+        let needs_other_shards = match request.command.reach {
+            Reach::AllShards => true,
+            Reach::Chosen(choose) => choose(request.args, true) != Scope::Keys,
+            _ => false,
+        };
+        if needs_other_shards && self.invocation.is_confined() || !self.db.held().covers(route.shards) {
+            return Err(Error::plain(
+                "Script attempted to reach beyond the slot of its keys without the 'allow-cross-slot-keys' flag",
+            ));
+        }
+        Ok(())
+    }
+
+    fn run(&mut self, args: Args, reply: &mut Reply) -> Result {
+        let commands = &self.shard.node.commands;
+        let command = commands.resolve(args).map_err(|error| match commands.named(args.get(0)) {
+            Some(_) => error,
+            None => Error::plain("Unknown command called from script"),
+        })?;
+        if !command.accepts(args) {
+            return Err(Error::plain("Wrong number of args calling command from script"));
+        }
+        let request = Request { command, args, spot: None };
+        self.caller.protocol = reply.protocol;
+        self.check_command(request).inspect_err(|_| self.shard.stats.commands[command.id].rejected.add(1))?;
+        if matches!(command.run, Handler::Session(_)) && command.name == "select" {
+            self.caller.db = selected_database(&Call::new(args, self.db, reply, &self.caller))?;
+            self.shard.show_to_monitors(&self.caller, request.redacted());
+            reply.ok();
+        } else {
+            self.shard.execute(self.db, request, &self.caller, reply, None);
+        }
+        Ok(())
+    }
+}
+
+impl Host for ScriptHost<'_> {
+    fn call(&mut self, args: &[&[u8]], reply: &mut Reply) {
+        // Commands can be slow, so a few instructions can take long.
+        self.should_stop();
+        if let Err(error) = self.run(Args(args), reply) {
+            error.write_to(reply, "");
+        }
+    }
+
+    fn permits(&mut self, args: &[&[u8]]) -> Option<bool> {
+        let command = self.shard.node.commands.resolve(Args(args)).ok()?;
+        let user = self.shard.view.users.by_id(self.caller.user);
+        Some(user.is_some_and(|user| user.check(command, Args(args)).is_ok()))
+    }
+
+    fn set_propagating(&mut self, propagating: bool) {
+        self.db.effects.enabled = propagating && self.may_propagate;
+    }
+
+    fn should_stop(&mut self) -> bool {
+        let generation = self.shard.view.generation;
+        let is_killed = self.timer.check(self.shard, self.db.held(), &self.invocation, self.has_written);
+        // Serving other clients meanwhile renews the view, but not this `Db`.
+        if self.shard.view.generation != generation {
+            self.db.settings = store_settings(&self.shard.view.config);
+            self.db.touched.enabled = self.shard.view.status.is_tracking;
+        }
+        is_killed
+    }
+}
+
+impl Drop for ScriptHost<'_> {
+    fn drop(&mut self) {
+        self.db.effects.enabled = self.may_propagate;
+        self.timer.finish(self.shard.node);
+    }
+}
+
+/// A script is not told to go elsewhere: its client would run it again.
+fn as_seen_by_script(refusal: Error) -> Error {
+    Error::plain(match &*refusal.text("") {
+        b"CLUSTERDOWN The cluster is down" => "Script attempted to access a key while the cluster is down",
+        text if text.ends_with(b"read commands") => {
+            "Script attempted to execute a write command while the cluster is down and readonly"
+        }
+        _ => "Script attempted to access a non local key in a cluster node",
+    })
+}
