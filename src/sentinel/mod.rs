@@ -21,6 +21,8 @@ mod repair;
 mod scripts;
 mod selection;
 mod settings;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};

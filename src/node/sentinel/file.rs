@@ -39,7 +39,7 @@ pub(super) fn save(node: &Node, lines: &[Words]) -> io::Result<()> {
     let quoted =
         |line: &Words| line.iter().map(|word| words::quote_if_needed(word)).collect::<Vec<_>>().join(" ");
     let lines: Vec<String> = lines.iter().map(|line| format!("sentinel {}", quoted(line))).collect();
-    node.config().rewrite(&[("sentinel", &lines)])
+    node.rewrite_config(&lines)
 }
 
 /// A master first named in an included file or on the command line is saved in the main file, and may have

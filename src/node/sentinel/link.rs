@@ -1,7 +1,7 @@
 //! The task behind one of the state machine's links: it connects, writes commands and decodes replies.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use async_channel::{Receiver, Sender};
@@ -10,7 +10,7 @@ use futures_lite::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, FutureExt
 use super::dispatch;
 use crate::client::Decoder;
 use crate::node::Node;
-use crate::runtime::{self, TcpStream};
+use crate::runtime::{self, net};
 use crate::sentinel::{Event, LinkId, Words};
 use crate::{resp, tls};
 
@@ -32,12 +32,13 @@ pub(super) fn open(node: &'static Node, link: LinkId, to: SocketAddr) -> Sender<
     queue
 }
 
-async fn serve(_node: &Node, link: LinkId, to: SocketAddr, commands: &Receiver<Words>) -> io::Result<()> {
+async fn serve(node: &Node, link: LinkId, to: SocketAddr, commands: &Receiver<Words>) -> io::Result<()> {
     let connect = async {
-        let socket = TcpStream::connect(to).await?;
+        let source = node.config().bind_source_addr.as_ref().and_then(|ip| ip.parse::<IpAddr>().ok());
+        let socket = net::connect_from(source.filter(|ip| ip.is_ipv4() == to.is_ipv4()), to).await?;
         socket.set_nodelay(true)?;
         let local_ip = socket.local_addr()?.ip();
-        Ok((tls::Stream::connect(socket, to.ip(), None).await?, local_ip))
+        Ok((tls::Stream::connect(socket, to.ip(), node.tls.get().replication.as_ref()).await?, local_ip))
     };
     // Nothing is queued before the link is open, so this ends only when the state machine gives up.
     let given_up = async {

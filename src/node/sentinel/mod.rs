@@ -88,11 +88,14 @@ impl Driver {
                     caller.finish(|reply| commands::write_value(reply, &value));
                 }
             }
-            Action::Announce { severity, channel, message } => match severity {
-                Severity::Detail => tracing::debug!("{channel} {message}"),
-                Severity::Notice => tracing::info!("{channel} {message}"),
-                Severity::Warning => tracing::warn!("{channel} {message}"),
-            },
+            Action::Announce { severity, channel, message } => {
+                match severity {
+                    Severity::Detail => tracing::debug!("{channel} {message}"),
+                    Severity::Notice => tracing::info!("{channel} {message}"),
+                    Severity::Warning => tracing::warn!("{channel} {message}"),
+                }
+                node.publish(channel.as_bytes(), message.as_bytes());
+            }
             Action::Warn(text) => tracing::warn!("{text}"),
             Action::RunScript { job, argv } => {
                 self.scripts.insert(job, background::run_script(node, job, argv));

@@ -153,3 +153,22 @@ fn bad_settings_stop_start_up() {
         spec.clone().with(directive).spawn().finish().failure(message);
     }
 }
+
+#[test]
+fn sentinels_reach_servers_and_each_other_over_tls() {
+    let (certificates, ports) = (Certificates::new(), Ports::reserve(3));
+    let master_port = ports.first();
+    let _master = certificates.secure(Server::redis(), master_port).start();
+    let file = format!("tls-replication yes\nsentinel monitor m 127.0.0.1 {master_port} 2\n");
+    let sentinels = [(Kind::Ringshard(1), master_port + 1), (Kind::Redis, master_port + 2)]
+        .map(|(kind, port)| certificates.secure(Spec::from(kind).sentinel(&file), port).start());
+    // A sentinel that could not reach the other would never have an answer to its first PING.
+    for (sentinel, other_port) in sentinels.iter().zip([master_port + 2, master_port + 1]) {
+        wait_until("the other sentinel answers on its TLS port", || {
+            sentinel.run("SENTINEL SENTINELS m").items().iter().any(|other| {
+                let number = |name| other.get(name).and_then(Value::as_integer);
+                number("port") == Some(other_port.into()) && number("last-ping-sent") == Some(0)
+            })
+        });
+    }
+}

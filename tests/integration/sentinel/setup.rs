@@ -65,6 +65,15 @@ fn a_master_named_in_an_included_file_survives_a_rewrite() {
 }
 
 #[test]
+fn a_servers_data_files_in_its_folder_are_left_alone() {
+    let spec = Server::ringshard(1).file("dump.rdb", "not a snapshot");
+    let mut sentinel = spec.sentinel("save 1 1\nappendonly yes\n").start();
+    sentinel.terminate().success();
+    assert_eq!(file_text(&sentinel, "dump.rdb"), "not a snapshot");
+    assert!(!sentinel.path("appendonlydir").exists());
+}
+
+#[test]
 fn no_vote_is_given_while_the_file_cannot_be_written() {
     let master = Server::redis().start();
     let sentinel = Server::ringshard(1).sentinel(&monitor_lines(master.port, 1)).start();
