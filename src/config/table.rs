@@ -151,7 +151,7 @@ directives! {
     Live replica_announce_ip | "slave-announce-ip": Option<String> = "", Optional(HOST);
     Live replica_announce_port | "slave-announce-port": u16 = "0", PORT;
     Live replica_ignore_disk_write_errors: bool = "no", YesNo;
-    Live repl_diskless_sync_delay: Duration = "5", SECONDS;
+    Live repl_diskless_sync_delay: Duration = "1", SECONDS;
     Live repl_diskless_sync_max_replicas: usize = "0", COUNT;
     Live repl_ping_replica_period | "repl-ping-slave-period": Duration = "10", SOME_SECONDS;
     Live repl_timeout: Duration = "60", SOME_SECONDS;

@@ -2,10 +2,11 @@
 
 use super::route::Route;
 use super::status::View;
-use super::{Request, Session, Shard};
+use super::{PauseReason, Request, Session, Shard};
 use crate::command::{Caller, CallerFlags, Error, Flags, Reach, Result};
 use crate::config::OutputBufferLimit;
 use crate::resp::Protocol;
+use crate::store::Db;
 
 pub(super) enum Refusal {
     Error(Error),
@@ -18,6 +19,9 @@ impl From<Error> for Refusal {
         Refusal::Error(error)
     }
 }
+
+const NO_LIMIT: OutputBufferLimit =
+    OutputBufferLimit { hard: 0, soft: 0, soft_for: std::time::Duration::ZERO };
 
 type Admission = std::result::Result<(), Refusal>;
 
@@ -45,22 +49,32 @@ impl Shard {
             admit_listener(&session.caller, request)?;
         }
         if session.transaction.is_some() && flags.contains(Flags::NO_MULTI) {
-            return Err(Error::plain("Command not allowed inside a transaction").into());
+            return Err(Error::plain(format!(
+                "Command '{}' not allowed inside a transaction",
+                request.command.full_name
+            ))
+            .into());
         }
         Ok(())
     }
 
     /// The checks that depend on the state of the node.
     #[inline]
-    pub(super) fn admit_now(&self, session: &Session, request: Request, route: &Route) -> Admission {
+    pub(super) fn admit_now(
+        &self,
+        db: &mut Db,
+        session: &Session,
+        request: Request,
+        route: &Route,
+    ) -> Admission {
         if self.view.is_restricted || self.is_congested {
-            self.admit_restricted(session, request, route)
+            self.admit_restricted(db, session, request, route)
         } else {
             Ok(())
         }
     }
 
-    fn admit_restricted(&self, session: &Session, request: Request, route: &Route) -> Admission {
+    fn admit_restricted(&self, db: &mut Db, session: &Session, request: Request, route: &Route) -> Admission {
         let flags = match (request.command.reach, &session.transaction) {
             (Reach::Transaction, Some(transaction)) => transaction.flags(request.command.flags),
             _ => request.command.flags,
@@ -70,13 +84,25 @@ impl Shard {
         if may_write && self.is_congested {
             return Err(Refusal::Wait);
         }
+        let status = &self.view.status;
         if session.is_replayed() {
+            return if status.busy.contains(self.id) { Err(Refusal::Wait) } else { Ok(()) };
+        }
+        if session.caller.flags.contains(CallerFlags::REPLICA) && !may_write {
             return Ok(());
         }
-        let status = &self.view.status;
-        // A replica in a cluster redirects writes to its master instead of refusing them.
-        let is_redirected = status.is_replica && route.slot.is_some();
-        if flags.contains(Flags::WRITE) && !is_redirected {
+        // A hand-over that fails leaves this node the master, and one that succeeds ends with a redirect.
+        if may_write && status.is_replica && status.pauses.contains_key(&PauseReason::Failover) {
+            return Err(Refusal::Wait);
+        }
+        if flags.contains(Flags::WRITE) {
+            if let Some(slot) = route.slot {
+                self.check_slot(db, slot, request, &session.caller, session.transaction.as_ref())?;
+                // The slot is this node's already, and its promotion is about to take effect.
+                if status.is_replica {
+                    return Err(Refusal::Wait);
+                }
+            }
             self.check_writable()?;
         }
         if status.is_stale && !self.view.config.replica_serve_stale_data && !flags.contains(Flags::STALE) {
@@ -104,6 +130,9 @@ impl Shard {
         let status = &self.view.status;
         if let Some(error) = status.write_refusals.values().next() {
             return Err(error.clone());
+        }
+        if self.view.lacks_replicas {
+            return Err(Error::coded("NOREPLICAS Not enough good replicas to write."));
         }
         if status.is_replica && self.view.config.replica_read_only {
             return Err(Error::coded("READONLY You can't write against a read only replica."));
@@ -133,6 +162,11 @@ impl View {
     #[inline]
     pub(super) fn output_limit(&self, session: &Session) -> &OutputBufferLimit {
         let limits = &self.config.client_output_buffer_limit;
-        if session.caller.flags.contains(CallerFlags::SUBSCRIBED) { &limits.pubsub } else { &limits.normal }
+        // A replica's limit applies to how far it is behind in the log, and a master is sent next to nothing.
+        match session.caller.flags {
+            flags if flags.contains(CallerFlags::SUBSCRIBED) => &limits.pubsub,
+            flags if flags.intersects(CallerFlags::REPLICA | CallerFlags::REPLAYED) => &NO_LIMIT,
+            _ => &limits.normal,
+        }
     }
 }

@@ -43,7 +43,8 @@ pub(super) enum Stall {
     },
     Paused,
     Blocked(Arc<Waiter>, Option<TimerKey>),
-    Parked,
+    /// With the timer that ends the wait, if it has one.
+    Parked(Option<TimerKey>),
 }
 
 impl Connection {

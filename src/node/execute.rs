@@ -74,6 +74,9 @@ impl Shard {
         if let Err(error) = result {
             stats.failed.add(1);
             reply.truncate(reply_start);
+            if caller.flags.contains(CallerFlags::REPLAYED) {
+                self.report_divergence(&command.full_name, &error);
+            }
             self.write_error(&command.full_name, &error, reply);
         }
         waiter

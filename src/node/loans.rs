@@ -204,11 +204,4 @@ impl Node {
         self.quiesce(move |shard, db| drop(answer.send(job(shard, db))));
         answered.recv().expect("shards run as long as the process")
     }
-
-    /// Has effects go to the log. They all do from the next [`Node::quiesce`] on, so attach readers there.
-    pub fn start_logging(&self) {
-        if !self.status().is_logging {
-            self.update_status(|status| status.is_logging = true);
-        }
-    }
 }

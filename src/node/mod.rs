@@ -21,6 +21,7 @@ pub mod persistence;
 mod pubsub;
 mod pushes;
 mod redirects;
+mod replication;
 mod requests;
 mod route;
 mod scripting;
@@ -71,6 +72,7 @@ pub struct Node {
     /// On their way from the shards to the cluster bus.
     publications: mailbox::Mailbox<crate::cluster::message::Publication>,
     pub log: Arc<Log>,
+    pub replication: replication::Replication,
     pub routes: redirects::Routes,
     pub persistence: persistence::Persistence,
     pub run_id: String,
@@ -88,6 +90,8 @@ pub struct Node {
     placement: Published<Placement>,
     spanning_waiters: waiting::SpanningWaiters,
     control: async_channel::Sender<control::Job>,
+    /// A shutdown is waiting for replicas.
+    is_stop_waiting: std::sync::atomic::AtomicBool,
     stop_requests: mpsc::Sender<shutdown::StopRequest>,
 }
 

@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use super::admission::Refusal;
 use super::connection::{Connection, Stall};
+use super::replication::LastWrite;
 use super::route::Route;
 use super::{ReplyMode, Request, Shard};
 use crate::command::{Args, CallerFlags, ClientRef, Error, Flags, Handler, Reach, Registered};
@@ -21,6 +22,9 @@ const BYTES_PER_TURN: usize = 64 * 1024;
 /// A connection with this much under way on other shards waits for their replies.
 const MAX_AWAITED: usize = 4096;
 const MAX_FORWARDED_BYTES: usize = 4 << 20;
+
+/// The errors that `EXEC` passes on as they are, since cluster clients act on them.
+const REDIRECTS: [&str; 5] = ["CROSSSLOT", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN"];
 
 struct Parse {
     /// `None` if it names no command or has the wrong arity.
@@ -302,7 +306,9 @@ impl Shard {
             self.deliver_letters(db);
             self.seats[connection.session.caller.client.index as usize].late_pushes.release(connection);
         }
-        let _ = raw;
+        if connection.session.link.is_some() {
+            self.relay(db, connection, raw);
+        }
         flow
     }
 
@@ -313,18 +319,21 @@ impl Shard {
         let session = &mut connection.session;
         session.card.last_command.store(command.id, Relaxed);
         let admitted = self.admit(session, request).and_then(|()| Ok(self.route(request, Some(session))?));
-        let route = match admitted.and_then(|route| self.admit_now(session, request, &route).map(|()| route))
-        {
-            Ok(route) => route,
-            Err(Refusal::Error(error)) => return self.reject(db, connection, Some(command), error),
-            Err(Refusal::Wait) => {
-                self.paused.push(session.caller.client);
-                connection.stall = Stall::Paused;
-                return Flow::Left;
-            }
-        };
+        let route =
+            match admitted.and_then(|route| self.admit_now(db, session, request, &route).map(|()| route)) {
+                Ok(route) => route,
+                Err(Refusal::Error(error)) => return self.reject(db, connection, Some(command), error),
+                Err(Refusal::Wait) => {
+                    self.paused.push(session.caller.client);
+                    connection.stall = Stall::Paused;
+                    return Flow::Left;
+                }
+            };
 
         connection.has_written |= route.slot.is_some() && !command.flags.contains(Flags::READONLY);
+        if command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
+            session.last_write = LastWrite::Recent;
+        }
         let is_next = connection.awaited.is_empty();
         if session.transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
             return self.queue(db, connection, request, route);
@@ -377,7 +386,7 @@ impl Shard {
         }
         let waiter = self.execute(db, request, &caller, &mut connection.output, Some(session));
         if connection.session.parkings != parkings {
-            connection.stall = Stall::Parked;
+            connection.stall = Stall::Parked(None);
         }
         if let Some(waiter) = waiter {
             self.start_waiting(db, connection, waiter);
@@ -419,10 +428,16 @@ impl Shard {
             return Flow::Left;
         }
         let session = &mut connection.session;
+        // To pass over a write would be to lose it without a trace, so the stream stops before it.
+        if session.link.is_some() && !error.text("").starts_with(b"ERR unknown subcommand") {
+            let text = error.text(command.map_or("", |command| &command.full_name));
+            tracing::warn!("cannot follow the master's stream: {}", String::from_utf8_lossy(&text));
+            session.is_quitting = true;
+        }
         if let Some(exec) = command.filter(|command| matches!(command.reach, Reach::Transaction)) {
             session.discard_transaction(self, db);
             let text = error.text(&exec.full_name);
-            if !text.starts_with(b"CROSSSLOT") {
+            if !REDIRECTS.iter().any(|code| text.starts_with(code.as_bytes())) {
                 let reason = text.strip_prefix(b"ERR ").unwrap_or(&text);
                 error = Error::quoting("EXECABORT Transaction discarded because of: ", reason, "");
             }

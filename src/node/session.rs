@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::commands::transaction::{Transaction, Watch};
 use super::pubsub::{Kind, Subscriptions};
+use super::replication::{Announced, Feed, LastWrite, MasterLink};
 use super::tracking::Tracker;
 use super::{ClientCard, Shard};
 use crate::command::{Caller, CallerFlags};
@@ -18,6 +19,12 @@ pub struct Session {
     pub subscriptions: Subscriptions,
     pub tracking: Option<Box<Tracker>>,
     pub reply_mode: ReplyMode,
+    pub(super) last_write: LastWrite,
+    /// Set on a replica's connection to its master.
+    pub(super) link: Option<Box<MasterLink>>,
+    /// Set on a master's connection from a replica: the first before it asks for the stream, the second after.
+    pub(super) announced: Option<Box<Announced>>,
+    pub(super) feed: Option<Box<Feed>>,
     /// Nothing more is read, and the connection closes once its replies have left.
     pub is_quitting: bool,
     /// Counts [`Session::park`] calls, so that a late answer to an earlier one is told apart.
@@ -45,6 +52,10 @@ impl Session {
             subscriptions: Subscriptions::default(),
             tracking: None,
             reply_mode: ReplyMode::On,
+            last_write: LastWrite::Before(0),
+            link: None,
+            announced: None,
+            feed: None,
             is_quitting: false,
             parkings: 0,
         }
@@ -59,7 +70,10 @@ impl Session {
     /// Whether the `timeout` directive applies to it.
     pub(super) fn may_time_out(&self) -> bool {
         !self.is_replayed()
-            && !self.caller.flags.intersects(CallerFlags::SUBSCRIBED | CallerFlags::MONITORING)
+            && !self
+                .caller
+                .flags
+                .intersects(CallerFlags::SUBSCRIBED | CallerFlags::MONITORING | CallerFlags::REPLICA)
     }
 
     /// Gives up all that the session holds elsewhere in the node: for `RESET`, and when the connection closes.
@@ -68,6 +82,9 @@ impl Session {
         self.unsubscribe_from_all(shard);
         self.set_tracking(shard.node, None);
         self.set_monitoring(shard, false);
+        if let Some(feed) = self.feed.take() {
+            feed.end(shard.node);
+        }
     }
 
     /// Brings the client's card up to date. Runs after every command that has the session.

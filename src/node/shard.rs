@@ -64,6 +64,8 @@ pub struct Shard {
     pub(super) flush_due: Vec<SocketId>,
     /// Connections whose replies wait for the disk.
     pub(super) holding: Vec<SocketId>,
+    /// Connections from replicas.
+    pub(super) feeds: Vec<ClientRef>,
     /// Connections to look at again when the node's status changes.
     pub(super) paused: Vec<ClientRef>,
     /// This shard's keyspace, unless it is lent or in use.
@@ -100,6 +102,7 @@ impl Shard {
             woken: VecDeque::new(),
             flush_due: Vec::new(),
             holding: Vec::new(),
+            feeds: Vec::new(),
             paused: Vec::new(),
             home: Some(keyspace),
             ordered: VecDeque::new(),
@@ -302,7 +305,7 @@ impl Shard {
         self.renew_view(db);
         self.in_hand = db.held();
         db.now = clock::unix_ms();
-        db.effects.enabled = ticket.is_some() && !self.view.status.is_replica;
+        db.effects.enabled = ticket.is_some() && !self.view.status.is_relaying;
         work(self, db);
         self.in_hand = ShardSet::EMPTY;
         db.effects.enabled = false;

@@ -1,6 +1,8 @@
 //! Stops the node in order, on the main thread, which is free to block on each step.
 
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Receiver;
+use std::time::Instant;
 
 use super::{Node, Parked, Pause, PauseReason};
 use crate::command::Error;
@@ -13,6 +15,11 @@ pub(super) struct StopRequest {
 }
 
 impl Node {
+    /// Calls off a shutdown that is waiting for replicas. Says whether there was one.
+    pub fn abort_stop(&self) -> bool {
+        self.is_stop_waiting.swap(false, SeqCst)
+    }
+
     pub fn request_stop(&self, flags: Vec<ShutdownFlag>, client: Option<Parked>) {
         let _ = self.stop_requests.send(StopRequest { flags, client });
     }
@@ -42,6 +49,23 @@ fn prepare(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
     // A script that never ends would keep this waiting for ever.
     if node.status().busy.is_empty() {
         node.with_all_shards(|_, _| {});
+        if !flags.contains(&ShutdownFlag::Now) {
+            let_replicas_catch_up(node)?;
+        }
     }
     super::persistence::finish(node, flags)
+}
+
+fn let_replicas_catch_up(node: &Node) -> Result<(), String> {
+    let deadline = Instant::now() + node.config().shutdown_timeout;
+    node.is_stop_waiting.store(true, SeqCst);
+    let have_all =
+        super::replication::wait_for_replicas(node, deadline, || !node.is_stop_waiting.load(SeqCst));
+    if !node.is_stop_waiting.swap(false, SeqCst) {
+        return Err("a client sent SHUTDOWN ABORT".into());
+    }
+    if !have_all {
+        tracing::warn!("a replica still lacks writes after shutdown-timeout");
+    }
+    Ok(())
 }

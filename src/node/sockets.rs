@@ -119,6 +119,9 @@ impl Shard {
     }
 
     pub(super) fn flush_connections(&mut self, db: &mut Db) {
+        if !self.feeds.is_empty() {
+            self.pump_feeds(db);
+        }
         self.check_lease(db);
         while let Some(id) = self.holding.pop() {
             self.flush_later(id);

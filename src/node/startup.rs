@@ -67,6 +67,7 @@ fn serve(config: Config) -> Started {
         congestion: Default::default(),
         publications: Default::default(),
         log: Default::default(),
+        replication: Default::default(),
         routes: Default::default(),
         persistence: Default::default(),
         run_id: super::random_id(),
@@ -84,6 +85,7 @@ fn serve(config: Config) -> Started {
         placement: Published::new(Placement::even(plan.shards.len())),
         spanning_waiters: waiting::SpanningWaiters::new(),
         control,
+        is_stop_waiting: false.into(),
         stop_requests,
     }));
 
@@ -106,10 +108,11 @@ fn serve(config: Config) -> Started {
     crate::threads::spawn("signals", || forward_signals(node)).map_err(|error| error.to_string())?;
     if !node.config().source.sentinel_mode {
         let is_stopped = || stop_receiver.recv_timeout(Duration::from_millis(2)).is_ok();
-        let Some(_snapshot_header) = persistence::load_unless(node, is_stopped).transpose()? else {
+        let Some(snapshot_header) = persistence::load_unless(node, is_stopped).transpose()? else {
             tracing::info!("Ringshard has stopped while loading");
             return Ok(());
         };
+        super::replication::start(node, snapshot_header.as_ref());
         persistence::start(node)?;
     }
 

@@ -17,6 +17,10 @@ pub struct Status {
     pub is_replica: bool,
     /// A replica whose link to its master is down.
     pub is_stale: bool,
+    /// The log passes on the master's stream instead of taking effects.
+    pub is_relaying: bool,
+    /// The replicas that count for `min-replicas-to-write`.
+    pub good_replicas: usize,
     /// Writes get the first of these errors.
     pub write_refusals: BTreeMap<WriteRefusal, Error>,
     pub pauses: BTreeMap<PauseReason, Pause>,
@@ -39,7 +43,6 @@ pub struct Status {
 pub enum WriteRefusal {
     SnapshotFailed,
     AppendFailed,
-    TooFewReplicas,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -99,6 +102,8 @@ pub struct View {
     /// Whether any client monitors commands or tracks keys.
     pub is_observed: bool,
     pub on_expiry: OnExpiry,
+    /// Fewer replicas are good than `min-replicas-to-write` asks for.
+    pub lacks_replicas: bool,
 }
 
 impl View {
@@ -106,16 +111,24 @@ impl View {
         // Read first, so that a change made meanwhile is fetched next time.
         let generation = node.generation.get();
         let status = node.status();
+        let config = node.config();
+        let lacks_replicas = !status.is_replica
+            && !config.min_replicas_max_lag.is_zero()
+            && status.good_replicas < config.min_replicas_to_write;
         let keeps_expired = status.is_replica || status.is_loading || !status.pauses.is_empty();
         let users = node.users.get();
         View {
             generation,
             is_default_user_unrestricted: users.default_user().is_unrestricted(),
             users,
-            config: node.config(),
+            config,
+            lacks_replicas,
             placement: node.placement.get(),
             topology: node.routes.topology(),
-            is_restricted: keeps_expired || !status.write_refusals.is_empty() || !status.busy.is_empty(),
+            is_restricted: keeps_expired
+                || lacks_replicas
+                || !status.write_refusals.is_empty()
+                || !status.busy.is_empty(),
             is_observed: status.is_tracking || !status.monitored.is_empty(),
             on_expiry: if keeps_expired { OnExpiry::Hide } else { OnExpiry::Delete },
             status,

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed, Ordering::Seq
 use std::time::Duration;
 
 use super::connection::{Connection, Stall};
+use super::timers::TimerKey;
 use super::{Node, ReplyMode, Session, Shard};
 use crate::command::{Caller, ClientRef, Error, Result, Waiter};
 use crate::resp::Reply;
@@ -69,8 +70,10 @@ impl Parked {
             if self.is_waiting(shard)
                 && let Some(connection) = shard.connection_mut(self.client())
             {
-                connection.stall = Stall::None;
                 connection.answer(&reply);
+                if let Stall::Parked(Some(timer)) = std::mem::take(&mut connection.stall) {
+                    shard.cancel_timer(timer);
+                }
                 shard.wake(self.client());
             }
         });
@@ -79,7 +82,8 @@ impl Parked {
     /// Whether the client is still there and unanswered. Ask on its own core, after its command has returned.
     pub fn is_waiting(&self, shard: &mut Shard) -> bool {
         let connection = shard.connection_mut(self.client());
-        connection.is_some_and(|it| matches!(it.stall, Stall::Parked) && it.session.parkings == self.parking)
+        connection
+            .is_some_and(|it| matches!(it.stall, Stall::Parked(_)) && it.session.parkings == self.parking)
     }
 }
 
@@ -92,6 +96,13 @@ impl Connection {
 }
 
 impl Shard {
+    /// Has a timer cancelled when a parked client is answered or leaves.
+    pub fn end_with_parking(&mut self, client: ClientRef, timer: TimerKey) {
+        if let Some(Connection { stall: Stall::Parked(slot), .. }) = self.connection_mut(client) {
+            *slot = Some(timer);
+        }
+    }
+
     /// Has a thread answer a command that waits for the disk. In a transaction the shard waits instead.
     pub fn answer_in_background(
         &mut self,
@@ -168,7 +179,11 @@ impl Shard {
 
     /// A client that has hung up is not waited for, and what it sent after a waiting command is dropped.
     pub(super) fn give_up_waiting(&mut self, db: &mut Db, connection: &mut Connection) {
-        if matches!(connection.stall, Stall::Blocked(..) | Stall::Parked | Stall::Paused) {
+        if matches!(connection.stall, Stall::Blocked(..) | Stall::Parked(_) | Stall::Paused) {
+            if let Stall::Parked(timer) = connection.stall {
+                timer.into_iter().for_each(|timer| self.cancel_timer(timer));
+                self.node.stop_waiting_for_acks(&connection.session);
+            }
             connection.session.is_quitting = true;
             if let Some(reply) = self.stop_waiting(db, connection) {
                 connection.answer(&reply);

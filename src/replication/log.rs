@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Release, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
@@ -16,6 +16,7 @@ use crate::store::{DbIndex, Effect, Effects};
 
 /// With this much waiting for an earlier ticket, or unread by a reader that must not be dropped, writers wait.
 const CONGESTED_BYTES: u64 = 128 << 20;
+const LARGE_COMMAND_BYTES: usize = 64 * 1024;
 const SPARE_EFFECTS: usize = 64;
 
 /// A place in the log. Each of its parts must be delivered, with effects or without, or the log stops there.
@@ -34,6 +35,7 @@ pub struct Log {
     /// These repeat what is under the lock, for cores that only look.
     end: AtomicU64,
     written: AtomicU64,
+    large_command_end: AtomicU64,
     released: AtomicU64,
     is_congested: AtomicBool,
 }
@@ -50,6 +52,8 @@ struct State {
     waiting_bytes: u64,
     spare: Vec<Effects>,
     readers: Vec<Option<Reader>>,
+    /// Where the latest large command ends, and its length.
+    large_command: (Offset, u64),
     gate: Option<Gate>,
 }
 
@@ -111,8 +115,20 @@ impl Log {
 
     /// Hands in one part of a ticket and leaves `effects` empty.
     pub fn deliver(&self, ticket: Ticket, effects: &mut Effects) {
-        let mut guard = self.state.lock();
-        let state = &mut *guard;
+        self.take_part(&mut self.state.lock(), ticket, effects);
+    }
+
+    /// Adds a command that changes no data, from any thread.
+    pub fn append(&self, command: &[&str]) {
+        let mut effects = Effects::default();
+        effects.enabled = true;
+        effects.push(None, command);
+        // Under one lock, so that no barrier finds the log waiting for this ticket.
+        let mut state = self.state.lock();
+        self.take_part(&mut state, self.issue(1), &mut effects);
+    }
+
+    fn take_part(&self, state: &mut State, ticket: Ticket, effects: &mut Effects) {
         let place = (ticket.number - state.written) as usize;
         if place == 0 && ticket.parts == 1 {
             state.write(std::slice::from_ref(effects));
@@ -174,6 +190,7 @@ impl Log {
     pub fn restart(&self, offset: Offset, selected: Option<DbIndex>) {
         let mut state = self.state.lock();
         (state.stream, state.selected) = (Stream::starting_at(offset), selected);
+        state.large_command = (0, 0);
         for reader in state.readers.iter_mut().flatten() {
             reader.position = None;
             (reader.wake)();
@@ -213,8 +230,9 @@ impl Log {
     /// Tells the other threads what has changed, and drops what nobody needs.
     fn settle(&self, state: &mut State) {
         let end = state.stream.end();
-        self.end.store(end, SeqCst);
-        self.written.store(state.written, SeqCst);
+        self.large_command_end.store(state.large_command.0, Release);
+        self.end.store(end, Release);
+        self.written.store(state.written, Release);
         let (mut needed, mut congestion) = (end.saturating_sub(state.backlog_bytes), state.waiting_bytes);
         for reader in state.readers.iter_mut().flatten() {
             let Some(position) = reader.position.filter(|&position| position < end) else { continue };
@@ -287,6 +305,9 @@ impl State {
         }
         self.select(effect.db);
         self.stream.append(effect.command);
+        if effect.command.len() >= LARGE_COMMAND_BYTES {
+            self.large_command = (self.stream.end(), effect.command.len() as u64);
+        }
     }
 
     #[inline]
@@ -315,6 +336,15 @@ impl LogReader {
     /// How many bytes there are to read.
     pub fn lag(&self) -> u64 {
         self.log.end().saturating_sub(self.position)
+    }
+
+    /// The length of the latest large command if it is still to be read, or 0.
+    pub fn large_command_ahead(&self) -> u64 {
+        if self.log.large_command_end.load(SeqCst) > self.position {
+            self.log.state.lock().large_command.1
+        } else {
+            0
+        }
     }
 
     /// Gives `take` about `limit` bytes at most, with the log locked, and returns how many.

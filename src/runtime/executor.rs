@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use futures_lite::FutureExt;
-use glommio::{GlommioError, LocalExecutorBuilder, ReactorErrorKind};
+use glommio::LocalExecutorBuilder;
 pub use glommio::{Task, timer::sleep};
 
 use super::Unsupported;
@@ -22,8 +22,9 @@ pub fn run_executor<T>(cpu: Option<usize>, main: impl Future<Output = T>) -> Res
     // The executor starts a thread for blocking calls, which must not inherit the pinning.
     let executor = LocalExecutorBuilder::default().io_memory(IO_MEMORY_BYTES).ring_depth(RING_DEPTH).make();
     let executor = executor.map_err(|error| match error {
-        GlommioError::ReactorError(ReactorErrorKind::MemLockLimit(..)) => Unsupported::locked_memory(),
-        other => std::io::Error::from(other).into(),
+        // glommio's own check of the limit reaches us only as text.
+        error if error.to_string().contains("MemLockLimit") => Unsupported::locked_memory(),
+        error => std::io::Error::from(error).into(),
     })?;
     if let Some(id) = cpu
         && !core_affinity::set_for_current(core_affinity::CoreId { id })

@@ -162,6 +162,12 @@ impl DataRing {
         self.socket(id).tls = Some(session);
     }
 
+    /// Lets the kernel gather small sends into fewer packets.
+    pub fn allow_delay(&mut self, id: SocketId) {
+        // It fails only for a Unix socket, which has no packets.
+        let _ = socket2::SockRef::from(&self.socket(id).fd).set_tcp_nodelay(false);
+    }
+
     /// Stops or resumes receiving. What is on its way still arrives.
     #[inline]
     pub fn set_receiving(&mut self, id: SocketId, wanted: bool) {

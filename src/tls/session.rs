@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 
-use rustls::ServerConnection;
+use rustls::Connection;
 
 use crate::resp::Reply;
 
@@ -10,7 +10,7 @@ use crate::resp::Reply;
 const KEPT_BYTES: usize = 16 * 1024;
 
 pub struct Session {
-    connection: ServerConnection,
+    connection: Connection,
     /// Replies to encrypt, a piece at a time, so that a large one is never held twice.
     plain: Reply,
     encrypted: usize,
@@ -18,7 +18,8 @@ pub struct Session {
 }
 
 impl Session {
-    pub(super) fn new(connection: ServerConnection) -> Box<Session> {
+    pub fn new(connection: impl Into<Connection>) -> Box<Session> {
+        let connection = connection.into();
         Box::new(Session { connection, plain: Reply::default(), encrypted: 0, has_input_ended: false })
     }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use crate::support::*;
 
-const KEYS: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
+const KEYS: [&str; 6] = ["a", "b", "k1", "k2", "q", "z9"];
 const CLIENTS: usize = 4;
 
 /// Runs `write` on several connections to `master`, and `check` on several to `observed` until they are done.
@@ -64,7 +64,7 @@ pub fn transfers_are_never_half_done(master: &Server, observed: &Server) {
         let [from, to] = [(); 2].map(|()| KEYS[rng.usize(..KEYS.len())]);
         let amount = rng.i32(1..100);
         client.pipeline([
-            request!["MSET", "a", amount, "b", -amount, "c", 1, "d", 2, "e", 3, "f", -6],
+            request!["MSET", "a", amount, "b", -amount, "k1", 1, "k2", 2, "q", 3, "z9", -6],
             request!["MULTI"],
             request!["DECRBY", from, amount],
             request!["INCRBY", to, amount],

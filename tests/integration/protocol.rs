@@ -108,7 +108,9 @@ fn a_large_reply_is_not_changed_by_later_writes() {
             values.iter().flat_map(|value| [request!["SET", "k", value], request!["MGET", "k", "x"]]);
         let replies = server.connect().pipeline(requests);
         for (pair, value) in replies.chunks(2).zip(&values) {
-            assert!(pair[1].items() == [Value::bulk(value), Value::Null]);
+            assert!(
+                matches!(pair[1].items(), [found, missing] if *found == Value::bulk(value) && missing.is_nil())
+            );
         }
     });
 }

@@ -13,21 +13,21 @@ const KEYS_PER_STEP: usize = 256;
 const PAUSE_RETRY: Duration = Duration::from_millis(100);
 
 pub(super) fn observe(control: &mut Control) -> Data {
-    let status = control.node.status();
+    let summary = control.node.replication_summary();
     Data {
-        loading: status.is_loading,
+        loading: control.node.status().is_loading,
         restored: Restored::Nothing,
-        offset: 0,
-        link_is_up: status.is_replica && !status.is_stale,
+        offset: summary.offset,
+        link_is_up: summary.link_is_up,
     }
 }
 
-pub(super) fn follow(control: &mut Control, _master: SocketAddr) {
-    control.node.update_status(|status| (status.is_replica, status.is_stale) = (true, true));
+pub(super) fn follow(control: &mut Control, master: SocketAddr) {
+    control.node.follow(master.ip().to_string(), master.port());
 }
 
 pub(super) fn promote(control: &mut Control) {
-    control.node.update_status(|status| (status.is_replica, status.is_stale) = (false, false));
+    control.node.promote();
 }
 
 /// Deletes the keys of slots that another master has taken, a few at a time.

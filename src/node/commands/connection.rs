@@ -165,7 +165,7 @@ fn quit(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
 }
 
 fn reset(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
-    if session.caller.flags.contains(CallerFlags::REPLAYED) {
+    if session.caller.flags.intersects(CallerFlags::REPLAYED | CallerFlags::REPLICA) {
         return Err(Error::plain("can only reset normal client connections"));
     }
     session.release(shard, call.db);

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::command::{Call, Categories, Command, Group, Handler, Result};
 use crate::config::Config;
 use crate::node::pubsub::Kind;
+use crate::node::replication;
 use crate::node::{Node, Shard};
 use crate::runtime::{clock, kernel_release};
 use crate::store::ShardId;
@@ -40,6 +41,7 @@ const SECTIONS: &[Section] = &[
     Section { title: "Memory", is_default: true, write: memory },
     Section { title: "Persistence", is_default: true, write: crate::node::persistence::info::write },
     Section { title: "Stats", is_default: true, write: stats },
+    Section { title: "Replication", is_default: true, write: replication::info::section },
     Section { title: "CPU", is_default: true, write: cpu },
     Section { title: "Shards", is_default: true, write: shards },
     Section { title: "Commandstats", is_default: false, write: command_stats },
@@ -160,6 +162,7 @@ fn stats(node: &Node, report: &mut Report) {
     report.field("total_net_input_bytes", node.total(|stats| &stats.bytes_received));
     report.field("total_net_output_bytes", node.total(|stats| &stats.bytes_sent));
     report.field("rejected_connections", node.total(|stats| &stats.connections_rejected));
+    replication::info::stats(node, report);
     report.field("expired_keys", node.total(|stats| &stats.expired));
     report.field("keyspace_hits", node.total(|stats| &stats.hits));
     report.field("keyspace_misses", node.total(|stats| &stats.misses));

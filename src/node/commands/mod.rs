@@ -32,6 +32,7 @@ const FAMILIES: &[&[Command]] = &[
     info::COMMANDS,
     introspection::COMMANDS,
     super::persistence::commands::COMMANDS,
+    super::replication::commands::COMMANDS,
     server::COMMANDS,
     transaction::COMMANDS,
 ];

@@ -74,7 +74,11 @@ fn shutdown(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
         ("force", ShutdownFlag::Force),
     ];
     if call.args.count() == 2 && call.args.is(1, "abort") {
-        return Err(Error::plain("No shutdown in progress."));
+        if !shard.node.abort_stop() {
+            return Err(Error::plain("No shutdown in progress."));
+        }
+        call.reply.ok();
+        return Ok(());
     }
     let flag = |index| WORDS.iter().find(|(word, _)| call.args.is(index, word)).map(|(_, flag)| *flag);
     let flags: Vec<ShutdownFlag> =

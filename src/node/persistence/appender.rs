@@ -333,11 +333,15 @@ impl Appender {
         let increment = self.increment.as_ref();
         let mut log = self.node.persistence.log.lock();
         log.is_open = increment.is_some();
-        log.synced = increment.filter(|_| self.is_listed).map(|increment| increment.synced);
+        let synced = increment.filter(|_| self.is_listed).map(|increment| increment.synced);
+        let has_progressed = std::mem::replace(&mut log.synced, synced) != synced;
         log.size = self.earlier_size + increment.map_or(0, |increment| increment.len);
         log.written = increment.map_or(0, Increment::written);
         drop(log);
         gate::adjust(self.node);
+        if has_progressed {
+            self.node.replication_progressed();
+        }
     }
 }
 

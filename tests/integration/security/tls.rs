@@ -172,3 +172,22 @@ fn sentinels_reach_servers_and_each_other_over_tls() {
         });
     }
 }
+
+#[test]
+fn replication_runs_over_tls_in_both_directions() {
+    let certificates = Certificates::new();
+    let redis = || Server::redis().with("repl-diskless-sync-delay 0");
+    for (master, replica) in [(crate::replication::node(4), redis()), (redis(), crate::replication::node(4))]
+    {
+        let ports = Ports::reserve(2);
+        let master = certificates.secure(master, ports.first()).start();
+        master.run("DEBUG POPULATE 5000");
+        let replica = certificates.secure(replica, ports.first() + 1).with("tls-replication yes").start();
+        crate::replication::follow(&replica, ports.first());
+        crate::replication::wait_until_caught_up(&master, &replica);
+        let replies =
+            master.connect().pipeline([request!["SET", "big", "x".repeat(1 << 20)], request!["WAIT", 1, 0]]);
+        assert_eq!(replies[1], Value::Integer(1));
+        replica.connect().check("DBSIZE", "5001");
+    }
+}

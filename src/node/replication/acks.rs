@@ -1,0 +1,197 @@
+//! What replicas have acknowledged, and who waits for that: `WAIT`, `WAITAOF`, `min-replicas-to-write`, shutdown.
+
+use std::time::{Duration, Instant};
+
+use super::feed::{Progress, Stage};
+use super::{LinkState, State};
+use crate::command::{Call, Result};
+use crate::node::{Node, Parked, Session, Shard};
+use crate::replication::Offset;
+use crate::resp::Reply;
+use crate::store::UnixMs;
+
+/// How much of the log covers a client's writes.
+#[derive(Clone, Copy, Debug)]
+pub enum LastWrite {
+    Before(Offset),
+    /// It has written since the log was last asked.
+    Recent,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Goal {
+    Applied { replicas: i64 },
+    Synced { local: bool, replicas: i64 },
+}
+
+pub(super) struct AckWaiter {
+    pub parked: Parked,
+    offset: Offset,
+    goal: Goal,
+}
+
+/// How many nodes have got to an offset.
+struct Tally {
+    local: bool,
+    replicas: i64,
+}
+
+impl Goal {
+    fn is_met(self, tally: &Tally) -> bool {
+        match self {
+            Goal::Applied { replicas } => tally.replicas >= replicas,
+            Goal::Synced { local, replicas } => tally.replicas >= replicas && (tally.local || !local),
+        }
+    }
+
+    fn report(self, tally: &Tally, reply: &mut Reply) -> Result {
+        if matches!(self, Goal::Synced { .. }) {
+            reply.array(2);
+            reply.integer(tally.local);
+        }
+        reply.integer(tally.replicas);
+        Ok(())
+    }
+}
+
+impl State {
+    pub(super) fn online(&self) -> impl Iterator<Item = Progress> {
+        self.replicas
+            .iter()
+            .map(|replica| *replica.progress.lock())
+            .filter(|progress| progress.stage == Stage::Online)
+    }
+
+    fn tally(&self, node: &Node, goal: Goal, offset: Offset) -> Tally {
+        match goal {
+            Goal::Applied { .. } => Tally {
+                local: true,
+                replicas: self.online().filter(|it| it.applied >= offset).count() as i64,
+            },
+            Goal::Synced { .. } => Tally {
+                local: node.persistence.synced_offset() >= Some(offset),
+                replicas: self.online().filter(|it| it.synced >= Some(offset)).count() as i64,
+            },
+        }
+    }
+
+    pub(super) fn answer_waiters(&mut self, node: &Node) {
+        for waiter in std::mem::take(&mut self.waiters) {
+            let tally = self.tally(node, waiter.goal, waiter.offset);
+            if waiter.goal.is_met(&tally) {
+                waiter.parked.finish(|reply| waiter.goal.report(&tally, reply));
+            } else {
+                self.waiters.push(waiter);
+            }
+        }
+    }
+
+    pub(super) fn count_good_replicas(&self, node: &Node) {
+        let max_lag = node.config().min_replicas_max_lag.as_secs();
+        let good = self.online().filter(|progress| progress.last_ack.elapsed().as_secs() <= max_lag).count();
+        if node.status().good_replicas != good {
+            node.update_status(|status| status.good_replicas = good);
+        }
+    }
+}
+
+impl Node {
+    /// Says that more of the log is on disk.
+    pub fn replication_progressed(&self) {
+        let mut state = self.replication.state.lock();
+        state.answer_waiters(self);
+        if let Some(LinkState::Up(client)) = state.master.as_ref().map(|master| master.link) {
+            self.post(client.shard, move |shard, _| shard.acknowledge(client));
+        }
+    }
+
+    /// Forgets the wait of a client that has gone.
+    pub(in crate::node) fn stop_waiting_for_acks(&self, session: &Session) {
+        self.replication
+            .state
+            .lock()
+            .waiters
+            .retain(|waiter| waiter.parked.client() != session.caller.client);
+    }
+}
+
+impl Shard {
+    /// Answers when the client's writes have got as far as `goal` asks, or at the deadline.
+    pub(super) fn wait_for_acks(
+        &mut self,
+        call: &mut Call,
+        session: &mut Session,
+        goal: Goal,
+        deadline: Option<UnixMs>,
+    ) -> Result {
+        let node = self.node;
+        if !call.caller.may_block() {
+            // Writes whose effects are not in the log yet cannot have been acknowledged.
+            let offset = match session.last_write {
+                LastWrite::Before(offset) => offset,
+                LastWrite::Recent => node.log.end() + u64::from(!call.db.effects.is_empty()),
+            };
+            return goal.report(&node.replication.state.lock().tally(node, goal, offset), call.reply);
+        }
+        let parked = session.park(node);
+        let deadline = deadline.map(|deadline| Duration::from_millis((deadline - call.db.now) as u64));
+        let tickets = node.log.issued();
+        self.after(Duration::ZERO, move |shard, _| shard.list_ack_waiter(parked, goal, tickets, deadline));
+        Ok(())
+    }
+
+    fn list_ack_waiter(&mut self, parked: Parked, goal: Goal, tickets: u64, timeout: Option<Duration>) {
+        let (node, client) = (self.node, parked.client());
+        if !parked.is_waiting(self) {
+            return;
+        }
+        if node.log.written() < tickets {
+            const RETRY: Duration = Duration::from_micros(50);
+            self.after(RETRY, move |shard, _| shard.list_ack_waiter(parked, goal, tickets, timeout));
+            return;
+        }
+        let Some(connection) = self.connection_mut(client) else { return };
+        let mut state = node.replication.state.lock();
+        let offset = match connection.session.last_write {
+            LastWrite::Before(offset) => offset,
+            // Writes that were not logged are in the snapshot of any replica that acknowledges a later byte.
+            LastWrite::Recent => {
+                node.log.end() + u64::from(!state.is_recorded && matches!(goal, Goal::Applied { .. }))
+            }
+        };
+        connection.session.last_write = LastWrite::Before(offset);
+        let tally = state.tally(node, goal, offset);
+        if goal.is_met(&tally) {
+            return parked.finish(|reply| goal.report(&tally, reply));
+        }
+        state.tell_replicas(node, &["REPLCONF", "GETACK", "*"]);
+        if matches!(goal, Goal::Synced { local: true, .. }) {
+            node.persistence.request_sync();
+        }
+        state.waiters.push(AckWaiter { parked: parked.clone(), offset, goal });
+        if let Some(timeout) = timeout {
+            let timer = self.after(timeout, move |_, _| {
+                let mut state = node.replication.state.lock();
+                state.waiters.retain(|waiter| waiter.parked.client() != client);
+                parked.finish(|reply| goal.report(&state.tally(node, goal, offset), reply));
+            });
+            self.end_with_parking(client, timer);
+        }
+    }
+}
+
+/// With writes paused, gives the replicas until the deadline to take all of the log. Says whether they did.
+pub fn wait_for_replicas(node: &Node, deadline: Instant, is_called_off: impl Fn() -> bool) -> bool {
+    let end = node.log.end();
+    let is_behind = || node.replication.state.lock().online().any(|replica| replica.applied < end);
+    if is_behind() && !node.status().is_replica {
+        node.log.append(&["REPLCONF", "GETACK", "*"]);
+    }
+    while is_behind() {
+        if Instant::now() >= deadline || is_called_off() {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    true
+}

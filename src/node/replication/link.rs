@@ -1,0 +1,136 @@
+//! A replica's running link: a connection whose requests are the master's stream.
+
+use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Sender;
+use std::time::Duration;
+
+use socket2::Socket;
+
+use super::LinkState;
+use crate::client::Request;
+use crate::command::{CallerFlags, ClientRef, Error};
+use crate::config::PropagationErrors;
+use crate::node::connection::Connection;
+use crate::node::{ReplyMode, Shard};
+use crate::replication::Offset;
+use crate::request;
+use crate::store::Db;
+
+const ACK_PERIOD: Duration = Duration::from_secs(1);
+
+pub struct MasterLink {
+    /// The bytes of a transaction that has not ended. They count once it has.
+    unfinished: Vec<u8>,
+    /// How much of the stream has been run or sent to other shards.
+    taken: Offset,
+    _on_close: Sender<Infallible>,
+}
+
+/// A link on which the stream comes next.
+pub(super) struct Opened {
+    pub epoch: u64,
+    pub socket: Socket,
+    pub tls: Option<Box<crate::tls::Session>>,
+    /// What has been read of the stream already.
+    pub early_input: Vec<u8>,
+    pub on_close: Sender<Infallible>,
+}
+
+impl Shard {
+    pub(super) fn adopt_master(&mut self, Opened { epoch, socket, tls, early_input, on_close }: Opened) {
+        let node = self.node;
+        let mut state = node.replication.state.lock();
+        let Some(master) = state.master_in(epoch) else { return };
+        self.stats.clients.fetch_add(1, Relaxed);
+        let client = self.adopt(socket);
+        if let Some(tls) = tls {
+            self.ring.encrypt(client.index, tls);
+        }
+        let Some(connection) = self.connection_mut(client) else { return };
+        connection.input.append(&early_input);
+        let session = &mut connection.session;
+        session.is_authenticated = true;
+        session.reply_mode = ReplyMode::Off;
+        session.caller.flags |= CallerFlags::REPLAYED;
+        session.caller.db = node.log.selected().unwrap_or(0);
+        session.link =
+            Some(Box::new(MasterLink { unfinished: Vec::new(), taken: node.log.end(), _on_close: on_close }));
+        session.describe();
+
+        (master.link, master.down_since, master.has_synced, master.socket) =
+            (LinkState::Up(client), None, true, None);
+        node.update_status(|status| status.is_stale = false);
+        tracing::info!("the link to the master {}:{} is up", master.host, master.port);
+        drop(state);
+        self.wake(client);
+        self.after(Duration::ZERO, move |shard, db| shard.tend_link(db, client));
+    }
+
+    /// Passes a request of the master's, which has just been taken, on to the log.
+    ///
+    /// Its bytes get the ticket under which it runs, so a snapshot's offset agrees with its content.
+    #[inline]
+    pub(in crate::node) fn relay(&mut self, db: &mut Db, connection: &mut Connection, request: &[u8]) {
+        let session = &mut connection.session;
+        let Some(link) = session.link.as_mut().filter(|_| !session.is_quitting) else { return };
+        if session.transaction.is_some() {
+            return link.unfinished.extend_from_slice(request);
+        }
+        let effects = if connection.awaited.is_empty() { &mut db.effects } else { &mut self.outbox.relayed };
+        if !link.unfinished.is_empty() {
+            link.taken += link.unfinished.len() as u64;
+            effects.relay(session.caller.db, &std::mem::take(&mut link.unfinished)[..]);
+        }
+        link.taken += request.len() as u64;
+        effects.relay(session.caller.db, request);
+    }
+
+    /// Notes that a command which the master ran has failed here.
+    #[cold]
+    pub(in crate::node) fn report_divergence(&self, command: &str, error: &Error) {
+        let text = error.text(command);
+        tracing::warn!("the replayed command {command} failed: {}", String::from_utf8_lossy(&text));
+        let stops = match self.view.config.propagation_error_behavior {
+            PropagationErrors::Ignore => false,
+            PropagationErrors::Panic => true,
+            PropagationErrors::PanicOnReplicas => {
+                self.view.status.is_replica && self.view.config.replica_read_only
+            }
+        };
+        if stops {
+            tracing::error!("stopping, as propagation-error-behavior asks");
+            std::process::exit(1);
+        }
+    }
+
+    /// Tells the master how much of its stream has been applied, and how much of that is on disk.
+    pub(super) fn acknowledge(&mut self, client: ClientRef) {
+        let (node, logged) = (self.node, self.node.log.end());
+        let Some(connection) = self.connection_mut(client) else { return };
+        let Some(link) = &connection.session.link else { return };
+        let applied = if connection.awaited.is_empty() { link.taken } else { logged };
+        let synced = node.persistence.synced_offset().map(|synced| ["FACK".into(), synced.to_string()]);
+        let mut bytes = Vec::new();
+        Request::encode(&request!["REPLCONF", "ACK", applied].args(synced.into_iter().flatten()), &mut bytes);
+        connection.output.raw(&bytes);
+        self.flush_later(client.index);
+    }
+
+    fn tend_link(&mut self, db: &mut Db, client: ClientRef) {
+        let timeout_ms = self.view.config.repl_timeout.as_millis() as i64;
+        let Some(connection) = self.connection_mut(client) else { return };
+        let is_silent = db.now - connection.session.card.last_active.load(Relaxed) > timeout_ms;
+        if is_silent && connection.can_proceed() && !self.has_arrivals_for(client) {
+            tracing::warn!("the master was silent for longer than repl-timeout");
+            return self.disconnect(db, client);
+        }
+        self.acknowledge(client);
+        self.after(ACK_PERIOD, move |shard, db| shard.tend_link(db, client));
+    }
+
+    /// After a long command or a freeze, what has arrived meanwhile is not yet on the client's card.
+    pub(super) fn has_arrivals_for(&self, client: ClientRef) -> bool {
+        self.arrivals.iter().any(|(id, _)| *id == client.index)
+    }
+}

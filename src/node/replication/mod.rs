@@ -1,0 +1,208 @@
+//! Replication at work: this node's role, its link to a master, and its feeds to replicas.
+//!
+//! Both ends of a running link are connections on a shard's ring. What takes long and may block, a full sync at
+//! either end or a hand-over, has a thread of its own.
+
+mod acks;
+pub(super) mod commands;
+mod failover;
+mod feed;
+mod full_sync;
+pub(super) mod info;
+mod link;
+mod master;
+mod role;
+mod wire;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub(super) use acks::{LastWrite, wait_for_replicas};
+pub(super) use feed::{Announced, Feed};
+pub(super) use link::MasterLink;
+use parking_lot::Mutex;
+
+use super::{Node, PauseReason};
+use crate::command::ClientRef;
+use crate::persist::rdb::Header;
+use crate::replication::{History, Offset, Position};
+use crate::runtime;
+
+const SUPERVISION_PERIOD: Duration = Duration::from_millis(100);
+
+pub struct Replication {
+    state: Mutex<State>,
+}
+
+struct State {
+    history: History,
+    /// Whether the log has had every change since the history got its name, so that offsets mean something.
+    is_recorded: bool,
+    /// Rises with every change of master, which makes all work for the one before give up.
+    epoch: u64,
+    master: Option<Master>,
+    replicas: Vec<Arc<feed::Replica>>,
+    waiters: Vec<acks::AckWaiter>,
+    handover: Option<failover::Handover>,
+    is_snapshot_scheduled: bool,
+    /// When the log last had a use.
+    log_wanted: Instant,
+    last_ping: Instant,
+    full_syncs: u64,
+    partial_syncs: u64,
+    refused_partial_syncs: u64,
+}
+
+struct Master {
+    host: String,
+    port: u16,
+    link: LinkState,
+    /// `None` while the link is up, and before it ever was.
+    down_since: Option<Instant>,
+    has_synced: bool,
+    /// Shutting this down interrupts the thread that opens the link.
+    socket: Option<std::net::TcpStream>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum LinkState {
+    Waiting,
+    Connecting,
+    Syncing,
+    Up(ClientRef),
+}
+
+/// What elections need to know.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Summary {
+    pub offset: Offset,
+    pub link_is_up: bool,
+    /// Since when a link that was up has been down.
+    pub down_since: Option<Instant>,
+    /// Whether a sync with the present master has ever finished.
+    pub has_synced: bool,
+}
+
+impl Default for Replication {
+    fn default() -> Replication {
+        let state = State {
+            history: History::new(super::random_id()),
+            is_recorded: false,
+            epoch: 0,
+            master: None,
+            replicas: Vec::new(),
+            waiters: Vec::new(),
+            handover: None,
+            is_snapshot_scheduled: false,
+            log_wanted: Instant::now(),
+            last_ping: Instant::now(),
+            full_syncs: 0,
+            partial_syncs: 0,
+            refused_partial_syncs: 0,
+        };
+        Replication { state: Mutex::new(state) }
+    }
+}
+
+impl Node {
+    pub fn replication_summary(&self) -> Summary {
+        let state = self.replication.state.lock();
+        let offset = self.log.end();
+        state.master.as_ref().map_or(Summary { offset, ..Summary::default() }, |master| Summary {
+            offset,
+            link_is_up: matches!(master.link, LinkState::Up(_)),
+            down_since: master.down_since,
+            has_synced: master.has_synced,
+        })
+    }
+
+    /// Where the data stands in its history, if that is recorded. Exact only with every shard in hand.
+    pub fn replication_position(&self) -> Option<Position> {
+        self.replication.state.lock().position(self)
+    }
+
+    /// Has effects go to the log. They all do from the next [`Node::quiesce`] on, so attach readers there.
+    pub fn start_logging(&self) {
+        self.replication.state.lock().want_log(self);
+    }
+}
+
+impl State {
+    fn position(&self, node: &Node) -> Option<Position> {
+        let (id, db) = (self.history.id.clone(), node.log.selected().unwrap_or(0));
+        self.is_recorded.then(|| Position { id, offset: node.log.end(), db })
+    }
+
+    fn want_log(&mut self, node: &Node) {
+        self.log_wanted = Instant::now();
+        node.log.set_backlog(node.config().repl_backlog_size as u64);
+        if !node.status().is_logging {
+            node.update_status(|status| status.is_logging = true);
+        }
+    }
+
+    /// Adds a command of the master's own to the stream, unless its offset must stand still for a hand-over.
+    fn tell_replicas(&self, node: &Node, command: &[&str]) {
+        let status = node.status();
+        let is_frozen = status.pauses.keys().any(|reason| *reason != PauseReason::Client);
+        if self.master.is_none() && !status.is_relaying && !self.replicas.is_empty() && !is_frozen {
+            node.log.append(command);
+        }
+    }
+}
+
+/// Takes up the history that the loaded snapshot was part of, and the configured master. Before loading ends.
+pub(super) fn start(node: &'static Node, loaded: Option<&Header>) {
+    let config = node.config();
+    if config.source.sentinel_mode {
+        return;
+    }
+    let restored =
+        loaded.and_then(Position::of).filter(|position| usize::from(position.db) < config.databases);
+    if let Some(position) = restored {
+        node.start_logging();
+        node.with_all_shards(move |_, _| {
+            let mut state = node.replication.state.lock();
+            node.log.restart(position.offset, Some(position.db));
+            (state.history, state.is_recorded) = (History::new(position.id), true);
+            // Replicas may have had more of the old history than the snapshot holds.
+            if state.master.is_none() && node.config().replicaof.is_none() {
+                state.history.branch(super::random_id(), position.offset);
+            }
+        });
+    }
+    if let Some((host, port)) = config.replicaof.clone() {
+        node.follow(host, port);
+    }
+    node.on_control(move |_| {
+        runtime::spawn(async move {
+            loop {
+                runtime::sleep(SUPERVISION_PERIOD).await;
+                supervise(node);
+            }
+        });
+    });
+}
+
+fn supervise(node: &Node) {
+    let (config, mut state) = (node.config(), node.replication.state.lock());
+    node.log.set_backlog(config.repl_backlog_size as u64);
+    if state.last_ping.elapsed() >= config.repl_ping_replica_period {
+        state.last_ping = Instant::now();
+        state.tell_replicas(node, &["PING"]);
+    }
+    state.count_good_replicas(node);
+    state.answer_waiters(node);
+
+    let is_used = state.master.is_some()
+        || !state.replicas.is_empty()
+        || config.appendonly
+        || node.log.reader_count() > 0;
+    if is_used || config.repl_backlog_ttl.is_zero() {
+        state.log_wanted = Instant::now();
+    } else if state.log_wanted.elapsed() > config.repl_backlog_ttl && node.status().is_logging {
+        tracing::info!("dropping the replication backlog, which no replica has used for repl-backlog-ttl");
+        (state.history, state.is_recorded) = (History::new(super::random_id()), false);
+        node.update_status(|status| status.is_logging = false);
+    }
+}

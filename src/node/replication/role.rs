@@ -1,0 +1,105 @@
+//! Changes between being a master and being a replica.
+
+use std::net::Shutdown;
+
+use super::{LinkState, Master, State, master};
+use crate::command::Error;
+use crate::node::Node;
+
+impl Node {
+    /// Makes this node a replica of that one, from any thread and without waiting. Says whether that is a change.
+    pub fn follow(&'static self, host: String, port: u16) -> bool {
+        self.replication.state.lock().follow(self, host, port)
+    }
+
+    /// Makes this node a master, from any thread and without waiting. Says whether that is a change.
+    /// Writes are accepted from the next [`Node::quiesce`] on.
+    pub fn promote(&'static self) -> bool {
+        self.replication.state.lock().promote(self)
+    }
+}
+
+impl State {
+    pub(super) fn follow(&mut self, node: &'static Node, host: String, port: u16) -> bool {
+        if self
+            .master
+            .as_ref()
+            .is_some_and(|master| master.host.eq_ignore_ascii_case(&host) && master.port == port)
+        {
+            return false;
+        }
+        tracing::info!("becoming a replica of {host}:{port}");
+        self.leave_master(node);
+        self.want_log(node);
+        if !node.config().cluster_enabled {
+            node.update_config(|config| config.replicaof = Some((host.clone(), port)));
+            for shard in node.all_shards().iter() {
+                node.post(shard, |shard, db| shard.unblock_where(db, |_, _| Some(role_changed())));
+            }
+        }
+        node.update_status(|status| (status.is_replica, status.is_stale) = (true, true));
+        self.waiters.drain(..).for_each(|waiter| waiter.parked.finish(|_| Err(role_changed())));
+        self.master = Some(Master {
+            host,
+            port,
+            link: LinkState::Waiting,
+            down_since: None,
+            has_synced: false,
+            socket: None,
+        });
+        master::connect_in_background(node, self.epoch);
+        true
+    }
+
+    pub(super) fn promote(&mut self, node: &'static Node) -> bool {
+        if self.master.is_none() {
+            return false;
+        }
+        self.leave_master(node);
+        node.update_config(|config| config.replicaof = None);
+        let epoch = self.epoch;
+        // By then all that was taken from the old master is in the log, and no client has written.
+        node.quiesce(move |_, _| {
+            let mut state = node.replication.state.lock();
+            if state.epoch == epoch {
+                state.history.branch(crate::node::random_id(), node.log.end());
+                state.drop_replicas(node);
+                node.update_status(|status| {
+                    (status.is_replica, status.is_relaying, status.is_stale) = (false, false, false)
+                });
+                tracing::info!("now a master, at offset {}", node.log.end());
+            }
+        });
+        true
+    }
+
+    /// Replicas learn of a history's new name by connecting again.
+    pub(super) fn drop_replicas(&mut self, node: &Node) {
+        for replica in self.replicas.drain(..) {
+            replica.transfer.abandon();
+            node.post(replica.client.shard, move |shard, db| shard.disconnect(db, replica.client));
+        }
+    }
+
+    /// The master, unless the work that belongs to `epoch` is obsolete.
+    pub(super) fn master_in(&mut self, epoch: u64) -> Option<&mut Master> {
+        self.master.as_mut().filter(|_| self.epoch == epoch)
+    }
+
+    fn leave_master(&mut self, node: &Node) {
+        self.epoch += 1;
+        let Some(master) = self.master.take() else { return };
+        if let Some(socket) = master.socket {
+            let _ = socket.shutdown(Shutdown::Both);
+        }
+        if let LinkState::Up(client) = master.link {
+            node.post(client.shard, move |shard, db| shard.disconnect(db, client));
+        }
+    }
+}
+
+fn role_changed() -> Error {
+    Error::coded(
+        "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
+    )
+}
