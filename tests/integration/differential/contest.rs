@@ -100,8 +100,11 @@ impl Contest {
                     mismatch(step, requests, position, actual, expected)
                 {
                     let subject = String::from_utf8_lossy(&command.0[0]).to_uppercase();
-                    let detail =
-                        format!("{command:.200} (got, then expected):\n{}", contrast(actual, expected));
+                    let detail = format!(
+                        "{:.200} (got, then expected):\n{}",
+                        abridged(command),
+                        contrast(actual, expected)
+                    );
                     return Some(Difference { subject, steps: index + 1, detail });
                 }
             }
@@ -174,13 +177,24 @@ impl Case {
             self.protocol, self.depth
         );
         for step in &self.steps {
-            let commands: Vec<_> = step.commands.iter().map(|command| format!("{command:.300}")).collect();
+            let commands: Vec<_> = step.commands.iter().map(|command| abridged(command)).collect();
             let wrapper =
                 if step.wrapper == Wrapper::Plain { String::new() } else { format!("{:?}: ", step.wrapper) };
             writeln!(report, "  > {wrapper}{}", commands.join("; ")).unwrap();
         }
         format!("{report}  {}\n", difference.detail)
     }
+}
+
+/// The command, with each long run of one byte given by its length.
+fn abridged(command: &Request) -> String {
+    let word = |word: &Vec<u8>| match word[..] {
+        [first, ..] if word.len() > 16 && word.iter().all(|&byte| byte == first) => {
+            format!("<{}*{}>", word.len(), first.escape_ascii()).into_bytes()
+        }
+        _ => word.clone(),
+    };
+    Request(command.0.iter().map(word).collect()).to_string()
 }
 
 fn with_cleanup(step: &Step) -> Step {

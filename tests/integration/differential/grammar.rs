@@ -29,7 +29,7 @@ const KEYS: Family = &[
     (2, "SCAN $cursor <[MATCH $pattern] [TYPE $type] (COUNT 1000000 | [COUNT $count])>"),
     (2, "(OBJECT (ENCODING | REFCOUNT | IDLETIME | FREQ) $key | MEMORY USAGE $key [SAMPLES $count])"),
     (2, "(RESTORE | RESTORE-ASKING) $key (0 | $millis) $payload <[REPLACE] [IDLETIME $count | FREQ $count]>"),
-    (1, "RESTORE $key $unix_millis $payload <ABSTTL [REPLACE]>"),
+    (1, "(RESTORE | RESTORE-ASKING) $key $unix_millis $payload <ABSTTL [REPLACE]>"),
     (1, "(DBSIZE | DBSIZE | (FLUSHDB | FLUSHALL) [ASYNC | SYNC])"),
 ];
 
@@ -60,7 +60,7 @@ const BITMAPS: Family = &[
     (2, "SET $string ($value | $bytes)"),
     (3, "SETBIT $string $offset $bit"),
     (1, "GETBIT $string $offset"),
-    (3, "BITCOUNT $string [$index $index [BYTE | BIT]]"),
+    (3, "BITCOUNT $string [$index | $index $index [BYTE | BIT]]"),
     (4, "BITPOS $string $bit [$index | $index $index [BYTE | BIT]]"),
     (3, "BITOP ((AND | OR | XOR) $string $string... | NOT $string $string)"),
     (
@@ -97,7 +97,7 @@ const HASHES: Family = &[
     (2, "HINCRBY $hash $member $integer"),
     (2, "HINCRBYFLOAT $hash $member $float"),
     (2, "HRANDFIELD $hash [$index [WITHVALUES]]"),
-    (1, "HSCAN $hash $cursor <[MATCH $pattern] (COUNT 1000000 | [COUNT $count])>"),
+    (1, "HSCAN $hash $cursor <[NOVALUES] [MATCH $pattern] (COUNT 1000000 | [COUNT $count])>"),
 ];
 
 const SETS: Family = &[
@@ -153,7 +153,7 @@ const SORTED_SETS: Family = &[
     ),
     (2, "(ZDIFF #($zset | $set) [WITHSCORES] | ZDIFFSTORE $zset #($zset | $set))"),
     (1, "ZINTERCARD #($zset | $set) [LIMIT $count]"),
-    (1, "ZSCAN $zset $cursor <[MATCH $pattern] (COUNT 1000000 | [COUNT $count])>"),
+    (1, "ZSCAN $zset $cursor <[NOSCORES] [MATCH $pattern] (COUNT 1000000 | [COUNT $count])>"),
 ];
 
 const STREAMS: Family = &[

@@ -53,42 +53,64 @@ pub fn is_allowed(request: &Request) -> bool {
             parse_integer(words.at(2)).is_none_or(|lifetime| lifetime < 0 || lifetime % LIFETIME_GRAIN == 0);
         is_coarse || !(words.has("GT") || words.has("LT"))
     };
+    !meets_a_valkey_fault(&words)
+        && match words.name().as_str() {
+            "SET" | "GETEX" => {
+                words.after("EX").all(|word| lasts(word, 1000))
+                    && words.after("PX").all(|word| lasts(word, 1))
+            }
+            "SETEX" | "EXPIRE" => lasts(words.at(2), 1000) && compares_stably(),
+            "PSETEX" | "PEXPIRE" => lasts(words.at(2), 1) && compares_stably(),
+            "RESTORE" | "RESTORE-ASKING" => lasts(words.at(2), 1) || words.has("ABSTTL"),
+            "BLPOP" | "BRPOP" | "BRPOPLPUSH" | "BLMOVE" | "BZPOPMIN" | "BZPOPMAX" => {
+                words.0.len() < 3 || is_brief(words.at(words.0.len() - 1))
+            }
+            "BLMPOP" | "BZMPOP" => is_brief(words.at(1)),
+            "XREAD" | "XREADGROUP" => {
+                words.after("BLOCK").all(|word| word == b"1" || outside(word, 0, i64::MAX))
+            }
+            "XPENDING" => words.after("IDLE").all(is_timeless),
+            "XCLAIM" | "XAUTOCLAIM" => is_timeless(words.at(4)),
+            "SETRANGE" | "SETBIT" => is_near(words.at(2)),
+            "BITFIELD" => (3..words.0.len())
+                .all(|at| !words.is(at - 2, "SET") && !words.is(at - 2, "INCRBY") || is_near(words.at(at))),
+            "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER" => outside(words.at(2), -i64::MAX, -5000),
+            "LCS" => !words.at(1).starts_with(b"string") && !words.at(1).starts_with(b"sketch"),
+            "SORT" | "SORT_RO" => !sorts_with_ties(&words) || !(words.has("LIMIT") || words.has("STORE")),
+            // Ranges by name are defined only where all scores are equal.
+            "ZLEXCOUNT" | "ZREMRANGEBYLEX" | "ZRANGEBYLEX" | "ZREVRANGEBYLEX" => {
+                !words.at(1).starts_with(b"zset")
+            }
+            "ZRANGE" => !words.has("BYLEX") || !words.at(1).starts_with(b"zset"),
+            "ZRANGESTORE" => {
+                !words.at(1).starts_with(b"lex") && (!words.has("BYLEX") || !words.at(2).starts_with(b"zset"))
+            }
+            "ZADD" if words.at(1).starts_with(b"lex") => {
+                words.0.iter().skip(2).step_by(2).all(|score| score == b"0")
+            }
+            _ => true,
+        }
+}
+
+/// Requests that Valkey answers wrongly, each listed in docs/differences.md.
+fn meets_a_valkey_fault(words: &Words) -> bool {
+    let exceeds = |index, limit: u64| {
+        parse_integer(words.at(index)).is_some_and(|number| number.unsigned_abs() > limit)
+    };
     match words.name().as_str() {
-        "SET" | "GETEX" => {
-            words.after("EX").all(|word| lasts(word, 1000)) && words.after("PX").all(|word| lasts(word, 1))
+        // It drops the index's upper bits.
+        "LSET" => exceeds(2, i32::MAX as u64),
+        // The deadline overflows into the past.
+        "RESTORE" | "RESTORE-ASKING" => {
+            !words.has("ABSTTL") && exceeds(2, (i64::MAX - ABSOLUTE_DEADLINES.end) as u64)
         }
-        "SETEX" | "EXPIRE" => lasts(words.at(2), 1000) && compares_stably(),
-        "PSETEX" | "PEXPIRE" => lasts(words.at(2), 1) && compares_stably(),
-        "RESTORE" | "RESTORE-ASKING" => lasts(words.at(2), 1) || words.has("ABSTTL"),
-        "BLPOP" | "BRPOP" | "BRPOPLPUSH" | "BLMOVE" | "BZPOPMIN" | "BZPOPMAX" => {
-            words.0.len() < 3 || is_brief(words.at(words.0.len() - 1))
+        // The distance to the greatest value overflows, so a very negative one saturates upwards.
+"BITFIELD" => words.has("SAT") && (5..words.0.len()).any(|at| words.is(at - 3, "SET") && words.at(at).starts_with(b"-") && exceeds(at, 1 << 62)),
+// A negative offset gives nothing from a packed sorted set, but counts from the end of a large one.
+        name if name.starts_with('Z') && name.contains("RANGE") => {
+            words.after("LIMIT").any(|offset| offset.starts_with(b"-"))
         }
-        "BLMPOP" | "BZMPOP" => is_brief(words.at(1)),
-        "XREAD" | "XREADGROUP" => words.after("BLOCK").all(|word| word == b"1" || outside(word, 0, i64::MAX)),
-        "XPENDING" => words.after("IDLE").all(is_timeless),
-        "XCLAIM" | "XAUTOCLAIM" => is_timeless(words.at(4)),
-        "SETRANGE" | "SETBIT" => is_near(words.at(2)),
-        // Valkey's range check overflows for such a value, and saturates it upwards.
-        "BITFIELD" if words.has("SAT") && !words.0.iter().all(|word| outside(word, i64::MIN, -(1 << 62))) => {
-            false
-        }
-        "BITFIELD" => (3..words.0.len())
-            .all(|at| !words.is(at - 2, "SET") && !words.is(at - 2, "INCRBY") || is_near(words.at(at))),
-        "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER" => outside(words.at(2), -i64::MAX, -5000),
-        "LCS" => !words.at(1).starts_with(b"string") && !words.at(1).starts_with(b"sketch"),
-        "SORT" | "SORT_RO" => !sorts_with_ties(&words) || !(words.has("LIMIT") || words.has("STORE")),
-        // Ranges by name are defined only where all scores are equal.
-        "ZLEXCOUNT" | "ZREMRANGEBYLEX" | "ZRANGEBYLEX" | "ZREVRANGEBYLEX" => {
-            !words.at(1).starts_with(b"zset")
-        }
-        "ZRANGE" => !words.has("BYLEX") || !words.at(1).starts_with(b"zset"),
-        "ZRANGESTORE" => {
-            !words.at(1).starts_with(b"lex") && (!words.has("BYLEX") || !words.at(2).starts_with(b"zset"))
-        }
-        "ZADD" if words.at(1).starts_with(b"lex") => {
-            words.0.iter().skip(2).step_by(2).all(|score| score == b"0")
-        }
-        _ => true,
+        _ => false,
     }
 }
 
@@ -105,10 +127,12 @@ pub fn cleanup(request: &Request) -> Vec<Request> {
     match words.name().as_str() {
         "SPOP" => vec![request!["EXISTS", key], request!["DEL", key]],
         "XADD" if words.has("*") => vec![request!["DEL", key]],
-        // Valkey keeps part of a PFADD of several elements that fails on a damaged value.
-        "SETRANGE" | "APPEND" | "SETBIT" | "BITFIELD" if key.starts_with(b"sketch") => {
-            vec![request!["PFCOUNT", key, key], request!["PFADD", key, "one"], request!["GETDEL", key]]
-        }
+// How far a write to a corrupted HyperLogLog gets before it fails is unspecified.
+"SETRANGE" | "APPEND" | "SETBIT" | "BITFIELD" | "BITOP" => {
+let key = words.at(if words.is(0, "BITOP") { 2 } else { 1 });
+let is_sketch = words.0.iter().any(|word| word.starts_with(b"sketch"));
+if is_sketch { vec![request!["PFCOUNT", key], request!["DEL", key]] } else { Vec::new() }
+}
         _ => Vec::new(),
     }
 }
@@ -150,7 +174,8 @@ fn specified_part(words: &Words, reply: Value) -> Value {
         "OBJECT" if matches!(reply.as_str(), Some("int" | "embstr" | "raw")) => Value::bulk("string"),
         "SCAN" => scanned(words, words.at(1), reply, sorted),
         "SSCAN" => scanned(words, words.at(2), reply, sorted),
-        "HSCAN" | "ZSCAN" => scanned(words, words.at(2), reply, sorted_pairs),
+        "HSCAN" | "ZSCAN" if words.has("NOVALUES") || words.has("NOSCORES") => scanned(words, words.at(2), reply, sorted),
+"HSCAN" | "ZSCAN" => scanned(words, words.at(2), reply, sorted_pairs),
         "XINFO" => without_volatile_fields(reply),
         "XPENDING" if words.0.len() > 3 => {
             blank_column(&mut reply, 2);

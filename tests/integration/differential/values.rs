@@ -120,7 +120,7 @@ impl Source {
             }
             "id_bound" if self.rng.bool() => self.word("- + - + - + (- (+"),
             "id_bound" => format!("{}{}", self.pick(&["", "", "("]), self.text("id")),
-            "last_id" if self.rng.u8(..3) == 0 => self.word("$ $ 0 >"),
+            "last_id" if self.rng.u8(..3) == 0 => self.word("$ $ 0 > +"),
             "unread" if self.rng.u8(..4) > 0 => self.word("> > > > 0"),
             "last_id" | "unread" => self.text("id"),
             _ => return None,
