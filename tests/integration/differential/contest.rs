@@ -37,6 +37,13 @@ struct Case {
     steps: Vec<Step>,
 }
 
+#[derive(Default)]
+struct Outcome {
+    replies: Vec<Value>,
+    /// Each key's notifications, in order. Those of different keys may come from different shards.
+    events: BTreeMap<Value, Vec<String>>,
+}
+
 struct Difference {
     /// The command at fault, or what else went wrong. Shrinking keeps it the same.
     subject: String,
@@ -82,9 +89,9 @@ impl Contest {
         let steps: Vec<_> = case.steps.iter().map(with_cleanup).collect();
         let requests: Vec<_> = steps.iter().map(Step::requests).collect();
         let all_requests = requests.concat();
-        let expected = case.replies(&self.oracle, &all_requests).expect("the oracle failed");
-        let actual = match case.replies(&self.subject, &all_requests) {
-            Ok(replies) => replies,
+        let expected = case.play(&self.oracle, &all_requests).expect("the oracle failed");
+        let actual = match case.play(&self.subject, &all_requests) {
+            Ok(outcome) => outcome,
             Err(error) => {
                 let log = self.subject.log();
                 let last_words = log.find("panicked").map_or("", |start| &log[start..]);
@@ -93,7 +100,7 @@ impl Contest {
                 return Some(Difference { subject: "the connection".into(), steps: steps.len(), detail });
             }
         };
-        let mut replies = actual.iter().zip(&expected);
+        let mut replies = actual.replies.iter().zip(&expected.replies);
         for (index, (step, requests)) in steps.iter().zip(&requests).enumerate() {
             for (position, (actual, expected)) in replies.by_ref().take(requests.len()).enumerate() {
                 if let Some((command, actual, expected)) =
@@ -109,8 +116,22 @@ impl Contest {
                 }
             }
         }
-        let detail = Data::of(&self.subject).difference_beyond_timing(&Data::of(&self.oracle))?;
-        Some(Difference { subject: "the final data".into(), steps: steps.len(), detail })
+        if let Some(detail) = Data::of(&self.subject).difference_beyond_timing(&Data::of(&self.oracle)) {
+            return Some(Difference { subject: "the final data".into(), steps: steps.len(), detail });
+        }
+        let keys = actual.events.keys().chain(expected.events.keys());
+        let mut events = keys.map(|key| (key, actual.events.get(key), expected.events.get(key)));
+        let (key, actual, expected) = events.find(|(_, actual, expected)| actual != expected)?;
+        let detail = format!("the events of {key} (got, then expected):\n{}", contrast(&actual, &expected));
+        let at = |e: Option<&Vec<String>>| e.cloned().unwrap_or_default();
+        let (a, b) = (at(actual), at(expected));
+        let i = a.iter().zip(&b).take_while(|(x, y)| x == y).count();
+        let t = |v: &Vec<String>| v.get(i).map_or(String::new(), |s| s.split(':').nth(1).unwrap().to_owned()); /*TEMP*/
+        Some(Difference {
+            subject: format!("the keyspace events {}", if b.len() > a.len() { t(&b) } else { t(&a) }),
+            steps: steps.len(),
+            detail,
+        })
     }
 
     /// Drops runs of steps, then wrappers, commands and arguments, for as long as the same difference shows.
@@ -158,16 +179,27 @@ impl Case {
         }
     }
 
-    fn replies(&self, server: &Server, requests: &[Request]) -> Result<Vec<Value>, Error> {
+    fn play(&self, server: &Server, requests: &[Request]) -> Result<Outcome, Error> {
         let mut client = server.connect().client;
         let limit = |request: Request, (name, values): &(&str, [i32; 2])| {
             request.arg(name).arg(values[usize::from(self.has_small_limits)])
         };
-        client.run(&LIMITS.iter().fold(request!["CONFIG", "SET"], limit))?;
+        client.run(&LIMITS.iter().fold(request!["CONFIG", "SET", "notify-keyspace-events", "EAn"], limit))?;
         client.run(&request!["FLUSHALL"])?;
         client.run(&request!["HELLO", self.protocol])?;
-        let replies = requests.chunks(self.depth).map(|requests| client.pipeline(requests));
-        Ok(replies.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
+        let mut subscriber = server.connect().client;
+        subscriber.run(&request!["PSUBSCRIBE", "__keyevent@*"])?;
+        let mut outcome = Outcome::default();
+        for requests in requests.chunks(self.depth) {
+            outcome.replies.extend(client.pipeline(requests)?);
+        }
+        subscriber.send(&request!["PING"])?;
+        while let [_, _, event, key] = subscriber.receive()?.items() {
+            // A deadline set in the past is a deletion to Redis 7.2 and Ringshard, but an expiry to Valkey.
+let event = event.as_str().unwrap().replace("__keyevent", "").replace("expired", "del");
+outcome.events.entry(key.clone()).or_default().push(event);
+        }
+        Ok(outcome)
     }
 
     fn report(&self, seed: u64, difference: &Difference) -> String {

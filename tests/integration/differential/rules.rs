@@ -104,9 +104,16 @@ fn meets_a_valkey_fault(words: &Words) -> bool {
         "RESTORE" | "RESTORE-ASKING" => {
             !words.has("ABSTTL") && exceeds(2, (i64::MAX - ABSOLUTE_DEADLINES.end) as u64)
         }
-        // The distance to the greatest value overflows, so a very negative one saturates upwards.
-"BITFIELD" => words.has("SAT") && (5..words.0.len()).any(|at| words.is(at - 3, "SET") && words.at(at).starts_with(b"-") && exceeds(at, 1 << 62)),
-// A negative offset gives nothing from a packed sorted set, but counts from the end of a large one.
+        // If every write fails, it lengthens the string without reporting a change.
+"BITFIELD" if (2..words.0.len()).find(|&at| ["FAIL", "SET", "INCRBY"].iter().any(|word| words.is(at, word))).is_some_and(|at| words.is(at, "FAIL")) => true,
+// The distance to the greatest value overflows, so a very negative one saturates upwards.
+        "BITFIELD" => {
+            words.has("SAT")
+                && (5..words.0.len()).any(|at| {
+                    words.is(at - 3, "SET") && words.at(at).starts_with(b"-") && exceeds(at, 1 << 62)
+                })
+        }
+        // A negative offset gives nothing from a packed sorted set, but counts from the end of a large one.
         name if name.starts_with('Z') && name.contains("RANGE") => {
             words.after("LIMIT").any(|offset| offset.starts_with(b"-"))
         }
@@ -127,12 +134,12 @@ pub fn cleanup(request: &Request) -> Vec<Request> {
     match words.name().as_str() {
         "SPOP" => vec![request!["EXISTS", key], request!["DEL", key]],
         "XADD" if words.has("*") => vec![request!["DEL", key]],
-// How far a write to a corrupted HyperLogLog gets before it fails is unspecified.
-"SETRANGE" | "APPEND" | "SETBIT" | "BITFIELD" | "BITOP" => {
-let key = words.at(if words.is(0, "BITOP") { 2 } else { 1 });
-let is_sketch = words.0.iter().any(|word| word.starts_with(b"sketch"));
-if is_sketch { vec![request!["PFCOUNT", key], request!["DEL", key]] } else { Vec::new() }
-}
+        // How far a write to a corrupted HyperLogLog gets before it fails is unspecified.
+        "SETRANGE" | "APPEND" | "SETBIT" | "BITFIELD" | "BITOP" => {
+            let key = words.at(if words.is(0, "BITOP") { 2 } else { 1 });
+            let is_sketch = words.0.iter().any(|word| word.starts_with(b"sketch"));
+            if is_sketch { vec![request!["PFCOUNT", key], request!["DEL", key]] } else { Vec::new() }
+        }
         _ => Vec::new(),
     }
 }
@@ -174,8 +181,10 @@ fn specified_part(words: &Words, reply: Value) -> Value {
         "OBJECT" if matches!(reply.as_str(), Some("int" | "embstr" | "raw")) => Value::bulk("string"),
         "SCAN" => scanned(words, words.at(1), reply, sorted),
         "SSCAN" => scanned(words, words.at(2), reply, sorted),
-        "HSCAN" | "ZSCAN" if words.has("NOVALUES") || words.has("NOSCORES") => scanned(words, words.at(2), reply, sorted),
-"HSCAN" | "ZSCAN" => scanned(words, words.at(2), reply, sorted_pairs),
+        "HSCAN" | "ZSCAN" if words.has("NOVALUES") || words.has("NOSCORES") => {
+            scanned(words, words.at(2), reply, sorted)
+        }
+        "HSCAN" | "ZSCAN" => scanned(words, words.at(2), reply, sorted_pairs),
         "XINFO" => without_volatile_fields(reply),
         "XPENDING" if words.0.len() > 3 => {
             blank_column(&mut reply, 2);

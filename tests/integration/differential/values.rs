@@ -40,7 +40,7 @@ const NOT_NUMBERS: &[&str] = &[
     "18446744073709551616",
 ];
 const ODD_TEXT: &[&[u8]] =
-    &[b"", b" ", b"\r\n", b"\xff\xfe", b"a\0b", "caf\u{e9}".as_bytes(), b"*", b"'\"\\", b"-0", b"007"];
+    &[b"", b" ", b"\r\n", b"\xff\xfe", b"n\0l", "caf\u{e9}".as_bytes(), b"*", b"'\"\\", b"-0", b"007"];
 const KEYWORDS: &str = "NX XX GT LT CH GET COUNT LIMIT MATCH REV WITHSCORES BYSCORE BYLEX LEFT MIN ANY ASC STORE BIT \
     KEEPTTL PERSIST REPLACE WEIGHTS AGGREGATE STREAMS MAXLEN MINID FULL JUSTID INCR";
 
