@@ -9,6 +9,7 @@ pub mod command;
 pub mod config;
 pub mod durable;
 pub mod glob;
+mod grisu;
 pub mod long_double;
 pub mod memory;
 pub mod node;

@@ -1,6 +1,6 @@
 //! Numbers as text, read and written by Redis's rules.
 
-use std::fmt::Write;
+use crate::grisu::{self, Decimal};
 
 /// Reads a canonical decimal integer: no sign but `-`, no leading zero, no space.
 #[inline]
@@ -64,7 +64,7 @@ impl FloatText {
         } else if magnitude <= (1u64 << 62) as f64 && magnitude as u64 as f64 == magnitude {
             text.push(itoa::Buffer::new().format(magnitude as u64).as_bytes());
         } else {
-            text.push_shortest(magnitude);
+            text.push_decimal(grisu::decimal(magnitude));
         }
         text
     }
@@ -78,32 +78,38 @@ impl FloatText {
         self.len += bytes.len();
     }
 
+    fn push_zeros(&mut self, count: i32) {
+        (0..count).for_each(|_| self.push(b"0"));
+    }
+
     /// Chooses between plain and scientific notation where Redis does.
-    fn push_shortest(&mut self, magnitude: f64) {
-        let mut scientific = FloatText::default();
-        let _ = write!(scientific, "{magnitude:e}");
-        let text = scientific.as_bytes();
-        let (mantissa, exponent) = text.split_at(memchr::memchr(b'e', text).unwrap_or(0));
-        let exponent = parse_integer(&exponent[1..]).unwrap_or(0);
-        let digits = mantissa.iter().filter(|byte| byte.is_ascii_digit()).count() as i64;
-        let last_digit_power = exponent - (digits - 1);
-        let plain = match last_digit_power {
-            0.. => last_digit_power < 8,
-            _ => last_digit_power > -7 || exponent.abs() < 4,
-        };
-        if plain {
-            let _ = write!(self, "{magnitude}");
+    fn push_decimal(&mut self, Decimal { digits, power }: Decimal) {
+        let mut buffer = itoa::Buffer::new();
+        let digits = buffer.format(digits).as_bytes();
+        let exponent = power + digits.len() as i32 - 1;
+        if (0..8).contains(&power) {
+            self.push(digits);
+            self.push_zeros(power);
+        } else if power >= 8 || (power <= -7 && exponent.abs() >= 4) {
+            self.push_with_point(digits, 1);
+            self.push(if exponent < 0 { b"e" } else { b"e+" });
+            self.push(itoa::Buffer::new().format(exponent).as_bytes());
+        } else if exponent >= 0 {
+            self.push_with_point(digits, exponent as usize + 1);
         } else {
-            self.push(mantissa);
-            let _ = write!(self, "e{exponent:+}");
+            self.push(b"0.");
+            self.push_zeros(-exponent - 1);
+            self.push(digits);
         }
     }
-}
 
-impl Write for FloatText {
-    fn write_str(&mut self, text: &str) -> std::fmt::Result {
-        self.push(text.as_bytes());
-        Ok(())
+    fn push_with_point(&mut self, digits: &[u8], whole_digits: usize) {
+        let (whole, fraction) = digits.split_at(whole_digits);
+        self.push(whole);
+        if !fraction.is_empty() {
+            self.push(b".");
+            self.push(fraction);
+        }
     }
 }
 

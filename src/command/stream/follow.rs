@@ -227,7 +227,7 @@ fn plain_position(stream: Option<&Stream>, id: &[u8]) -> Result<Position> {
     let log = stream.map(Stream::log);
     let after = match id {
         b"$" => log.map(|log| log.history().last_id),
-        b"+" => log.and_then(|log| log.iter().next_back()?.id.previous()),
+        b"+" => log.filter(|log| !log.is_empty()).and_then(|log| log.history().last_id.previous()),
         b">" => {
             return Err(Error::plain(
                 "The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option.",

@@ -86,7 +86,7 @@ impl Contest {
     }
 
     fn run(&mut self, case: &Case) -> Option<Difference> {
-        let steps: Vec<_> = case.steps.iter().map(with_cleanup).collect();
+        let steps: Vec<_> = case.steps.iter().map(|step| made_comparable(step, case.protocol)).collect();
         let requests: Vec<_> = steps.iter().map(Step::requests).collect();
         let all_requests = requests.concat();
         let expected = case.play(&self.oracle, &all_requests).expect("the oracle failed");
@@ -196,8 +196,8 @@ impl Case {
         subscriber.send(&request!["PING"])?;
         while let [_, _, event, key] = subscriber.receive()?.items() {
             // A deadline set in the past is a deletion to Redis 7.2 and Ringshard, but an expiry to Valkey.
-let event = event.as_str().unwrap().replace("__keyevent", "").replace("expired", "del");
-outcome.events.entry(key.clone()).or_default().push(event);
+            let event = event.as_str().unwrap().replace("__keyevent", "").replace("expired", "del");
+            outcome.events.entry(key.clone()).or_default().push(event);
         }
         Ok(outcome)
     }
@@ -229,10 +229,17 @@ fn abridged(command: &Request) -> String {
     Request(command.0.iter().map(word).collect()).to_string()
 }
 
-fn with_cleanup(step: &Step) -> Step {
+fn made_comparable(step: &Step, client_protocol: u16) -> Step {
+    let mut wrapper = step.wrapper;
+    if let Wrapper::Script { protocol, .. } = &mut wrapper
+        && client_protocol == 2
+        && step.commands.iter().any(rules::replies_with_a_map)
+    {
+        *protocol = 2;
+    }
     let commands =
         step.commands.iter().flat_map(|command| [vec![command.clone()], rules::cleanup(command)].concat());
-    Step { wrapper: step.wrapper, commands: commands.collect() }
+    Step { wrapper, commands: commands.collect() }
 }
 
 /// The command to blame for the replies to one of a step's requests, and its own replies.

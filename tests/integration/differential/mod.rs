@@ -88,6 +88,29 @@ fn every_data_command_is_generated_with_every_option() {
     assert!(missing.is_empty(), "never generated: {missing:?}");
 }
 
+#[test]
+fn scores_are_spelt_like_valkeys() {
+    let mut rng = seeded_rng();
+    let servers = [Server::ringshard(1).start(), Server::valkey().start()];
+    for _ in 0..rounds(4) {
+        let any = |_| [f64::from_bits(rng.u64(..)), rng.f64() * 10f64.powi(rng.i32(-12..28))];
+        let scores = (0..2500).flat_map(any).filter(|score| score.is_finite()).enumerate();
+        let add = scores.fold(request!["ZADD", "scores"], |add, (member, score)| {
+            add.arg(format!("{score:e}")).arg(member)
+        });
+        let [actual, expected] = servers.each_ref().map(|server| {
+            server.run(&add);
+            server.run("ZPOPMIN scores 5000")
+        });
+        assert_eq!(actual.items().len(), expected.items().len());
+        actual
+            .items()
+            .iter()
+            .zip(expected.items())
+            .for_each(|(actual, expected)| assert_eq!(actual, expected));
+    }
+}
+
 /// Whatever differs between two Valkeys is unspecified, and must not be compared.
 #[test]
 fn valkey_answers_like_itself() {

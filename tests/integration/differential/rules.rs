@@ -70,7 +70,12 @@ pub fn is_allowed(request: &Request) -> bool {
                 words.after("BLOCK").all(|word| word == b"1" || outside(word, 0, i64::MAX))
             }
             "XPENDING" => words.after("IDLE").all(is_timeless),
-            "XCLAIM" | "XAUTOCLAIM" => is_timeless(words.at(4)),
+            "XCLAIM" => is_timeless(words.at(4)),
+            // Valkey allocates by the count, so its answer depends on the machine.
+            "XAUTOCLAIM" => {
+                is_timeless(words.at(4))
+                    && words.after("COUNT").all(|count| outside(count, 1 << 20, i64::MAX / 16))
+            }
             "SETRANGE" | "SETBIT" => is_near(words.at(2)),
             "BITFIELD" => (3..words.0.len())
                 .all(|at| !words.is(at - 2, "SET") && !words.is(at - 2, "INCRBY") || is_near(words.at(at))),
@@ -105,8 +110,14 @@ fn meets_a_valkey_fault(words: &Words) -> bool {
             !words.has("ABSTTL") && exceeds(2, (i64::MAX - ABSOLUTE_DEADLINES.end) as u64)
         }
         // If every write fails, it lengthens the string without reporting a change.
-"BITFIELD" if (2..words.0.len()).find(|&at| ["FAIL", "SET", "INCRBY"].iter().any(|word| words.is(at, word))).is_some_and(|at| words.is(at, "FAIL")) => true,
-// The distance to the greatest value overflows, so a very negative one saturates upwards.
+        "BITFIELD"
+            if (2..words.0.len())
+                .find(|&at| ["FAIL", "SET", "INCRBY"].iter().any(|word| words.is(at, word)))
+                .is_some_and(|at| words.is(at, "FAIL")) =>
+        {
+            true
+        }
+        // The distance to the greatest value overflows, so a very negative one saturates upwards.
         "BITFIELD" => {
             words.has("SAT")
                 && (5..words.0.len()).any(|at| {
@@ -125,6 +136,11 @@ fn meets_a_valkey_fault(words: &Words) -> bool {
 fn sorts_with_ties(words: &Words) -> bool {
     let is_unsorted = words.after("BY").any(|pattern| !pattern.contains(&b'*'));
     (is_unsorted && !words.at(1).starts_with(b"ordered")) || (words.has("BY") && words.has("ALPHA"))
+}
+
+/// Whether its RESP3 reply is a map with a meaningful order, which a script would pass on to RESP2 in Lua's.
+pub fn replies_with_a_map(request: &Request) -> bool {
+    ["LCS", "XINFO", "XREAD", "XREADGROUP"].contains(&Words(&request.0).name().as_str())
 }
 
 /// The commands that remove what a request may have changed at random or by the clock, after measuring it.
@@ -179,6 +195,8 @@ fn specified_part(words: &Words, reply: Value) -> Value {
         "OBJECT" if !words.is(1, "ENCODING") => shape(reply),
         // How a string is stored is no part of the interface.
         "OBJECT" if matches!(reply.as_str(), Some("int" | "embstr" | "raw")) => Value::bulk("string"),
+        // Nor is the moment at which a list is unpacked: Valkey does it even for an insertion that then fails.
+        "OBJECT" if reply.as_str() == Some("quicklist") => Value::bulk("listpack"),
         "SCAN" => scanned(words, words.at(1), reply, sorted),
         "SSCAN" => scanned(words, words.at(2), reply, sorted),
         "HSCAN" | "ZSCAN" if words.has("NOVALUES") || words.has("NOSCORES") => {
