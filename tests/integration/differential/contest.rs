@@ -123,15 +123,7 @@ impl Contest {
         let mut events = keys.map(|key| (key, actual.events.get(key), expected.events.get(key)));
         let (key, actual, expected) = events.find(|(_, actual, expected)| actual != expected)?;
         let detail = format!("the events of {key} (got, then expected):\n{}", contrast(&actual, &expected));
-        let at = |e: Option<&Vec<String>>| e.cloned().unwrap_or_default();
-        let (a, b) = (at(actual), at(expected));
-        let i = a.iter().zip(&b).take_while(|(x, y)| x == y).count();
-        let t = |v: &Vec<String>| v.get(i).map_or(String::new(), |s| s.split(':').nth(1).unwrap().to_owned()); /*TEMP*/
-        Some(Difference {
-            subject: format!("the keyspace events {}", if b.len() > a.len() { t(&b) } else { t(&a) }),
-            steps: steps.len(),
-            detail,
-        })
+        Some(Difference { subject: "the keyspace events".into(), steps: steps.len(), detail })
     }
 
     /// Drops runs of steps, then wrappers, commands and arguments, for as long as the same difference shows.
