@@ -19,6 +19,7 @@ mod protocol;
 mod pubsub;
 mod replication;
 mod scripts;
+mod persistence;
 mod security;
 mod startup;
 mod streams;

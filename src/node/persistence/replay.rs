@@ -138,7 +138,7 @@ fn run_command(
             return Err(format!("{} has the wrong number of arguments", command.full_name));
         }
         // A file has no business with the server itself.
-        if command.flags.contains(Flags::ADMIN) {
+        if command.flags.contains(Flags::ADMIN) && !command.flags.contains(Flags::WRITE) {
             return Err(format!("{} does not belong in a log", command.full_name));
         }
         shard.execute(db, Request { command, args, spot: None }, caller, reply, None);
