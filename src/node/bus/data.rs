@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::cluster::{Data, Restored, Role, SlotMove, SlotSet};
+use crate::cluster::{Data, Role, SlotMove, SlotSet};
 use crate::node::{Control, Node, Shard};
 use crate::slot::Slot;
 use crate::store::{Db, Events, Keyed};
@@ -16,7 +16,7 @@ pub(super) fn observe(control: &mut Control) -> Data {
     let summary = control.node.replication_summary();
     Data {
         loading: control.node.status().is_loading,
-        restored: Restored::Nothing,
+        restored: control.node.persistence.restored(),
         offset: summary.offset,
         link_is_up: summary.link_is_up,
     }

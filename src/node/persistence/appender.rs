@@ -8,12 +8,12 @@
 use std::fs::{self, File};
 use std::time::Duration;
 
+use super::Runs;
 use super::files::about;
 use super::folder::Folder;
 use super::gate::{self, Gate};
 use super::increment::{Cut, Increment};
 use super::rewrite::{self, News, Rewrite};
-use super::{Runs, wait_until};
 use crate::config::{AppendFsync, Config};
 use crate::node::Node;
 use crate::persist::aof::{Manifest, Part};
@@ -103,13 +103,19 @@ impl Appender {
         Ok(())
     }
 
-    /// Does what there is to do, and returns how long it may sleep if nothing wakes it.
-    pub fn step(&mut self) -> Duration {
+    /// Does what there is to do, and returns how long it may sleep if nothing wakes it. `None` once it is done.
+    pub fn step(&mut self) -> Option<Duration> {
         let config = self.node.config();
         let is_sync_wanted = std::mem::take(&mut self.node.persistence.log.lock().is_sync_wanted);
         // Before the news: whatever was gathered beyond a rewrite's instant is then known to be.
         if self.increment.as_mut().is_some_and(|increment| !increment.gather_unless_stuck()) {
             self.close();
+        }
+        let closing = self.node.persistence.closing.lock().clone();
+        if let Some((end, line)) = closing {
+            self.write_closing(end, &line, &config);
+            *self.node.persistence.closing.lock() = None;
+            return None;
         }
         while let Some(news) = self.rewrite.as_ref().and_then(|rewrite| rewrite.news.try_recv().ok()) {
             self.take_news(news, &config);
@@ -127,10 +133,20 @@ impl Appender {
         if has_work && config.appendfsync != AppendFsync::Always {
             std::thread::sleep(REST);
         }
-        match self.increment.as_ref().filter(|_| failure.is_none()) {
+        Some(match self.increment.as_ref().filter(|_| failure.is_none()) {
             Some(increment) if increment.gathered() < self.node.log.end() => Duration::ZERO,
             Some(increment) if increment.is_syncing() => 2 * REST,
             _ => TICK,
+        })
+    }
+
+    fn write_closing(&mut self, end: Offset, line: &str, config: &Config) {
+        self.finish_sync(true);
+        if let Some(increment) = self.increment.as_mut().filter(|_| self.is_listed)
+            && increment.gather()
+            && let Err(error) = increment.close(end, line, config.aof_timestamp_enabled)
+        {
+            tracing::warn!("cannot close the append-only log: {error}");
         }
     }
 
@@ -343,18 +359,4 @@ impl Appender {
             self.node.replication_progressed();
         }
     }
-}
-
-/// Waits until all that is in the node's log is on disk.
-pub(super) fn flush(node: &Node) -> Result<(), String> {
-    const PATIENCE: Duration = Duration::from_secs(60);
-    let (persistence, end) = (&node.persistence, node.log.end());
-    let is_on_disk = |log: &LogState| log.synced.is_some_and(|synced| synced >= end);
-    wait_until(PATIENCE, || {
-        persistence.request_sync();
-        let log = *persistence.log.lock();
-        is_on_disk(&log) || log.is_failing || log.synced.is_none() && log.rewrites.failures > 0
-    });
-    let is_done = is_on_disk(&persistence.log.lock());
-    is_done.then_some(()).ok_or_else(|| "the append-only log cannot be brought up to date".into())
 }

@@ -2,7 +2,7 @@
 
 use super::folder::Folder;
 use super::saving::{self, Requester};
-use super::{appender, loading, replay};
+use super::{loading, replay, stopping};
 use crate::command::{Call, Command, Error, Flags, Group, Handler, Result};
 use crate::flags;
 use crate::node::{Node, Parked, Session, Shard};
@@ -144,7 +144,7 @@ pub fn debug_loadaof(call: &mut Call, shard: &mut Shard, session: &mut Session) 
 fn reload_log(node: &'static Node) -> std::result::Result<(), String> {
     node.with_all_shards(|_, _| {});
     super::wait_until(std::time::Duration::MAX, || !node.persistence.log.lock().rewrites.is_running());
-    appender::flush(node)?;
+    stopping::flush_log(node)?;
     node.with_all_shards(|shard, db| loading::Staged::default().install(shard, db));
     replay::load_log(node, &Folder::of(&node.config())).map(drop)
 }

@@ -90,7 +90,8 @@ impl Increment {
 
     /// Writes what was gathered up to `end`. If that fails the file is as before, and it can be tried again.
     pub fn write(&mut self, end: Offset, syncs: bool, stamps: bool) -> io::Result<()> {
-        let count = (end - self.written()) as usize;
+        // Only a `PING` for replicas can have slipped in after the `end` of a barrier.
+        let count = end.saturating_sub(self.written()) as usize;
         let (mut opening, second) = (Vec::new(), clock::unix_time().as_secs());
         if count > 0 && stamps && second > self.stamped_second {
             opening = format!("#TS:{second}\r\n").into_bytes();
@@ -115,6 +116,13 @@ impl Increment {
             self.synced = end;
         }
         Ok(())
+    }
+
+    /// Ends the file with what was gathered up to `end`, and then this line.
+    pub fn close(&mut self, end: Offset, line: &str, stamps: bool) -> io::Result<()> {
+        self.write(end, true, stamps)?;
+        let written = self.file.write_all_at(line.as_bytes(), self.len).and_then(|()| self.file.sync_data());
+        written.inspect_err(|_| _ = self.file.set_len(self.len))
     }
 
     pub fn is_syncing(&self) -> bool {

@@ -7,11 +7,13 @@ use std::time::{Duration, Instant};
 
 use super::files::{about, remove_leftovers};
 use super::folder::Folder;
-use super::{replay, saving};
-use crate::config::Config;
+use super::{replay, saving, snapshot};
+use crate::cluster::Restored;
+use crate::config::{AppendFsync, Config};
 use crate::node::status::store_settings;
 use crate::node::{Node, Shard};
 use crate::persist;
+use crate::persist::aof::Ending;
 use crate::persist::rdb::{self, Header, LoadOptions, Loaded};
 use crate::runtime::clock;
 use crate::store::Db;
@@ -25,6 +27,7 @@ pub(super) struct Loads {
     pub read_bytes: u64,
     pub keys: usize,
     pub expired_keys: usize,
+    pub restored: Restored,
 }
 
 /// A snapshot that has been read and checked to its end, and has changed nothing yet.
@@ -73,7 +76,7 @@ pub fn has_work_at_start(config: &Config) -> bool {
     !config.source.sentinel_mode && (config.appendonly || saving::path(config).try_exists().unwrap_or(true))
 }
 
-/// Loads the node's files, and gives the header of the snapshot if the data is exactly that snapshot's.
+/// Loads the node's files, and gives the header that says where in a replication stream the data stands, if any does.
 ///
 /// `is_stopped` is asked again and again meanwhile, and should take a moment. `None` if it says yes.
 pub fn load_unless(
@@ -101,14 +104,23 @@ fn load(node: &'static Node) -> Result<Option<Header>, String> {
     let (folder, path) = (Folder::of(&config), saving::path(&config));
     remove_leftovers(&config.dir);
     remove_leftovers(&folder.path);
-    let header = if config.appendonly && replay::load_log(node, &folder)? {
-        None
-    } else if path.try_exists().map_err(|error| about(&path, error))? {
-        let staged = read_file(node, &path)?;
-        Some(node.with_all_shards(|shard, db| staged.install(shard, db)))
-    } else {
-        return Ok(None);
+    let log = if config.appendonly { replay::load_log(node, &folder)? } else { None };
+    let syncs_each_write = config.appendfsync == AppendFsync::Always && !config.no_appendfsync_on_rewrite;
+    let (header, is_complete) = match log {
+        Some(Ending::Closed { header, .. }) => (Some(header), true),
+        Some(_) => (None, syncs_each_write),
+        None if path.try_exists().map_err(|error| about(&path, error))? => {
+            let staged = read_file(node, &path)?;
+            (Some(node.with_all_shards(|shard, db| staged.install(shard, db))), false)
+        }
+        None => return Ok(None),
     };
+    let keys = node.with_all_shards(|_, db| snapshot::sizes(db)).iter().map(|size| size.0).sum();
+    // An empty log may be one that the last start made after the real one was lost.
+    let restored = if is_complete && keys > 0 { Restored::Everything } else { Restored::Snapshot };
+    let mut loads = node.persistence.loads.lock();
+    (loads.keys, loads.restored) = (keys, restored);
+    drop(loads);
     tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
     Ok(header)
 }
@@ -129,7 +141,8 @@ pub(super) fn cannot_load(path: &Path, why: impl std::fmt::Display) -> String {
 pub(super) fn begin_counting(node: &Node, paths: impl IntoIterator<Item: AsRef<Path>>) {
     let total_bytes =
         paths.into_iter().filter_map(|path| path.as_ref().metadata().ok()).map(|it| it.len()).sum();
-    *node.persistence.loads.lock() = Loads { started: clock::unix_time(), total_bytes, ..Loads::default() };
+    let mut loads = node.persistence.loads.lock();
+    *loads = Loads { started: clock::unix_time(), total_bytes, restored: loads.restored, ..Loads::default() };
 }
 
 /// A file whose reading shows in `INFO`.

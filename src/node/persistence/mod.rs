@@ -15,9 +15,10 @@ mod replay;
 mod rewrite;
 mod saving;
 mod snapshot;
+mod stopping;
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
@@ -25,10 +26,11 @@ pub use loading::Staged;
 pub(super) use loading::{has_work_at_start, load_unless};
 use parking_lot::{FairMutex, Mutex};
 pub use snapshot::Snapshot;
+pub(super) use stopping::finish;
 
 use self::appender::{Appender, LogState};
 use super::Node;
-use crate::config::ShutdownFlag;
+use crate::cluster::Restored;
 use crate::replication::Offset;
 
 #[derive(Default)]
@@ -41,6 +43,8 @@ pub struct Persistence {
     file_holds: Mutex<u64>,
     loads: Mutex<loading::Loads>,
     log: Mutex<LogState>,
+    /// Asks the keeper to end the log at this offset with this line. It is taken back when that is done.
+    closing: Mutex<Option<(Offset, String)>>,
     keeper: OnceLock<Thread>,
     /// Makes the files that are being written in the background give up.
     is_stopping: AtomicBool,
@@ -50,6 +54,11 @@ impl Persistence {
     /// Whether a [`Snapshot`] is under way, so that another would wait.
     pub fn is_snapshotting(&self) -> bool {
         self.turn.is_locked()
+    }
+
+    /// What the node found on disk when it started. Known once it has loaded.
+    pub fn restored(&self) -> Restored {
+        self.loads.lock().restored
     }
 
     /// How much of the node's log would survive a power cut. `None` without a complete append-only log.
@@ -110,9 +119,9 @@ pub(super) fn start(node: &'static Node) -> Result<(), String> {
     let mut appender = Appender::open(node)?;
     saving::count_as_saved(node);
     let keep = move || {
-        loop {
+        while let Some(patience) = appender.step() {
             saving::follow_rules(node);
-            thread::park_timeout(appender.step());
+            thread::park_timeout(patience);
         }
     };
     let keeper = crate::threads::spawn("persistence", keep);
@@ -129,38 +138,6 @@ pub(super) fn follow_config(node: &'static Node) {
     gate::adjust(node);
     saving::refuse_writes_if_failing(node);
     node.persistence.wake();
-}
-
-/// Puts all data on disk before the node stops. Writes must be paused.
-pub(super) fn finish(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
-    let (config, persistence) = (node.config(), &node.persistence);
-    let must_succeed = !flags.contains(&ShutdownFlag::Force);
-    let may_save = !flags.contains(&ShutdownFlag::NoSave);
-    let check = |outcome: Result<(), String>, is_vital: bool| match outcome {
-        Err(why) if is_vital => Err(why),
-        Err(why) => {
-            tracing::warn!("stopping although {why}");
-            Ok(())
-        }
-        Ok(()) => Ok(()),
-    };
-    // Data that is partly loaded must not replace a file, and a sentinel may share its folder with a server.
-    if node.status().is_loading || config.source.sentinel_mode {
-        return Ok(());
-    }
-    if config.appendonly {
-        check(appender::flush(node), must_succeed && may_save)?;
-    }
-    persistence.is_stopping.store(true, SeqCst);
-    if flags.contains(&ShutdownFlag::Save) || may_save && !config.save.is_empty() {
-        check(saving::save_last(node), must_succeed)
-            .inspect_err(|_| persistence.is_stopping.store(false, SeqCst))?;
-    }
-    // Time for the background threads to remove their unfinished files.
-    let is_idle =
-        || !persistence.saves.lock().runs.is_running() && !persistence.log.lock().rewrites.is_running();
-    wait_until(Duration::from_secs(2), is_idle);
-    Ok(())
 }
 
 /// Says whether it came true in time.

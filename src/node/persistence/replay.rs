@@ -23,45 +23,54 @@ const WITHOUT_EFFECT: [&str; 6] = ["multi", "exec", "ping", "replconf", "publish
 const NOT_UNDERSTOOD: [&str; 4] =
     ["-ERR syntax error", "-ERR Bad data format", "-ERR DUMP payload", "-ERR DB index is out of range"];
 
-/// Says whether there is a log. A torn tail is cut off; nothing else is changed unless all of it is sound.
-pub(super) fn load_log(node: &'static Node, folder: &Folder) -> Result<bool, String> {
+/// Gives how the log ended, if there is one. A torn tail is cut off; nothing is changed unless all else is sound.
+pub(super) fn load_log(node: &'static Node, folder: &Folder) -> Result<Option<Ending>, String> {
     if let Some(manifest) = folder.read_manifest().map_err(|why| format!("cannot load {why}"))? {
-        load_files(node, &manifest.parts().map(|part| folder.path_of(part)).collect::<Vec<_>>())?;
+        load_files(node, &manifest.parts().map(|part| folder.path_of(part)).collect::<Vec<_>>()).map(Some)
     } else if folder.single_file.is_file() {
-        load_files(node, std::slice::from_ref(&folder.single_file))?;
+        let ending = load_files(node, std::slice::from_ref(&folder.single_file))?;
         folder.adopt_single_file().map_err(|why| format!("cannot move the append-only file: {why}"))?;
+        Ok(Some(ending))
     } else if let Some(orphan) = folder.orphan() {
         let why = format!(
             "it is missing, though {} is there; restore it, or move the folder away",
             orphan.display()
         );
-        return Err(cannot_load(&folder.manifest_path(), why));
+        Err(cannot_load(&folder.manifest_path(), why))
     } else {
-        return Ok(false);
+        Ok(None)
     }
-    Ok(true)
 }
 
-fn load_files(node: &'static Node, paths: &[PathBuf]) -> Result<(), String> {
+fn load_files(node: &'static Node, paths: &[PathBuf]) -> Result<Ending, String> {
     begin_counting(node, paths);
+    let mut ending = Ending::Whole;
     for (index, path) in paths.iter().enumerate() {
         let mut file = Counted::open(node, path).map_err(|error| cannot_load(path, error))?;
-        let ending = load_file(node, &mut file, index == 0).map_err(|error| cannot_load(path, error))?;
-        let Ending::Torn { whole_len } = ending else { continue };
-        let torn = format!("at offset {whole_len}: the file ends within a command or a transaction");
-        if index + 1 < paths.len() {
-            return Err(cannot_load(path, format!("{torn}, and it is not the last of the log")));
+        ending = load_file(node, &mut file, index == 0).map_err(|error| cannot_load(path, error))?;
+        let is_last = index + 1 == paths.len();
+        let cut_at = |len| cut(path, len).map_err(|error| format!("cannot cut {}", about(path, error)));
+        match ending {
+            Ending::Torn { whole_len } => {
+                let torn = format!("at offset {whole_len}: the file ends within a command or a transaction");
+                if !is_last {
+                    return Err(cannot_load(path, format!("{torn}, and it is not the last of the log")));
+                }
+                if !node.config().aof_load_truncated {
+                    return Err(cannot_load(
+                        path,
+                        format!("{torn}; set aof-load-truncated yes to have it cut there"),
+                    ));
+                }
+                cut_at(whole_len)?;
+                tracing::warn!("{}; it was cut back to there", about(path, torn));
+            }
+            // If it stayed, a crash that lost the next writes would look like an orderly stop.
+            Ending::Closed { offset, .. } if is_last => cut_at(offset)?,
+            _ => {}
         }
-        if !node.config().aof_load_truncated {
-            return Err(cannot_load(
-                path,
-                format!("{torn}; set aof-load-truncated yes to have it cut there"),
-            ));
-        }
-        cut(path, whole_len).map_err(|error| format!("cannot cut {}", about(path, error)))?;
-        tracing::warn!("{}; it was cut back to there", about(path, torn));
     }
-    Ok(())
+    Ok(ending)
 }
 
 fn cut(path: &Path, len: u64) -> std::io::Result<()> {

@@ -182,7 +182,7 @@ pub(super) fn header(node: &Node) -> Header {
     header
 }
 
-fn sizes(db: &Db) -> Vec<(usize, usize)> {
+pub(super) fn sizes(db: &Db) -> Vec<(usize, usize)> {
     let size_of = |index| {
         let databases = db.keyspaces().map(|keyspace| keyspace.database(index));
         databases.fold((0, 0), |(keys, volatile), it| (keys + it.len(), volatile + it.volatile_len()))

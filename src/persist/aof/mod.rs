@@ -1,6 +1,7 @@
 //! The append-only log: a manifest, a base that is a snapshot or commands, and files of the commands since.
 
 mod base;
+pub mod closing;
 mod manifest;
 mod reader;
 

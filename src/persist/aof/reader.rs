@@ -4,6 +4,8 @@ use std::io::Read;
 
 use smallvec::SmallVec;
 
+use super::closing;
+use crate::persist::rdb::Header;
 use crate::persist::{Error, Problem, Result};
 use crate::resp::{Parsed, Parser, RequestLimits};
 
@@ -22,6 +24,8 @@ pub struct Reader<R> {
     checked: usize,
     in_transaction: bool,
     parser: Parser,
+    /// How the file ends if nothing more comes.
+    ending: Ending,
 }
 
 pub enum Next {
@@ -29,9 +33,14 @@ pub enum Next {
     End(Ending),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Ending {
     Whole,
+    /// The file ends with a [`closing`] line, at this offset.
+    Closed {
+        offset: u64,
+        header: Header,
+    },
     /// The file stops within a command or a transaction. It is whole up to this offset.
     Torn {
         whole_len: u64,
@@ -63,8 +72,8 @@ impl Batch {
 impl<R: Read> Reader<R> {
     /// `source` begins at this offset in its file.
     pub fn new(source: R, offset: u64) -> Reader<R> {
-        let parser = Parser::default();
-        Reader { source, buffer: Vec::new(), offset, checked: 0, in_transaction: false, parser }
+        let (parser, ending) = (Parser::default(), Ending::Whole);
+        Reader { source, buffer: Vec::new(), offset, checked: 0, in_transaction: false, parser, ending }
     }
 
     pub fn read(&mut self) -> Result<Next> {
@@ -101,6 +110,9 @@ impl<R: Read> Reader<R> {
                 }
                 self.in_transaction ^= opens || closes;
             }
+            let offset = self.offset + self.checked as u64;
+            let header = closing::parse(&self.buffer[self.checked..][..len]);
+            self.ending = header.map_or(Ending::Whole, |header| Ending::Closed { offset, header });
             self.checked += len;
             if !self.in_transaction {
                 whole = self.checked;
@@ -110,7 +122,7 @@ impl<R: Read> Reader<R> {
 
     fn ending(&self) -> Result<Ending> {
         if self.buffer.is_empty() {
-            Ok(Ending::Whole)
+            Ok(self.ending.clone())
         } else if ends_with_command(&self.buffer[self.checked..]) {
             Err(self.error(Problem::Damaged("a length reaches past the commands that follow it")))
         } else {
@@ -199,6 +211,16 @@ mod tests {
         let long = format!("SET a {}", "x".repeat(3 * READ_BYTES as usize));
         let (bytes, _) = log(&[&["DEL a"], &["MULTI", &long, &long, "EXEC"], &["DEL a"]]);
         assert_eq!(read(&bytes).unwrap(), (6, Ending::Whole));
+    }
+
+    #[test]
+    fn a_closing_line_counts_only_at_the_very_end() {
+        let mut header = Header::default();
+        header.add("repl-offset", 7);
+        let (bytes, line) = (log(&[&["DEL a"]]).0, closing::line(&header).into_bytes());
+        let ending = Ending::Closed { offset: bytes.len() as u64, header };
+        assert_eq!(read(&[&bytes[..], &line].concat()).unwrap(), (1, ending));
+        assert_eq!(read(&[line, bytes].concat()).unwrap(), (1, Ending::Whole));
     }
 
     #[test]

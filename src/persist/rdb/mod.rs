@@ -20,7 +20,7 @@ const NEWEST_REDIS_VERSION: u16 = 12;
 const VALKEY_VERSION: u16 = 80;
 
 /// What a snapshot holds besides keys.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Header {
     /// Named texts, such as `repl-id`.
     pub fields: Vec<(String, String)>,

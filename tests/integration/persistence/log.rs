@@ -121,3 +121,36 @@ fn a_rewrite_without_a_log_leaves_one_that_loads() {
     server.restart();
     server.connect().check("GET a", "'1'");
 }
+
+#[test]
+fn after_an_orderly_stop_either_side_goes_on_without_a_full_sync() {
+    let mut master = Server::ringshard(4).with("appendonly yes").start();
+    let spec =
+        Server::ringshard(1).with("appendonly yes").with(&format!("replicaof 127.0.0.1 {}", master.port));
+    master.connect().pipeline(["SELECT 2", "INCR n"]);
+    let mut replica = spec.start();
+    let increment_and_check = |master: &Server, replica: &Server, expected: &str| {
+        master.connect().pipeline(["SELECT 2", "INCR n"]);
+        let mut connection = replica.connect();
+        connection.run("SELECT 2");
+        connection.eventually("GET n", expected);
+    };
+    increment_and_check(&master, &replica, "'2'");
+    wait_until("the synced data has a log", || {
+        master.connect().run("WAITAOF 0 1 100").items()[1] == Value::Integer(1)
+    });
+
+    replica.terminate().success();
+    replica.restart();
+    increment_and_check(&master, &replica, "'3'");
+    assert_eq!([master.info("sync_full"), master.info("sync_partial_ok")], ["1", "1"]);
+    master.terminate().success();
+    master.restart();
+    increment_and_check(&master, &replica, "'4'");
+    assert_eq!([master.info("sync_full"), master.info("sync_partial_ok")], ["0", "1"]);
+
+    replica.terminate().success();
+    let replies =
+        with_files_of(always_syncing(4), &replica).start().connect().pipeline(["SELECT 2", "GET n"]);
+    assert_eq!(replies[1].to_string(), "'4'");
+}

@@ -1,0 +1,72 @@
+//! What is put on disk before the node stops.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::appender::LogState;
+use super::{saving, snapshot, wait_until};
+use crate::config::ShutdownFlag;
+use crate::node::Node;
+use crate::persist::aof::closing;
+
+/// How long the disk may take.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Puts all data on disk before the node stops. Writes must be paused.
+pub fn finish(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
+    let (config, persistence) = (node.config(), &node.persistence);
+    let must_succeed = !flags.contains(&ShutdownFlag::Force);
+    let may_save = !flags.contains(&ShutdownFlag::NoSave);
+    let check = |outcome: Result<(), String>, is_vital: bool| match outcome {
+        Err(why) if is_vital => Err(why),
+        Err(why) => {
+            tracing::warn!("stopping although {why}");
+            Ok(())
+        }
+        Ok(()) => Ok(()),
+    };
+    // Data that is partly loaded must not replace a file, and a sentinel may share its folder with a server.
+    if node.status().is_loading || config.source.sentinel_mode {
+        return Ok(());
+    }
+    if config.appendonly {
+        check(flush_log(node), must_succeed && may_save)?;
+    }
+    persistence.is_stopping.store(true, SeqCst);
+    if flags.contains(&ShutdownFlag::Save) || may_save && !config.save.is_empty() {
+        check(saving::save_last(node), must_succeed)
+            .inspect_err(|_| persistence.is_stopping.store(false, SeqCst))?;
+    }
+    // Time for the background threads to remove their unfinished files.
+    let is_idle =
+        || !persistence.saves.lock().runs.is_running() && !persistence.log.lock().rewrites.is_running();
+    wait_until(Duration::from_secs(2), is_idle);
+    if config.appendonly && node.status().busy.is_empty() {
+        close_log(node);
+    }
+    Ok(())
+}
+
+/// Waits until all that is in the node's log is on disk.
+pub(super) fn flush_log(node: &Node) -> Result<(), String> {
+    let (persistence, end) = (&node.persistence, node.log.end());
+    let is_on_disk = |log: &LogState| log.synced.is_some_and(|synced| synced >= end);
+    wait_until(PATIENCE, || {
+        persistence.request_sync();
+        let log = *persistence.log.lock();
+        is_on_disk(&log) || log.is_failing || log.synced.is_none() && log.rewrites.failures > 0
+    });
+    let is_done = is_on_disk(&persistence.log.lock());
+    is_done.then_some(()).ok_or_else(|| "the append-only log cannot be brought up to date".into())
+}
+
+/// Ends the log with the node's place in the replication stream, so that the next start can go on from there.
+fn close_log(node: &'static Node) {
+    let persistence = &node.persistence;
+    node.with_all_shards(move |_, _| {
+        let line = closing::line(&snapshot::header(node));
+        *persistence.closing.lock() = Some((node.log.end(), line));
+    });
+    persistence.wake();
+    wait_until(PATIENCE, || persistence.closing.lock().is_none());
+}
