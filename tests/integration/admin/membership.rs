@@ -7,13 +7,6 @@ fn create_builds_a_mixed_cluster_and_finishes_a_half_built_one() {
     let cluster =
         Cluster::unjoined([RINGSHARD_1, Kind::Valkey, Kind::Redis, Kind::Redis, RINGSHARD_4, RINGSHARD]);
     let create = "create @0 @1 @2 @3 @4 @5 --replicas 1 --yes";
-    // RINGSHARD-ONLY
-    let cluster = {
-        let mut cluster = cluster;
-        cluster.nodes.swap(3, 5);
-        cluster
-    };
-    // END
     cluster[0].run("CLUSTER ADDSLOTSRANGE 0 5461");
     cluster[0].run(request!["CLUSTER", "MEET", "127.0.0.1", cluster[4].port]);
     admin(&cluster, create).success();

@@ -12,9 +12,9 @@ use serde_json::Value as Json;
 
 use crate::support::*;
 
-const RINGSHARD: Kind = Kind::Valkey;
-const RINGSHARD_1: Kind = Kind::Valkey;
-const RINGSHARD_4: Kind = Kind::Valkey;
+const RINGSHARD: Kind = Kind::Ringshard(2);
+const RINGSHARD_1: Kind = Kind::Ringshard(1);
+const RINGSHARD_4: Kind = Kind::Ringshard(4);
 const KEYS: i64 = 500;
 
 /// `ringshard cluster` with these arguments, in which `@2` stands for the address of node 2.
