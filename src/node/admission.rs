@@ -105,6 +105,9 @@ impl Shard {
             }
             self.check_writable()?;
         }
+        if let Some(error) = status.lost_data.as_ref().filter(|_| !flags.contains(Flags::STALE)) {
+            return Err(error.clone().into());
+        }
         if status.is_stale && !self.view.config.replica_serve_stale_data && !flags.contains(Flags::STALE) {
             let text = "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.";
             return Err(Error::coded(text).into());

@@ -142,6 +142,9 @@ impl<'a> ScriptHost<'a> {
         if self.is_stale() && !flags.contains(Flags::STALE) && !self.is_replayed() {
             return Err(Error::plain("Can not execute the command on a stale replica"));
         }
+        if let Some(error) = &self.shard.view.status.lost_data {
+            return Err(error.clone());
+        }
         self.shard.authorize(&self.caller, request)?;
         self.check_write(flags)?;
         if self.shard.view.config.cluster_enabled {

@@ -17,6 +17,8 @@ pub struct Status {
     pub is_replica: bool,
     /// A replica whose link to its master is down.
     pub is_stale: bool,
+    /// A master that sentinels must replace gives this error to all that involves its data, and to `PING`.
+    pub lost_data: Option<Error>,
     /// The log passes on the master's stream instead of taking effects.
     pub is_relaying: bool,
     /// The replicas that count for `min-replicas-to-write`.
@@ -127,6 +129,7 @@ impl View {
             topology: node.routes.topology(),
             is_restricted: keeps_expired
                 || lacks_replicas
+                || status.lost_data.is_some()
                 || !status.write_refusals.is_empty()
                 || !status.busy.is_empty(),
             is_observed: status.is_tracking || !status.monitored.is_empty(),

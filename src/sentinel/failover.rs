@@ -192,8 +192,7 @@ impl Group {
         }
         let best = self.best_replica(cx, hands_over);
         // A replica that has just connected is not yet one that the master would hand over to.
-        let is_online = best.is_some_and(|index| self.replicas[index].online_as.is_some());
-        if hands_over && !(is_online && self.master.has_info_since(started_at)) && may_wait {
+        if hands_over && may_wait && (best.is_none() || !self.master.has_info_since(started_at)) {
             return;
         }
         let Some(index) = best else {
@@ -219,7 +218,7 @@ impl Group {
     /// The master runs the hand-over itself, so it ends one way or the other even if this sentinel dies.
     fn request_handover(&mut self, cx: &mut Context, epoch: Epoch, index: usize) {
         let replica = &self.replicas[index];
-        let target = replica.online_as.clone().unwrap_or_else(|| cx.names.numeric_host(replica.address()));
+        let target = replica.online_as.clone().expect("only an online replica is chosen for a hand-over");
         let (port, pause) = (replica.address().port.to_string(), self.handover_pause().to_string());
         let command = ["FAILOVER", "TO", &target, &port, "TIMEOUT", &pause];
         self.send(cx, Member::Master, Request::Handover(epoch), &command);

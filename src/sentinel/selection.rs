@@ -20,7 +20,7 @@ impl Group {
     pub fn best_replica(&self, cx: &Context, for_handover: bool) -> Option<usize> {
         let eligible = |&index: &usize| {
             let replica = &self.replicas[index];
-            let is_connected = replica.follows(cx, self.master.address()) && replica.replication.link_is_up;
+            let is_connected = replica.online_as.is_some() && replica.replication.link_is_up;
             self.is_candidate(cx, replica, FRESH_PERIOD) && (is_connected || !for_handover)
         };
         self.successor(cx).filter(eligible).or_else(|| {
@@ -42,6 +42,7 @@ impl Group {
             && cx.age(replica.instance.last_valid_reply_at) <= FRESH_PERIOD
             && replica.has_info_within(cx, info_validity)
             && replica.replication.priority > 0
+            && !replica.lost_data
             // Old data is still better than what a master that lost its own has.
             && (replica.replication.link_down_time <= max_link_down_time || self.master.lost_data)
     }

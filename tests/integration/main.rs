@@ -21,6 +21,7 @@ mod pubsub;
 mod replication;
 mod scripts;
 mod security;
+mod sentinel;
 mod startup;
 mod streams;
 mod strings;

@@ -84,7 +84,8 @@ pub struct Feed {
 
 impl State {
     /// Why no replica can be fed now.
-    fn refusal(&self, node: &Node, _claim: Option<&Claim>) -> Result {
+    fn refusal(&mut self, node: &Node, claim: Option<&Claim>) -> Result {
+        self.check_restart(node, claim)?;
         if self.handover.is_some() {
             return Err(Error::coded("NOMASTERLINK Can't SYNC while failing over"));
         }

@@ -11,6 +11,7 @@ mod full_sync;
 pub(super) mod info;
 mod link;
 mod master;
+mod restart;
 mod role;
 mod wire;
 
@@ -44,6 +45,7 @@ struct State {
     replicas: Vec<Arc<feed::Replica>>,
     waiters: Vec<acks::AckWaiter>,
     handover: Option<failover::Handover>,
+    restart: restart::Restart,
     is_snapshot_scheduled: bool,
     /// When the log last had a use.
     log_wanted: Instant,
@@ -93,6 +95,7 @@ impl Default for Replication {
             replicas: Vec::new(),
             waiters: Vec::new(),
             handover: None,
+            restart: restart::Restart::Unproven(Instant::now()),
             is_snapshot_scheduled: false,
             log_wanted: Instant::now(),
             last_ping: Instant::now(),
@@ -157,6 +160,7 @@ pub(super) fn start(node: &'static Node, loaded: Option<&Header>) {
     if config.source.sentinel_mode {
         return;
     }
+    node.replication.state.lock().note_loaded(node);
     let restored =
         loaded.and_then(Position::of).filter(|position| usize::from(position.db) < config.databases);
     if let Some(position) = restored {

@@ -38,6 +38,7 @@ impl State {
             }
         }
         node.update_status(|status| (status.is_replica, status.is_stale) = (true, true));
+        self.settle_restart(node);
         self.waiters.drain(..).for_each(|waiter| waiter.parked.finish(|_| Err(role_changed())));
         self.master = Some(Master {
             host,
@@ -52,6 +53,7 @@ impl State {
     }
 
     pub(super) fn promote(&mut self, node: &'static Node) -> bool {
+        self.settle_restart(node);
         if self.master.is_none() {
             return false;
         }

@@ -101,7 +101,8 @@ fn a_manual_failover_waits_for_a_lagging_replica_and_loses_nothing() {
         let slow_link = Proxy::to(master.port);
         let replica = Spec::from(kind).with(&format!("replicaof 127.0.0.1 {}", slow_link.port)).start();
         let mut deployment = Deployment { servers: vec![master, replica], sentinels: Vec::new() };
-        deployment.watch(&[RINGSHARD], "");
+        // With a short timeout the sentinel would soon point the replica past the proxy.
+        deployment.watch(&[RINGSHARD], "sentinel failover-timeout m 80000\n");
         let (old, sentinel) = (&deployment.servers[0], &deployment.sentinels[0]);
 
         // This writer knows nothing of sentinels, and stays with the old master.

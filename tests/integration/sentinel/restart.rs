@@ -44,6 +44,20 @@ fn a_master_with_an_older_snapshot_is_replaced() {
 }
 
 #[test]
+fn a_master_that_kept_its_data_stays_the_master() {
+    for persistence in ["appendonly yes", "save 3600 1"] {
+        let mut deployment =
+            Deployment::unwatched([Server::ringshard(4).with(persistence), Server::ringshard(1)]);
+        deployment.watch(&[RINGSHARD], "");
+        deployment.write_everywhere(0, "precious");
+        deployment.servers[0].terminate().success();
+        deployment.servers[0].restart();
+        deployment.write_everywhere(0, "later");
+        assert_eq!(master_field(&deployment.sentinels[0], "config-epoch"), "0");
+    }
+}
+
+#[test]
 fn with_no_replica_to_promote_it_serves_nothing_until_the_operator_accepts_the_loss() {
     let mut deployment =
         Deployment::unwatched([Server::ringshard(4), Server::ringshard(1).with("replica-priority 0")]);
@@ -52,7 +66,8 @@ fn with_no_replica_to_promote_it_serves_nothing_until_the_operator_accepts_the_l
     restart_master_after_a_write(&mut deployment);
     events.next("-failover-abort-no-good-slave");
     let [mut master, mut replica] = [0, 1].map(|index| deployment.servers[index].connect());
-    for command in ["PING", "GET precious", "SET other 1"] {
+    for command in ["PING", "GET precious", "SET other 1", "EVAL \"return redis.call('GET', 'precious')\" 0"]
+    {
         master.fails(command, "DATALOST");
     }
     replica.check("GET precious", "'kept'");

@@ -1,0 +1,78 @@
+//! Keeps a master that sentinels watch from wiping its replicas when it has restarted without their data.
+//!
+//! The master cannot know what it had before. The first replica to come back tells it, by asking to continue
+//! from a point that the master lacks. The master then fails `PING`, so that sentinels of any make replace it.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::State;
+use super::feed::Claim;
+use crate::command::{Error, Result};
+use crate::node::Node;
+use crate::node::pubsub::Kind;
+use crate::sentinel::{DATA_LOST, HELLO_CHANNEL};
+
+/// Sentinels try to connect at least once a second, so by then it is known whether there are any.
+const SENTINEL_WAIT: Duration = Duration::from_secs(5);
+/// A replica that comes later with data of its own is taken to be a new one.
+const REPLICA_WAIT: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy)]
+pub(super) enum Restart {
+    /// The node has been a master since it started at that time, with data that a replica may turn out to be ahead of.
+    Unproven(Instant),
+    LostData,
+    Settled,
+}
+
+impl State {
+    /// An append-only file is as recent as any replica, though it may not tell the history it was part of.
+    pub(super) fn note_loaded(&mut self, node: &Node) {
+        let config = node.config();
+        let has_keys =
+            node.shards.iter().flat_map(|shard| &*shard.sizes).any(|size| size.keys.load(Relaxed) > 0);
+        if config.cluster_enabled || (config.appendonly && has_keys) {
+            self.settle_restart(node);
+        } else if let Restart::Unproven(since) = &mut self.restart {
+            *since = Instant::now();
+        }
+    }
+
+    /// Refuses to feed a replica if that could destroy the only copy of some data.
+    pub(super) fn check_restart(&mut self, node: &Node, claim: Option<&Claim>) -> Result {
+        let is_ahead = |claim: &Claim| {
+            claim
+                .offset
+                .is_some_and(|offset| offset > 0 && !self.history.includes(&claim.id, offset, node.log.end()))
+        };
+        let uptime = match self.restart {
+            Restart::LostData => return Err(data_lost()),
+            Restart::Unproven(since) if claim.is_some_and(is_ahead) => since.elapsed(),
+            _ => return Ok(()),
+        };
+        let is_watched = node.channels.subscriber_count(Kind::Channel, HELLO_CHANNEL.as_bytes()) > 0;
+        if is_watched && uptime < REPLICA_WAIT {
+            tracing::warn!(
+                "this master restarted without data that a replica holds, and serves nothing until sentinels have \
+                 replaced it; to accept the loss instead, send it REPLICAOF NO ONE"
+            );
+            self.restart = Restart::LostData;
+            node.update_status(|status| status.lost_data = Some(data_lost()));
+        } else if uptime >= SENTINEL_WAIT {
+            return Ok(());
+        }
+        Err(Error::coded("NOMASTERLINK Can't SYNC while a replica may hold newer data"))
+    }
+
+    /// Somebody has given the node its role, and with that decided whose data counts.
+    pub(super) fn settle_restart(&mut self, node: &Node) {
+        if matches!(std::mem::replace(&mut self.restart, Restart::Settled), Restart::LostData) {
+            node.update_status(|status| status.lost_data = None);
+        }
+    }
+}
+
+fn data_lost() -> Error {
+    Error::coded(format_args!("{DATA_LOST} This master restarted without data that a replica holds."))
+}
