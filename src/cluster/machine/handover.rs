@@ -53,8 +53,10 @@ impl Cluster {
             self.handover = Some(Handover::Over);
             return;
         };
-        if now >= since + MANUAL_TIMEOUT || !self.majority_is_in_reach() {
-            warn!("shutting down without a successor: none could be elected");
+        let is_late = now >= since + MANUAL_TIMEOUT;
+        if is_late || !self.majority_is_in_reach() {
+            let reason = if is_late { "none was elected in time" } else { "no majority is in reach" };
+            warn!("shutting down without a successor: {reason}");
             self.handover = Some(Handover::Over);
             return;
         }

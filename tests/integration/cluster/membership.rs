@@ -50,7 +50,7 @@ fn a_node_resumes_from_its_own_file_and_from_valkeys() {
 }
 
 #[test]
-fn start_up_stops_at_a_file_in_use_a_damaged_file_and_a_port_without_room() {
+fn start_up_stops_at_a_file_in_use_a_damaged_file_and_a_bus_port_in_use() {
     let spec = Server::ringshard(1).with("cluster-enabled yes");
     let first = spec.start();
     // The lock must pass to the file that replaces the first.

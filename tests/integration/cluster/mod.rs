@@ -3,8 +3,14 @@
 mod addresses;
 mod bus;
 mod commands;
+mod failover;
+mod handover;
 mod membership;
+mod partition;
+mod restarts;
 mod routing;
+
+use std::time::Instant;
 
 use crate::support::*;
 
@@ -32,4 +38,30 @@ fn line(viewer: &Server, id: &str) -> Vec<String> {
 
 fn has_flag(viewer: &Server, id: &str, flag: &str) -> bool {
     line(viewer, id).get(2).is_some_and(|flags| flags.split(',').any(|each| each == flag))
+}
+
+fn is_master(node: &Server) -> bool {
+    node.info("role") == "master"
+}
+
+fn is_linked_replica(node: &Server) -> bool {
+    node.run("INFO replication").info_field("master_link_status") == Some("up")
+}
+
+/// Waits until so many replicas have all that their master has acknowledged before the returned time.
+fn replicate_all(master: &Server, replicas: i64) -> Instant {
+    let (before, mut connection) = (Instant::now(), master.connect());
+    let offset: u64 = connection.info("master_repl_offset").parse().unwrap();
+    wait_until("the replicas have caught up", || {
+        // Asking makes them tell their offsets at once.
+        connection.run(format!("WAIT {} 20", replicas + 1));
+        let info = connection.run("INFO replication");
+        (0..replicas).all(|index| {
+            let line = info.info_field(&format!("slave{index}")).unwrap_or_default();
+            let acknowledged =
+                line.split(',').find_map(|field| field.strip_prefix("offset=")?.parse::<u64>().ok());
+            line.contains("state=online") && acknowledged >= Some(offset)
+        })
+    });
+    before
 }
