@@ -17,8 +17,9 @@ use crate::tls::Stream;
 const READ_BYTES: usize = 8 * 1024;
 const KEPT_BYTES: usize = 256 * 1024;
 
-/// The kernel takes no more unsent bytes than this, so a heartbeat never queues behind more there.
+/// The kernels hold about this many unsent and unread bytes, so a heartbeat never queues behind more there.
 const UNSENT_BYTES: u32 = 128 * 1024;
+const UNREAD_BYTES: usize = 256 * 1024;
 
 /// A busy link lets the others have a turn after this many bytes.
 const BYTES_PER_TURN: usize = 64 * 1024;
@@ -97,6 +98,7 @@ fn admit(node: &'static Node, socket: TcpStream) -> io::Result<()> {
 fn tune(socket: &TcpStream) -> io::Result<()> {
     net::with_options(socket, |options| {
         options.set_tcp_nodelay(true)?;
+        options.set_recv_buffer_size(UNREAD_BYTES)?;
         options.set_tcp_notsent_lowat(UNSENT_BYTES)
     })
 }
