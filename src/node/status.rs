@@ -117,7 +117,9 @@ impl View {
         let lacks_replicas = !status.is_replica
             && !config.min_replicas_max_lag.is_zero()
             && status.good_replicas < config.min_replicas_to_write;
-        let keeps_expired = status.is_replica || status.is_loading || !status.pauses.is_empty();
+        let topology = node.routes.topology();
+        let withholds = topology.as_ref().is_some_and(|it| it.status() == crate::cluster::Status::Withholding);
+        let keeps_expired = status.is_replica || status.is_loading || withholds || !status.pauses.is_empty();
         let users = node.users.get();
         View {
             generation,
@@ -126,7 +128,7 @@ impl View {
             config,
             lacks_replicas,
             placement: node.placement.get(),
-            topology: node.routes.topology(),
+            topology,
             is_restricted: keeps_expired
                 || lacks_replicas
                 || status.lost_data.is_some()

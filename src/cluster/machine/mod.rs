@@ -59,6 +59,7 @@ pub struct Cluster {
     suspects: Vec<NodeId>,
 
     data: Data,
+    offset_at_start: Option<u64>,
     /// When this node last had its shard's newest data: as a linked replica, or as the master.
     last_current: Option<Time>,
     ip_is_confirmed: bool,
@@ -103,6 +104,7 @@ impl Cluster {
             lease: Time::default(),
             suspects: Vec::new(),
             data: Data { loading: true, ..Data::default() },
+            offset_at_start: None,
             last_current: None,
             ip_is_confirmed: false,
             has_changed: false,

@@ -38,6 +38,9 @@ impl Cluster {
         if data.link_is_up || (myself.is_master() && self.recovery.is_none()) {
             self.last_current = Some(self.now.time);
         }
+        if !data.loading {
+            self.offset_at_start.get_or_insert(data.offset);
+        }
         if data.link_is_up && !std::mem::replace(&mut self.vars.synced, true) {
             self.outbox.save();
         }
@@ -106,7 +109,7 @@ impl Cluster {
             replica.traits.map_or(replica.offset > 0, |traits| traits.contains(Traits::HOLDS_DATA));
         if replica.contact.answered.is_none() || replica.has(Traits::LOADING) {
             Finding::Unknown
-        } else if holds_data && (is_empty || self.data.offset == 0 || replica.offset > self.data.offset) {
+        } else if holds_data && (is_empty || Some(replica.offset) > self.offset_at_start) {
             Finding::Newer
         } else {
             Finding::NothingNewer

@@ -13,9 +13,11 @@ const KEYS_PER_STEP: usize = 256;
 const PAUSE_RETRY: Duration = Duration::from_millis(100);
 
 pub(super) fn observe(control: &mut Control) -> Data {
+    // Read first, since the rest is final only once loading has ended.
+    let loading = control.node.status().is_loading;
     let summary = control.node.replication_summary();
     Data {
-        loading: control.node.status().is_loading,
+        loading,
         restored: control.node.persistence.restored(),
         offset: summary.offset,
         link_is_up: summary.link_is_up,

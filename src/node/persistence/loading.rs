@@ -107,7 +107,7 @@ fn load(node: &'static Node) -> Result<Option<Header>, String> {
     let log = if config.appendonly { replay::load_log(node, &folder)? } else { None };
     let syncs_each_write = config.appendfsync == AppendFsync::Always && !config.no_appendfsync_on_rewrite;
     let (header, is_complete) = match log {
-        Some(Ending::Closed { header, .. }) => (Some(header), true),
+        Some(Ending::Closed { header, .. }) => (Some(header), false),
         Some(_) => (None, syncs_each_write),
         None if path.try_exists().map_err(|error| about(&path, error))? => {
             let staged = read_file(node, &path)?;
@@ -117,7 +117,11 @@ fn load(node: &'static Node) -> Result<Option<Header>, String> {
     };
     let keys = node.with_all_shards(|_, db| snapshot::sizes(db)).iter().map(|size| size.0).sum();
     // An empty log may be one that the last start made after the real one was lost.
-    let restored = if is_complete && keys > 0 { Restored::Everything } else { Restored::Snapshot };
+    let restored = match (keys, is_complete) {
+        (0, _) => Restored::Nothing,
+        (_, true) => Restored::Everything,
+        (_, false) => Restored::Snapshot,
+    };
     let mut loads = node.persistence.loads.lock();
     (loads.keys, loads.restored) = (keys, restored);
     drop(loads);
