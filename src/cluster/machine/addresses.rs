@@ -107,7 +107,7 @@ impl Cluster {
         self.nodes[sender].address = address;
         if let Some(link) = self.nodes[sender].contact.outbound
             && address.bus() != known.bus()
-            && link != arrival.link
+            && !matches!(self.links.open[&link].end, End::Outbound(dialed) if Some(dialed) == address.bus())
         {
             self.close(link);
         }

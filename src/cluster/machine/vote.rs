@@ -4,7 +4,7 @@ use tracing::info;
 
 use super::Cluster;
 use crate::cluster::Millis;
-use crate::cluster::message::{Body, Header, Signals};
+use crate::cluster::message::{Body, Header, Signals, Traits};
 use crate::cluster::node::{CastVote, ME, Node, Place};
 
 /// After a vote, other replicas of the same master wait this long: the first may have won.
@@ -45,7 +45,8 @@ impl Cluster {
         if !forced && !has_failed {
             return Err("its master has not failed");
         }
-        if !forced && master.traits.is_some() && now < master.ballot.promised_until {
+        let relies_on_promise = master.traits.is_some() && !master.has(Traits::RESIGNED);
+        if !forced && relies_on_promise && now < master.ballot.promised_until {
             return Err("its master may still be taking writes");
         }
         if master

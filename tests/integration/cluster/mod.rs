@@ -22,7 +22,7 @@ const KEY_ON: [&str; 3] = ["b", "c", "a"];
 
 /// A node that notices a failure within a second.
 fn hasty(spec: impl Into<Spec>) -> Spec {
-    spec.into().with("cluster-node-timeout 1000")
+    spec.into().with("cluster-node-timeout 1000").with("repl-diskless-sync-delay 0")
 }
 
 fn cluster_info(node: &Server, field: &str) -> String {

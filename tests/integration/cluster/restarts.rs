@@ -26,20 +26,23 @@ fn a_master_that_restarts_empty_gives_way_to_its_replica() {
         let reply = cluster[0].call("SET b 1").to_string();
         assert!(reply.starts_with("-CLUSTERDOWN") || reply.starts_with("-MOVED"), "{reply}");
         wait_until("they have swapped", || is_master(&cluster[3]) && is_linked_replica(&cluster[0]));
+        assert!(!cluster[1].log().contains("may still be taking writes"));
         record.assert_intact(cluster.addresses());
         cluster[0].connect().eventually("DBSIZE", &keys.to_string());
     }
 }
 
 #[test]
-fn a_master_that_restarts_from_an_old_snapshot_gives_way_too() {
-    let (mut cluster, _) = shard_with_writes(FOUR, ONE);
-    cluster[0].run("SAVE");
-    cluster[0].run("SET b newer");
-    replicate_all(&cluster[0], 1);
-    cluster[0].restart();
-    wait_until("they have swapped", || is_master(&cluster[3]) && is_linked_replica(&cluster[0]));
-    cluster[3].connect().eventually("GET b", "'newer'");
+fn a_master_that_restarts_from_an_old_snapshot_or_an_unsynced_log_gives_way_too() {
+    for master in [Spec::from(FOUR), Spec::from(ONE).with("appendonly yes")] {
+        let (mut cluster, _) = shard_with_writes(master, ONE);
+        cluster[0].run("SAVE");
+        cluster[0].run("SET b newer");
+        replicate_all(&cluster[0], 1);
+        cluster[0].restart();
+        wait_until("they have swapped", || is_master(&cluster[3]) && is_linked_replica(&cluster[0]));
+        cluster[3].connect().eventually("GET b", "'newer'");
+    }
 }
 
 #[test]
