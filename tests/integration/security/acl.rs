@@ -168,3 +168,60 @@ fn requirepass_is_not_cancelled_by_an_open_default_user() {
         connect_as(&server, "default");
     }
 }
+
+#[test]
+fn scripts_have_their_callers_rights_on_every_shard() {
+    on_1_and_4_shards(|server| {
+        server.run("ACL SETUSER app on >secret ~app:* +@all -del");
+        let mut app = connect_as(&server, "app");
+        for key in (0..8).map(|number| format!("app:{number}")) {
+            app.check(format!("EVAL 'return redis.call(\"incr\", KEYS[1])' 1 {key}"), "1");
+            app.fails(format!("EVAL 'redis.call(\"del\", KEYS[1])' 1 {key}"), "ACL failure in script");
+            app.fails(format!("EVAL 'redis.call(\"get\", \"other\")' 1 {key}"), "No permissions to access a key");
+        }
+        app.check("EVAL 'return redis.acl_check_cmd(\"get\", \"other\")' 0", "nil");
+        app.fails("EVAL 'return 1' 1 other", "NOPERM");
+        let log = server.run("ACL LOG").to_string();
+        assert!(log.contains("'context', 'lua'") && log.contains("user=app"), "{log}");
+    });
+}
+
+#[test]
+fn subscribers_that_lose_a_channel_are_closed() {
+    on_1_and_4_shards(|server| {
+        server.run("ACL SETUSER app on >secret &news:* &old +@all");
+        let mut app = connect_as(&server, "app");
+        for refused in ["PUBLISH other x", "SPUBLISH other x", "SUBSCRIBE old other", "PSUBSCRIBE news:a*"] {
+            app.fails(refused, "NOPERM No permissions to access a channel");
+        }
+        app.run("SUBSCRIBE news:a");
+        let mut losers = ["SUBSCRIBE old", "SSUBSCRIBE old", "PSUBSCRIBE news:*"].map(|request| {
+            let mut loser = connect_as(&server, "app");
+            loser.run(request);
+            loser
+        });
+        server.run("ACL SETUSER app resetchannels &news:?");
+        losers.iter_mut().for_each(Connection::expect_closed);
+        server.run("PUBLISH news:a x");
+        app.expect("['message', 'news:a', 'x']");
+    });
+}
+
+#[test]
+fn monitors_never_see_a_password() {
+    on_1_and_4_shards(|server| {
+        let mut monitor = server.connect();
+        monitor.check("MONITOR", "OK");
+        let mut client = server.connect();
+        client.pipeline([
+            "ACL SETUSER app on >secret +@all",
+            "CONFIG SET masterauth secret",
+            "AUTH app secret",
+            "HELLO 2 AUTH app secret",
+            "ECHO last",
+        ]);
+        let lines = std::iter::repeat_with(|| monitor.receive().to_string());
+        let seen: String = lines.take_while(|line| !line.contains("last")).collect();
+        assert!(seen.contains("redacted") && !seen.contains("secret"), "{seen}");
+    });
+}

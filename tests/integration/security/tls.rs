@@ -191,3 +191,26 @@ fn replication_runs_over_tls_in_both_directions() {
         replica.connect().check("DBSIZE", "5001");
     }
 }
+
+#[test]
+fn a_mixed_cluster_runs_on_tls_and_keeps_strangers_off_the_bus() {
+    let (certificates, strangers, ports) = (Certificates::new(), Certificates::new(), Ports::reserve(4));
+    let node = |certificates: &Certificates, spec: Spec, port| {
+        let spec = certificates.secure(spec, port).with("tls-cluster yes").with("tls-replication yes");
+        spec.with("cluster-enabled yes").with("cluster-node-timeout 5000").start()
+    };
+    let kinds = [Server::ringshard(1), Server::ringshard(4), Server::redis()];
+    let nodes: Vec<_> = kinds.into_iter().zip(ports.all()).map(|(spec, port)| node(&certificates, spec, port)).collect();
+    let addresses: Vec<_> = ports.all().take(3).map(|port| format!("127.0.0.1:{port}")).collect();
+    run(ringshard().args(["cluster", "create", "--yes"]).args(&addresses).args(certificates.options())).success();
+
+    // The key's slot, 6257, is the second node's. Each client is sent to the kind of port that it uses.
+    certificates.connect(ports.first()).check("GET msg", &format!("-MOVED 6257 {}", addresses[1]));
+    nodes[0].connect().check("GET msg", &format!("-MOVED 6257 {}", nodes[1].address()));
+
+    let stranger = node(&strangers, Server::ringshard(1), ports.first() + 3);
+    let known = |server: &Server| server.connect().text("CLUSTER NODES").lines().count();
+    stranger.run(request!["CLUSTER", "MEET", "127.0.0.1", ports.first()]);
+    wait_until("the stranger gives up", || known(&stranger) == 1);
+    assert_eq!(known(&nodes[0]), 3);
+}
