@@ -150,7 +150,6 @@ directives! {
     Live replica_announced: bool = "yes", YesNo;
     Live replica_announce_ip | "slave-announce-ip": Option<String> = "", Optional(HOST);
     Live replica_announce_port | "slave-announce-port": u16 = "0", PORT;
-    Live replica_ignore_disk_write_errors: bool = "no", YesNo;
     Live repl_diskless_sync_delay: Duration = "1", SECONDS;
     Live repl_diskless_sync_max_replicas: usize = "0", COUNT;
     Live repl_ping_replica_period | "repl-ping-slave-period": Duration = "10", SOME_SECONDS;
@@ -227,6 +226,7 @@ directives! {
     Ignored locale_collate: Option<String> = "", Optional(Text);
     Ignored repl_diskless_sync: bool = "yes", YesNo;
     Ignored repl_diskless_load: DisklessLoad = "disabled", OneOf;
+    Ignored replica_ignore_disk_write_errors: bool = "no", YesNo;
     Ignored rdb_del_sync_files: bool = "no", YesNo;
     Ignored sanitize_dump_payload: SanitizePayload = "no", OneOf;
     Ignored enable_module_command: Access = "no", OneOf;

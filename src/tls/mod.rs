@@ -29,9 +29,9 @@ const MAX_CACHED_SESSIONS: usize = 1 << 20;
 pub struct Tls {
     /// For `tls-port`.
     pub clients: Option<Acceptor>,
-    /// For links to a master, a migration's target or, from a sentinel, anything: `tls-replication`.
+    /// For links to a master or, from a sentinel, anything: `tls-replication`.
     pub replication: Option<Connector>,
-    /// For the bus, where both ends always show a certificate: `tls-cluster`.
+    /// For migration and the bus, where both ends always show a certificate: `tls-cluster`.
     pub cluster: Option<(Acceptor, Connector)>,
 }
 

@@ -122,15 +122,27 @@ impl Drop for Daemon {
     }
 }
 
+/// Only root and the redis group may read Debian's files; for anyone else `stand_in` serves.
+fn debians(name: &str, stand_in: &str) -> String {
+    match fs::read_to_string(format!("/etc/redis/{name}")) {
+        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => stand_in.into(),
+        read => read.unwrap(),
+    }
+}
+
+#[test]
+fn debians_file_starts_a_sentinel() {
+    let master = Server::ringshard(1).start();
+    let debian = debians("sentinel.conf", "sentinel monitor mymaster 127.0.0.1 6379 2");
+    let spec = Server::ringshard(1).sentinel(&debian.replace(" 6379 ", &format!(" {} ", master.port)));
+    let sentinel = spec.with("dir .").with("pidfile pid").with("logfile log").with("daemonize no").start();
+    let address = format!("['127.0.0.1', '{}']", master.port);
+    sentinel.connect().check("SENTINEL GET-MASTER-ADDR-BY-NAME mymaster", &address);
+}
+
 #[test]
 fn debians_file_starts_a_daemon() {
-    let debian = match fs::read("/etc/redis/redis.conf") {
-        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
-            println!("only root and the redis group may read Debian's file; using a short one");
-            b"daemonize yes".to_vec()
-        }
-        read => read.unwrap(),
-    };
+    let debian = debians("redis.conf", "daemonize yes");
     let spec = Server::ringshard(2).config(debian).with("dir .").with("pidfile pid").with("logfile log");
     let mut server = spec.with("bind 127.0.0.1").spawn();
     server.finish().success();

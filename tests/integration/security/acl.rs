@@ -177,7 +177,10 @@ fn scripts_have_their_callers_rights_on_every_shard() {
         for key in (0..8).map(|number| format!("app:{number}")) {
             app.check(format!("EVAL 'return redis.call(\"incr\", KEYS[1])' 1 {key}"), "1");
             app.fails(format!("EVAL 'redis.call(\"del\", KEYS[1])' 1 {key}"), "ACL failure in script");
-            app.fails(format!("EVAL 'redis.call(\"get\", \"other\")' 1 {key}"), "No permissions to access a key");
+            app.fails(
+                format!("EVAL 'redis.call(\"get\", \"other\")' 1 {key}"),
+                "No permissions to access a key",
+            );
         }
         app.check("EVAL 'return redis.acl_check_cmd(\"get\", \"other\")' 0", "nil");
         app.fails("EVAL 'return 1' 1 other", "NOPERM");

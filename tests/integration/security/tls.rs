@@ -48,11 +48,7 @@ impl Certificates {
     /// As `redis-cli` and the cluster tool take them.
     fn options(&self) -> Vec<String> {
         let files = [("--cacert", "ca.crt"), ("--cert", "node.crt"), ("--key", "node.key")];
-        files
-            .iter()
-            .flat_map(|(option, name)| [option.to_string(), self.path(name)])
-            .chain(["--tls".into()])
-            .collect()
+        files.iter().flat_map(|(option, name)| [option.to_string(), self.path(name)]).collect()
     }
 }
 
@@ -85,7 +81,7 @@ fn clients_get_pipelines_large_values_and_late_replies() {
         client.expect_closed();
 
         let mut cli = tool("redis-cli");
-        cli.args(certificates.options()).args(["-p", &port.to_string(), "GET", "big"]);
+        cli.arg("--tls").args(certificates.options()).args(["-p", &port.to_string(), "GET", "big"]);
         assert!(run(&mut cli).success().trim() == value);
     }
 }
@@ -197,12 +193,14 @@ fn a_mixed_cluster_runs_on_tls_and_keeps_strangers_off_the_bus() {
     let (certificates, strangers, ports) = (Certificates::new(), Certificates::new(), Ports::reserve(4));
     let node = |certificates: &Certificates, spec: Spec, port| {
         let spec = certificates.secure(spec, port).with("tls-cluster yes").with("tls-replication yes");
-        spec.with("cluster-enabled yes").with("cluster-node-timeout 5000").start()
+        spec.with("cluster-enabled yes").start()
     };
     let kinds = [Server::ringshard(1), Server::ringshard(4), Server::redis()];
-    let nodes: Vec<_> = kinds.into_iter().zip(ports.all()).map(|(spec, port)| node(&certificates, spec, port)).collect();
+    let nodes: Vec<_> =
+        kinds.into_iter().zip(ports.all()).map(|(spec, port)| node(&certificates, spec, port)).collect();
     let addresses: Vec<_> = ports.all().take(3).map(|port| format!("127.0.0.1:{port}")).collect();
-    run(ringshard().args(["cluster", "create", "--yes"]).args(&addresses).args(certificates.options())).success();
+    run(ringshard().args(["cluster", "create", "--yes"]).args(&addresses).args(certificates.options()))
+        .success();
 
     // The key's slot, 6257, is the second node's. Each client is sent to the kind of port that it uses.
     certificates.connect(ports.first()).check("GET msg", &format!("-MOVED 6257 {}", addresses[1]));
@@ -210,6 +208,7 @@ fn a_mixed_cluster_runs_on_tls_and_keeps_strangers_off_the_bus() {
 
     let stranger = node(&strangers, Server::ringshard(1), ports.first() + 3);
     let known = |server: &Server| server.connect().text("CLUSTER NODES").lines().count();
+    stranger.run("CONFIG SET cluster-node-timeout 1000");
     stranger.run(request!["CLUSTER", "MEET", "127.0.0.1", ports.first()]);
     wait_until("the stranger gives up", || known(&stranger) == 1);
     assert_eq!(known(&nodes[0]), 3);
