@@ -20,7 +20,7 @@ pub struct Run<'a> {
     /// For the replies of the script's commands; `redis.setresp` sets its protocol.
     pub scratch: Reply,
     pub random: libs::Random,
-    /// By the tag of the `cjson` table that they belong to.
+    /// By the number of the `cjson` table that they belong to.
     pub json: Vec<libs::JsonSettings>,
     /// What a library has registered so far; `None` unless one is being loaded.
     pub registered: Option<Vec<(Function, Anchor)>>,

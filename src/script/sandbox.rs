@@ -9,8 +9,6 @@ use super::{convert, libs};
 
 /// What one interpreter may hold, garbage included.
 const MEMORY_LIMIT_BYTES: usize = if cfg!(test) { 64 << 20 } else { 4 << 30 };
-/// Lua's matcher recurses once for each of these in a pattern.
-const MAX_PATTERN_REPEATS: usize = 1000;
 const CALLS_BETWEEN_COLLECTIONS: u32 = 50;
 const READ_ONLY: &str = "Attempt to modify a readonly table";
 
@@ -20,8 +18,6 @@ const GUARDS: &[(&str, &[&str], Guard)] = &[
     ("_G", &["next", "rawget"], see_through),
     ("_G", &["pairs"], see_a_copy),
     ("_G", &["unpack"], bound_range),
-    ("string", &["find"], |stack| if stack.is_true(4) { Ok(()) } else { bound_pattern(stack) }),
-    ("string", &["gfind", "gmatch", "gsub", "match"], bound_pattern),
 ];
 
 pub struct Sandbox {
@@ -55,13 +51,13 @@ impl Sandbox {
             stack.pop();
         }
         let globals = stack.anchor();
-        stack.push_native(note_position, 0);
+        stack.push_native(note_position);
         let error_handler = stack.anchor();
 
         stack.push_anchored(&error_handler);
         assert!(stack.push_compiled(include_bytes!("sandbox.lua"), SANDBOX_CHUNK));
-        stack.push_native(|_, _| Err(Raise::at(READ_ONLY)), 0);
-        stack.push_native(refuse_missing, 0);
+        stack.push_native(|_, _| Err(Raise::at(READ_ONLY)));
+        stack.push_native(refuse_missing);
         api::push_loading_api(&mut stack);
         vm.call(&mut Run::new(&mut WithoutServer::default())).expect("the sandbox's own code runs");
 
@@ -120,7 +116,7 @@ impl Sandbox {
 
 pub fn add_natives(stack: &mut Stack, table: Index, natives: &[(&str, Native)]) {
     for (name, native) in natives {
-        stack.push_native(*native, 0);
+        stack.push_native(*native);
         stack.set_field(table, name);
     }
 }
@@ -204,13 +200,4 @@ fn bound_range(stack: &mut Stack) -> Result<(), Raise> {
     let is_wild =
         |index| stack.number(index).is_some_and(|end| end.is_nan() || end.abs() >= f64::from(1 << 29));
     if is_wild(2) || is_wild(3) { Err(Raise::at("too many results to unpack")) } else { Ok(()) }
-}
-
-fn bound_pattern(stack: &mut Stack) -> Result<(), Raise> {
-    let pattern = stack.string(2).unwrap_or_default();
-    let repeats = || pattern.iter().filter(|byte| b"?*+-".contains(byte)).count();
-    if pattern.len() > MAX_PATTERN_REPEATS && repeats() > MAX_PATTERN_REPEATS {
-        return Err(Raise::at("pattern too complex"));
-    }
-    Ok(())
 }

@@ -50,6 +50,8 @@ pub enum Raise {
     Argument(Index, String),
     /// A table with this text in its `err` field.
     Reply(Vec<u8>),
+    /// The value on top of the stack.
+    Again,
 }
 
 impl Raise {
@@ -352,14 +354,19 @@ impl Stack<'_> {
     }
 
     pub(super) fn push_error(&mut self, error: Raise) {
-        self.truncate(0);
+        if !matches!(error, Raise::Again) {
+            self.truncate(0);
+        }
         let message = match error {
+            Raise::Again => return,
             Raise::At(message) => message,
             Raise::Bare(message) => return self.push_string(message),
             Raise::Argument(index, message) => {
-                let name = self.frame(0).map(|frame| frame.name).filter(|name| !name.is_null());
-                // SAFETY: a name that Lua gives is a C string that lives as long as the calling function.
-                let name = name.map_or(c"?", |name| unsafe { CStr::from_ptr(name) });
+                let frame = self.frame(0).filter(|frame| !frame.name.is_null());
+                // SAFETY: the names that Lua gives are C strings that live as long as the calling function.
+                let names = frame.map(|it| unsafe { (CStr::from_ptr(it.name), CStr::from_ptr(it.namewhat)) });
+                let (name, called_as) = names.unwrap_or((c"?", c""));
+                let index = index - Index::from(called_as == c"method");
                 format!("bad argument #{index} to '{}' ({message})", name.to_string_lossy())
             }
             Raise::Reply(text) => {
@@ -387,7 +394,7 @@ impl Stack<'_> {
         Raise::argument(index, format!("{expected} expected, got {}", self.kind(index).name()))
     }
 
-    fn with_room(&self) -> *mut lua_State {
+    pub(super) fn with_room(&self) -> *mut lua_State {
         assert!(self.top() < self.room, "no room was reserved on the Lua stack");
         self.state
     }

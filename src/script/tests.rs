@@ -58,6 +58,8 @@ fn a_script_cannot_outlive_its_kill() {
     let mut bench = Bench::default();
     for text in [
         "while true do end",
+        "return ('a'):rep(50):find(('a*'):rep(40) .. 'b')",
+        "while true do pcall(string.gsub, 'a', 'a', function() while true do end end) end",
         "while true do pcall(function() while true do end end) end",
         "local function spin() while true do end end while true do xpcall(spin, spin) end",
         "local function spin() while true do end end while true do xpcall(error, spin) end",

@@ -12,7 +12,7 @@ use std::ptr::{self, NonNull};
 use mlua::ffi::{self, lua_State};
 
 use super::api::Run;
-use super::stack::{Raise, Stack};
+use super::stack::{Index, Raise, Stack};
 
 /// A function that Lua calls. It returns how many values on top of the stack are its results.
 pub type Native = fn(&mut Stack, &mut Run) -> Result<usize, Raise>;
@@ -44,8 +44,20 @@ struct Context {
     limit_bytes: usize,
     is_in_lua: Cell<bool>,
     is_stopping: Cell<bool>,
-    /// The `Run` that was given to [`Vm::call`], while that lasts.
+    /// The `Run` that is lent while Lua code runs.
     run: Cell<*mut c_void>,
+}
+
+impl Context {
+    /// Lends `run` to the callbacks while `call` runs Lua code.
+    fn in_lua(&self, run: &mut Run, call: impl FnOnce() -> c_int) -> c_int {
+        let outer = self.run.replace(ptr::from_mut(run).cast());
+        self.is_in_lua.set(true);
+        let status = call();
+        self.is_in_lua.set(false);
+        self.run.set(outer);
+        status
+    }
 }
 
 impl Vm {
@@ -75,12 +87,8 @@ impl Vm {
         let arguments = self.stack().top() - 2;
         assert!(arguments >= 0);
         let (state, context) = (self.state.as_ptr(), self.context());
-        context.run.set(ptr::from_mut(run).cast());
-        context.is_in_lua.set(true);
         // SAFETY: the handler, the function and the arguments are on the stack, and the call is protected.
-        let status = unsafe { ffi::lua_pcall(state, arguments, 1, 1) };
-        context.is_in_lua.set(false);
-        context.run.set(ptr::null_mut());
+        let status = context.in_lua(run, || unsafe { ffi::lua_pcall(state, arguments, 1, 1) });
         if context.is_stopping.replace(false) {
             // SAFETY: the state is valid.
             unsafe { ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, INSTRUCTIONS_BETWEEN_CHECKS) };
@@ -125,18 +133,48 @@ impl Drop for Vm {
 }
 
 impl Stack<'_> {
-    /// Pushes a function that can read `tag` with [`Stack::tag`].
-    pub fn push_native(&self, native: Native, tag: usize) {
+    pub fn push_native(&mut self, native: Native) {
+        self.push_nil();
+        self.bind_native(native);
+    }
+
+    /// Replaces the top value with a function that can get at it with [`Stack::push_bound`].
+    pub fn bind_native(&mut self, native: Native) {
+        assert!(self.top() > 0);
         self.push_pointer(native as *mut c_void);
-        self.push_number(tag as f64);
         // SAFETY: the two upvalues are on the stack.
         unsafe { ffi::lua_pushcclosure(self.state(), call_native, 2) };
     }
 
-    /// The tag of the running native function.
-    pub fn tag(&self, _running: &Run) -> usize {
-        // SAFETY: only a native function has a `Run` beside its stack, and it has this upvalue.
-        unsafe { ffi::lua_tonumber(self.state(), ffi::lua_upvalueindex(2)) as usize }
+    /// Pushes the value that the running native function is bound to.
+    pub fn push_bound(&self, _running: &Run) -> Index {
+        // SAFETY: there is room. Only a native function has a `Run` beside its stack, and it has this upvalue.
+        unsafe { ffi::lua_pushvalue(self.with_room(), ffi::lua_upvalueindex(1)) };
+        self.top()
+    }
+
+    /// Pushes a function of a table and a key that looks the key up as a script would, with metamethods.
+    pub fn push_getter(&self) {
+        unsafe extern "C-unwind" fn get(state: *mut lua_State) -> c_int {
+            // SAFETY: the stack is made to hold the two operands, and nothing here needs dropping.
+            unsafe {
+                ffi::lua_settop(state, 2);
+                ffi::lua_gettable_(state, 1);
+            }
+            1
+        }
+        // SAFETY: there is room.
+        unsafe { ffi::lua_pushcfunction(self.with_room(), get) }
+    }
+
+    /// From a native function: replaces a function and its arguments, on top of the stack, with its result.
+    pub fn call(&mut self, arguments: usize, run: &mut Run) -> Result<(), Raise> {
+        assert!(arguments < self.top() as usize);
+        // SAFETY: the state is a `Vm`'s, the function and its arguments are on the stack, and the call is protected.
+        let status = unsafe {
+            context_of(self.state()).in_lua(run, || ffi::lua_pcall(self.state(), arguments as c_int, 1, 0))
+        };
+        if status == ffi::LUA_OK { Ok(()) } else { Err(Raise::Again) }
     }
 
     /// Replaces the C function on top with one that runs `guard` first.
@@ -177,10 +215,10 @@ unsafe fn in_rust<T>(state: *mut lua_State, work: impl FnOnce(&mut Stack) -> Res
 }
 
 unsafe extern "C-unwind" fn call_native(state: *mut lua_State) -> c_int {
-    // SAFETY: `push_native` made the upvalue. Lua runs only inside `Vm::call`, which lends the `Run`, and natives
-    // never call back into Lua, so it is borrowed once. Nothing here needs dropping when an error is raised.
+    // SAFETY: `bind_native` made the upvalue. Lua runs only inside `Context::in_lua`, which lends the `Run`.
+    // Nothing here needs dropping when an error is raised.
     unsafe {
-        let native: Native = std::mem::transmute(ffi::lua_touserdata(state, ffi::lua_upvalueindex(1)));
+        let native: Native = std::mem::transmute(ffi::lua_touserdata(state, ffi::lua_upvalueindex(2)));
         let context = context_of(state);
         let results = in_rust(state, |stack| {
             let results = native(stack, &mut *context.run.get().cast())?;

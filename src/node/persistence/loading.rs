@@ -16,6 +16,7 @@ use crate::persist;
 use crate::persist::aof::Ending;
 use crate::persist::rdb::{self, Header, LoadOptions, Loaded};
 use crate::runtime::clock;
+use crate::script::Libraries;
 use crate::store::Db;
 
 /// Figures on the last load of the node's files, or on the one under way.
@@ -34,6 +35,7 @@ pub(super) struct Loads {
 #[derive(Default)]
 pub struct Staged {
     pub loaded: Loaded,
+    libraries: Libraries,
 }
 
 impl Staged {
@@ -43,7 +45,12 @@ impl Staged {
     }
 
     fn read_with(source: &mut dyn Read, options: &LoadOptions) -> persist::Result<Staged> {
-        Ok(Staged { loaded: rdb::load(source, options)? })
+        let loaded = rdb::load(source, options)?;
+        let libraries = Libraries::compile(&loaded.header.functions).map_err(|error| {
+            let why = format!("a function library cannot be loaded: {}", error.text("").escape_ascii());
+            persist::Error::new(0, persist::Problem::Refused(why))
+        })?;
+        Ok(Staged { loaded, libraries })
     }
 
     /// Puts it in place of all data and functions. Needs every shard in hand, and takes no time per key.
@@ -53,6 +60,7 @@ impl Staged {
         (loads.keys, loads.expired_keys) = (dataset.key_count(), expired_keys);
         drop(loads);
         db.install(dataset);
+        shard.node.scripts.set_libraries(self.libraries);
         header
     }
 }

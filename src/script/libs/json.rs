@@ -17,14 +17,14 @@ const FUNCTIONS: &[(&str, Native)] = &[
     ("new", new),
     ("encode_sparse_array", sparse_array),
     ("encode_max_depth", |stack, run| {
-        integer(stack, 1, 1..=i32::MAX, &mut settings(stack, run).encode_depth)
+        integer(&mut settings(stack, run).encode_depth, stack, 1, 1..=i32::MAX)
     }),
     ("decode_max_depth", |stack, run| {
-        integer(stack, 1, 1..=i32::MAX, &mut settings(stack, run).decode_depth)
+        integer(&mut settings(stack, run).decode_depth, stack, 1, 1..=i32::MAX)
     }),
-    ("encode_number_precision", |stack, run| integer(stack, 1, 1..=14, &mut settings(stack, run).precision)),
-    ("encode_keep_buffer", |stack, run| switch(stack, &mut settings(stack, run).keeps_buffer)),
-    ("decode_invalid_numbers", |stack, run| switch(stack, &mut settings(stack, run).decodes_invalid_numbers)),
+    ("encode_number_precision", |stack, run| integer(&mut settings(stack, run).precision, stack, 1, 1..=14)),
+    ("encode_keep_buffer", |stack, run| switch(&mut settings(stack, run).keeps_buffer, stack)),
+    ("decode_invalid_numbers", |stack, run| switch(&mut settings(stack, run).decodes_invalid_numbers, stack)),
     ("encode_invalid_numbers", encode_invalid_numbers),
 ];
 
@@ -61,7 +61,8 @@ const DEFAULT: JsonSettings = JsonSettings {
 pub fn push_library(stack: &mut Stack, instance: usize) {
     let table = stack.push_table(0);
     for (name, native) in FUNCTIONS {
-        stack.push_native(*native, instance);
+        stack.push_number(instance as f64);
+        stack.bind_native(*native);
         stack.set_field(table, name);
     }
     stack.push_null();
@@ -73,15 +74,22 @@ pub fn push_library(stack: &mut Stack, instance: usize) {
 }
 
 /// The settings of the table whose function is running, after checking that it has one argument.
-pub fn settings_for_conversion(stack: &Stack, run: &Run) -> Result<JsonSettings, Raise> {
+pub fn settings_for_conversion(stack: &mut Stack, run: &Run) -> Result<JsonSettings, Raise> {
     if stack.top() != 1 {
         return Err(Raise::argument(1, "expected 1 argument"));
     }
-    Ok(run.json.get(stack.tag(run)).copied().unwrap_or(DEFAULT))
+    Ok(run.json.get(instance(stack, run)).copied().unwrap_or(DEFAULT))
 }
 
-fn settings<'a>(stack: &Stack, run: &'a mut Run) -> &'a mut JsonSettings {
-    let instance = stack.tag(run);
+/// The number of the table whose function is running.
+fn instance(stack: &mut Stack, run: &Run) -> usize {
+    let number = stack.number(stack.push_bound(run));
+    stack.pop();
+    number.unwrap_or(0.0) as usize
+}
+
+fn settings<'a>(stack: &mut Stack, run: &'a mut Run) -> &'a mut JsonSettings {
+    let instance = instance(stack, run);
     run.json.resize(run.json.len().max(instance + 1), DEFAULT);
     &mut run.json[instance]
 }
@@ -97,7 +105,7 @@ fn new(stack: &mut Stack, run: &mut Run) -> Result<usize, Raise> {
 }
 
 /// Sets a number from the argument, if that is given, and pushes it.
-fn integer(stack: &Stack, index: Index, range: RangeInclusive<i32>, value: &mut i32) -> Result<usize, Raise> {
+fn integer(value: &mut i32, stack: &Stack, index: Index, range: RangeInclusive<i32>) -> Result<usize, Raise> {
     let given = i32::try_from(stack.integer_argument_or(index, (*value).into())?).ok();
     *value = given.filter(|given| range.contains(given)).ok_or_else(|| {
         Raise::argument(1, format!("expected integer between {} and {}", range.start(), range.end()))
@@ -107,7 +115,7 @@ fn integer(stack: &Stack, index: Index, range: RangeInclusive<i32>, value: &mut 
 }
 
 /// Sets a flag from the first argument, if that is given, and pushes it.
-fn switch(stack: &Stack, value: &mut bool) -> Result<usize, Raise> {
+fn switch(value: &mut bool, stack: &Stack) -> Result<usize, Raise> {
     *value = match stack.kind(1) {
         Kind::Absent | Kind::Nil => *value,
         Kind::Boolean => stack.is_true(1),
@@ -124,9 +132,9 @@ fn switch(stack: &Stack, value: &mut bool) -> Result<usize, Raise> {
 fn sparse_array(stack: &mut Stack, run: &mut Run) -> Result<usize, Raise> {
     let settings = settings(stack, run);
     (stack.top()..3).for_each(|_| stack.push_nil());
-    switch(stack, &mut settings.converts_sparse)?;
-    integer(stack, 2, 0..=i32::MAX, &mut settings.sparse_ratio)?;
-    integer(stack, 3, 0..=i32::MAX, &mut settings.sparse_safe)?;
+    switch(&mut settings.converts_sparse, stack)?;
+    integer(&mut settings.sparse_ratio, stack, 2, 0..=i32::MAX)?;
+    integer(&mut settings.sparse_safe, stack, 3, 0..=i32::MAX)?;
     Ok(3)
 }
 
@@ -139,5 +147,5 @@ fn encode_invalid_numbers(stack: &mut Stack, run: &mut Run) -> Result<usize, Rai
         stack.push_string("null");
         return Ok(1);
     }
-    switch(stack, &mut settings.encodes_invalid_numbers)
+    switch(&mut settings.encodes_invalid_numbers, stack)
 }

@@ -1,11 +1,13 @@
-//! The libraries that Redis adds to Lua's own.
+//! The libraries that Redis adds to Lua's own, and the functions of Lua's that are replaced.
 
 mod bit;
 mod json;
 mod json_decode;
 mod json_encode;
+mod matcher;
 mod msgpack;
 mod random;
+mod strings;
 mod structs;
 
 pub use json::JsonSettings;
@@ -29,9 +31,11 @@ pub fn install(stack: &mut Stack, globals: Index) {
     }
     json::push_library(stack, 0);
     stack.set_field(globals, "cjson");
-    let math = stack.push_field(globals, "math");
-    add_natives(stack, math, random::FUNCTIONS);
-    stack.pop();
+    for (name, functions) in [("math", random::FUNCTIONS), ("string", strings::FUNCTIONS)] {
+        let library = stack.push_field(globals, name);
+        add_natives(stack, library, functions);
+        stack.pop();
+    }
 }
 
 /// Seconds since some fixed time.
@@ -48,7 +52,7 @@ fn returning_number(stack: &Stack, number: impl Into<f64>) -> Result<usize, Rais
 /// Refuses to go on encoding once the output has passed its bound.
 fn check_size(output_len: usize) -> Result<(), Raise> {
     if output_len > super::convert::MAX_ENCODED_BYTES {
-        return Err(Raise::at("the encoded value is larger than 1 GB"));
+        return Err(Raise::at("the resulting value is larger than 1 GB"));
     }
     Ok(())
 }

@@ -65,6 +65,63 @@ fn function_payloads_travel_to_and_from_the_peers() {
 }
 
 #[test]
+fn libraries_and_the_effects_of_scripts_survive_a_restart() {
+    let ways = [("appendonly no", "SAVE"), ("appendonly yes", "PING"), ("appendonly yes", "BGREWRITEAOF")];
+    for (directive, command) in ways {
+        let mut server = Server::ringshard(4).with(directive).start();
+        server.run(format!("FUNCTION LOAD {LIBRARY}"));
+        server.run("FCALL add 1 total 5");
+        let random =
+            server.run(r#"EVAL "redis.call('set', 'r', math.random()) return redis.call('get', 'r')" 0"#);
+        wait_until("no rewrite runs", || server.call(command).as_error().is_none());
+        wait_until("the rewrite ends", || {
+            server.info("aof_rewrite_in_progress") == "0" && server.info("aof_rewrite_scheduled") == "0"
+        });
+        server.terminate().success();
+        server.restart();
+        server.connect().check("FCALL add 1 total 1", "6");
+        assert_eq!(server.run("GET r"), random);
+    }
+}
+
+#[test]
+fn a_script_can_keep_writes_out_of_the_log() {
+    let mut server = Server::ringshard(1).with("appendonly yes").start();
+    server.run(
+        r#"EVAL "redis.call('set', 'a', 1) redis.set_repl(redis.REPL_NONE) redis.call('set', 'b', 1)" 0"#,
+    );
+    server.run("SET c 1");
+    server.terminate().success();
+    server.restart();
+    server.connect().check("MGET a b c", "['1', nil, '1']");
+}
+
+#[test]
+fn random_patterns_match_as_in_valkey() {
+    const PIECES: [&str; 30] = [
+        "a", "a", "b", ".", "%a", "%d", "%S", "%z", "%", "[", "]", "[^", "[a-b]", "^", "$", "(", ")", "(.)",
+        "()", "*", "+", "-", "?", "%1", "%2", "%0", "%b()", "%f", "%f[a]", "\0",
+    ];
+    const SCRIPT: &str = "local s, p, r, n = unpack(ARGV) n = tonumber(n) \
+        local function all() local t = {} for a, b in s:gmatch(p) do t[#t + 1] = {a, b} end return t end \
+        return {{pcall(s.find, s, p, n)}, {pcall(s.match, s, p, n)}, {pcall(all)}, {pcall(s.gsub, s, p, r)}, \
+        {pcall(s.gsub, s, p, {a = 1, b = true, [1] = 'one'}, n)}, {pcall(s.gsub, s, p, function(_, b) return b end)}}";
+    let mut rng = seeded_rng();
+    let mut text = |pieces: &[&str], most| -> String {
+        (0..rng.usize(..most)).map(|_| pieces[rng.usize(..pieces.len())]).collect()
+    };
+    let mut servers =
+        [Server::valkey(), Server::ringshard(1)].map(|spec| spec.start()).map(|it| (it.connect(), it));
+    for round in 0..rounds(1500) as i64 {
+        let subject = text(&["a", "a", "b", "1", " ", "(", ")", "]", "^", "-", "\0"], 9);
+        let (pattern, replacement) = (text(&PIECES, 6), text(&["x", "%0", "%1", "%2", "%%", "%"], 3));
+        let request = request!["EVAL", SCRIPT, 0, subject, pattern, replacement, round % 11 - 4];
+        let [expected, actual] = servers.each_mut().map(|(connection, _)| connection.run(&request));
+        assert!(actual == expected, "{subject:?} {pattern:?} {replacement:?}\n{actual}\n{expected}");
+    }
+}
+
+#[test]
 fn a_long_script_makes_the_node_busy_until_it_is_killed() {
     Server::ringshard(1).with("busy-reply-threshold 20").on_1_and_4_shards(|server| {
         let (mut runner, mut others) = (server.connect(), [(); 4].map(|()| server.connect()));
