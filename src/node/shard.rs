@@ -153,7 +153,9 @@ impl Shard {
 
     /// A `Db` with nothing in hand.
     pub fn empty_db(&self) -> Db {
-        Db::new(self.view.placement.clone(), store_settings(&self.view.config))
+        let mut db = Db::new(self.view.placement.clone(), store_settings(&self.view.config));
+        db.touched.enabled = self.view.status.is_tracking;
+        db
     }
 
     fn turn(&mut self, db: &mut Db) {
