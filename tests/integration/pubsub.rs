@@ -2,6 +2,7 @@
 
 use ringshard::request;
 
+use crate::replication::{node, replica_of};
 use crate::support::*;
 
 fn subscriber(server: &Server, command: &str) -> Connection {
@@ -180,6 +181,37 @@ fn messages_cross_the_bus_between_ringshard_valkey_and_redis() {
         for listener in &mut listeners {
             (0..50).for_each(|number| listener.expect(&format!("['message', 'c', '{number}']")));
         }
+    }
+}
+
+#[test]
+fn messages_and_invalidations_reach_the_clients_of_replicas() {
+    let master = node(4).start();
+    for replica in [node(4), Server::valkey()].map(|spec| replica_of(&master, spec)) {
+        let mut listener = replica.connect_resp3();
+        listener.pipeline(["CLIENT TRACKING ON", "GET k"]);
+        listener.run("SUBSCRIBE c");
+        listener.run("SSUBSCRIBE s");
+        master.connect().check("PUBLISH c one", "0");
+        listener.expect("['message', 'c', 'one']");
+        master.run(r#"EVAL "redis.call('spublish', 's', 'two')" 0"#);
+        listener.expect("['smessage', 's', 'two']");
+        master.run("INCR k");
+        listener.expect("['invalidate', ['k']]");
+    }
+}
+
+#[test]
+fn sharded_messages_reach_the_replicas_in_a_cluster_once() {
+    let cluster =
+        Cluster::of([Kind::Ringshard(4), Kind::Valkey]).with_replicas([Kind::Valkey, Kind::Ringshard(4)]);
+    for (channel, master, replica) in [("b", 0, 2), ("a", 1, 3)] {
+        let mut listener = subscriber(&cluster[replica], &format!("SSUBSCRIBE {channel}"));
+        for message in ["one", "two"] {
+            cluster[master].run(request!["SPUBLISH", channel, message]);
+            listener.expect(&format!("['smessage', '{channel}', '{message}']"));
+        }
+        listener.expect_silence();
     }
 }
 

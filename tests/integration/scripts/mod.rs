@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ringshard::request;
 
+use crate::replication::{node, replica_of, wait_until_caught_up};
 use crate::support::*;
 
 const SPIN: &str = "EVAL 'while true do end' 0";
@@ -82,6 +83,46 @@ fn libraries_and_the_effects_of_scripts_survive_a_restart() {
         server.connect().check("FCALL add 1 total 1", "6");
         assert_eq!(server.run("GET r"), random);
     }
+}
+
+#[test]
+fn libraries_and_effects_reach_replicas_by_sync_and_by_stream() {
+    let master = Server::redis().with("repl-diskless-sync-delay 0").start();
+    master.run(format!("FUNCTION LOAD {LIBRARY}"));
+    let middle = replica_of(&master, node(4));
+    middle.run("REPLICAOF NO ONE");
+    let replicas = [node(1), Server::valkey()].map(|spec| replica_of(&middle, spec));
+    middle.run(format!("FUNCTION LOAD {}", LIBRARY.replace("shop", "more").replace("add", "raise")));
+    middle.run("FCALL add 1 total 5");
+    for replica in &replicas {
+        wait_until_caught_up(&middle, replica);
+        let mut client = replica.connect();
+        client.check(r#"EVAL "return redis.call('get', 'total')" 0"#, "'5'");
+        client.fails(r#"EVAL "return redis.call('del', 'total')" 0"#, "READONLY You can't write");
+        client.fails("FCALL add 1 total 1", "READONLY Can not run script with write flag");
+        client.fails("FCALL raise 1 total 1", "READONLY Can not run script with write flag");
+        client.fails("FUNCTION FLUSH", "READONLY");
+    }
+}
+
+#[test]
+fn a_stale_replica_runs_only_scripts_that_allow_it() {
+    on_valkey_and_ringshard(|server| {
+        let master = node(1).start();
+        let mut client = server.connect();
+        client.run("CONFIG SET replica-serve-stale-data no masterauth wrong");
+        master.run("CONFIG SET requirepass right");
+        client.run(request!["REPLICAOF", "127.0.0.1", master.port]);
+        let mut eval = |text: &str| client.call(request!["EVAL", text, 0]).to_string();
+        wait_until("it is stale", || {
+            eval("return 1").starts_with("-MASTERDOWN Link with MASTER is down and")
+        });
+        assert!(eval("#!lua flags=no-writes\nreturn 1").contains("'allow-stale' flag is not set"));
+        let allowed =
+            |command| format!("#!lua flags=no-writes,allow-stale\nreturn redis.call('{command}', 'k')");
+        assert_eq!(eval(&allowed("echo")), "'k'");
+        assert!(eval(&allowed("get")).contains("Can not execute the command on a stale replica"));
+    });
 }
 
 #[test]
