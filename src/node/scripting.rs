@@ -108,30 +108,22 @@ impl<'a> ScriptHost<'a> {
 
     /// A script with a `#!` line is refused before it starts, rather than half way.
     fn check_start(&self) -> Result {
-        let Some(flags) = self.invocation.profile.flags else {
+        let profile = self.invocation.profile;
+        if self.is_stale() && !profile.declares(ScriptFlags::ALLOW_STALE) {
             let text = "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.";
-            return if self.is_stale() { Err(Error::coded(text)) } else { Ok(()) };
-        };
-        let view = &self.shard.view;
-        if flags.contains(ScriptFlags::NO_CLUSTER) && view.config.cluster_enabled {
+            return Err(Error::coded(text));
+        }
+        if profile.declares(ScriptFlags::NO_CLUSTER) && self.shard.view.config.cluster_enabled {
             return Err(Error::plain("Can not run script on cluster, 'no-cluster' flag is set."));
         }
-        if self.is_stale() && !flags.contains(ScriptFlags::ALLOW_STALE) {
-            return Err(Error::coded(
-                "MASTERDOWN Link with MASTER is down, replica-serve-stale-data is set to 'no' and 'allow-stale' \
-                 flag is not set on the script.",
-            ));
-        }
-        if flags.contains(ScriptFlags::NO_WRITES) {
+        if profile.flags.is_none() || profile.declares(ScriptFlags::NO_WRITES) {
             return Ok(());
         }
-        if view.status.is_replica && view.config.replica_read_only {
-            return Err(Error::coded("READONLY Can not run script with write flag on readonly replica"));
-        }
+        self.shard.check_writable()?;
         if self.invocation.is_read_only {
             return Err(Error::plain("Can not execute a script with write flag using *_ro command."));
         }
-        self.shard.check_writable()
+        Ok(())
     }
 
     fn check_command(&mut self, request: Request) -> Result {

@@ -99,8 +99,8 @@ fn libraries_and_effects_reach_replicas_by_sync_and_by_stream() {
         let mut client = replica.connect();
         client.check(r#"EVAL "return redis.call('get', 'total')" 0"#, "'5'");
         client.fails(r#"EVAL "return redis.call('del', 'total')" 0"#, "READONLY You can't write");
-        client.fails("FCALL add 1 total 1", "READONLY Can not run script with write flag");
-        client.fails("FCALL raise 1 total 1", "READONLY Can not run script with write flag");
+        client.fails("FCALL add 1 total 1", "READONLY You can't write");
+        client.fails("FCALL raise 1 total 1", "READONLY You can't write");
         client.fails("FUNCTION FLUSH", "READONLY");
     }
 }
@@ -117,7 +117,9 @@ fn a_stale_replica_runs_only_scripts_that_allow_it() {
         wait_until("it is stale", || {
             eval("return 1").starts_with("-MASTERDOWN Link with MASTER is down and")
         });
-        assert!(eval("#!lua flags=no-writes\nreturn 1").contains("'allow-stale' flag is not set"));
+        assert!(
+            eval("#!lua flags=no-writes\nreturn 1").starts_with("-MASTERDOWN Link with MASTER is down and")
+        );
         let allowed =
             |command| format!("#!lua flags=no-writes,allow-stale\nreturn redis.call('{command}', 'k')");
         assert_eq!(eval(&allowed("echo")), "'k'");
