@@ -1,6 +1,7 @@
 //! One core's interpreter, with what it has compiled of the catalog.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -96,10 +97,10 @@ impl Engine {
         let (library, index) = self.libraries.find(name).ok_or_else(not_found)?;
         let sandbox = self.sandbox.get_or_insert_with(Sandbox::new);
         let address = Arc::as_ptr(library).addr();
-        if !self.loaded.contains_key(&address) {
+        if let Entry::Vacant(place) = self.loaded.entry(address) {
             let callbacks =
                 library::load(sandbox, &library.code)?.into_iter().map(|loaded| loaded.1).collect();
-            self.loaded.insert(address, (library.clone(), callbacks));
+            place.insert((library.clone(), callbacks));
         }
         let mut stack = sandbox.prepare();
         stack.push_anchored(self.loaded[&address].1.get(index).ok_or_else(not_found)?);

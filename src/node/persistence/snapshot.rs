@@ -171,12 +171,12 @@ pub(super) fn write_in_hand(node: &Node, db: &Db, header: &Header, sink: &mut dy
 /// What every snapshot of all data begins with.
 pub(super) fn header(node: &Node) -> Header {
     let mut header = Header::default();
-    header.functions = node.scripts.libraries().iter().map(|library| library.code.clone()).collect();
     header.add("redis-ver", REDIS_VERSION);
     header.add("ringshard-ver", env!("CARGO_PKG_VERSION"));
     header.add("redis-bits", usize::BITS);
     header.add("ctime", clock::unix_time().as_secs());
     header.add("used-mem", crate::memory::used_bytes());
+    header.functions = node.scripts.libraries().iter().map(|library| library.code.clone()).collect();
     if let Some(position) = node.replication_position() {
         position.write_to(&mut header);
     }
