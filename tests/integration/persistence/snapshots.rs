@@ -141,3 +141,13 @@ fn compression_and_the_checksum_can_be_left_out() {
 fn saving_answers_as_valkey_does() {
     check_like_valkey("BGSAVE NOW\nBGSAVE SCHEDULE TWICE\nSAVE\nMULTI\n?SAVE\nEXEC");
 }
+
+#[test]
+fn a_cluster_node_takes_database_0_only() {
+    let source = Server::ringshard(1).start();
+    let node = |source: &Server| with_files_of(Server::ringshard(4).with("cluster-enabled yes"), source);
+    source.connect().pipeline(["MSET a 1 b 2", "SAVE"]);
+    node(&source).start().connect().check("DBSIZE", "2");
+    source.connect().pipeline(["SELECT 1", "SET c 3", "SAVE"]);
+    node(&source).spawn().finish().failure("key \"c\": it is in database 1");
+}
