@@ -126,7 +126,9 @@ impl Poller {
     fn watch(&self, socket: &TcpStream, index: usize) {
         let mut event = libc::epoll_event { events: libc::EPOLLIN as u32, u64: index as u64 };
         // SAFETY: the pointer is to a live event.
-        let added = unsafe { libc::epoll_ctl(self.0.as_raw_fd(), libc::EPOLL_CTL_ADD, socket.as_raw_fd(), &mut event) };
+        let added = unsafe {
+            libc::epoll_ctl(self.0.as_raw_fd(), libc::EPOLL_CTL_ADD, socket.as_raw_fd(), &mut event)
+        };
         assert_eq!(added, 0);
     }
 
@@ -134,7 +136,9 @@ impl Poller {
         const PATIENCE_MS: i32 = 30_000;
         let mut events = [libc::epoll_event { events: 0, u64: 0 }; 128];
         // SAFETY: the array has as many events as is said.
-        let count = unsafe { libc::epoll_wait(self.0.as_raw_fd(), events.as_mut_ptr(), events.len() as i32, PATIENCE_MS) };
+        let count = unsafe {
+            libc::epoll_wait(self.0.as_raw_fd(), events.as_mut_ptr(), events.len() as i32, PATIENCE_MS)
+        };
         assert!(count != 0, "the server does not answer");
         events[..count.max(0) as usize].iter().for_each(|event| readable(event.u64 as usize));
     }

@@ -17,7 +17,8 @@ use support::*;
 
 const ROUNDS: u64 = 7;
 const ROUND_TIME: Duration = Duration::from_secs(1);
-const LOAD: Load = Load { command: Command::Get, connections: 50, depth: 1, keys: 2_000_000, value_bytes: 32 };
+const LOAD: Load =
+    Load { command: Command::Get, connections: 50, depth: 1, keys: 2_000_000, value_bytes: 32 };
 
 const COMMAND_ROUNDS: u64 = 3;
 /// Pipelined, since otherwise `redis-benchmark` saturates its own core before either server's.
@@ -35,11 +36,20 @@ fn main() {
         panic!("the comparison needs two CPUs");
     };
     assert!(core_affinity::set_for_current(load));
-    let scenarios: [(&str, Scenario); 4] =
-        [("standalone", standalone), ("cluster", cluster), ("replicated", replicated), ("commands", commands)];
+    let scenarios: [(&str, Scenario); 4] = [
+        ("standalone", standalone),
+        ("cluster", cluster),
+        ("replicated", replicated),
+        ("commands", commands),
+    ];
     let named: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    assert!(named.iter().all(|name| scenarios.iter().any(|known| known.0 == name)), "unknown scenario in {named:?}");
-    for (name, scenario) in scenarios.iter().filter(|(name, _)| named.is_empty() || named.iter().any(|it| it == name)) {
+    assert!(
+        named.iter().all(|name| scenarios.iter().any(|known| known.0 == name)),
+        "unknown scenario in {named:?}"
+    );
+    for (name, scenario) in
+        scenarios.iter().filter(|(name, _)| named.is_empty() || named.iter().any(|it| it == name))
+    {
         println!("\n## {name}\n");
         scenario(&Cpus { server, load });
     }
@@ -53,7 +63,9 @@ fn cluster(cpus: &Cpus) {
     compare_gets_and_sets(&contenders(cpus.server).map(|spec| {
         let server = spec.with("cluster-enabled yes").start();
         server.run("CLUSTER ADDSLOTSRANGE 0 16383");
-        wait_until("the cluster is up", || server.connect().text("CLUSTER INFO").contains("cluster_state:ok"));
+        wait_until("the cluster is up", || {
+            server.connect().text("CLUSTER INFO").contains("cluster_state:ok")
+        });
         server
     }));
 }
@@ -80,7 +92,9 @@ fn commands(cpus: &Cpus) {
         for (side, server) in servers.iter().enumerate() {
             server.run("FLUSHALL");
             let mut benchmark = tool("redis-benchmark");
-            let report = run(benchmark.args(["-p", &server.port.to_string()]).args(COMMAND_OPTIONS.split(' '))).success();
+            let report =
+                run(benchmark.args(["-p", &server.port.to_string()]).args(COMMAND_OPTIONS.split(' ')))
+                    .success();
             let rows = report.lines().filter_map(|line| {
                 let mut fields = line.split('"').skip(1).step_by(2);
                 Some((fields.next()?, fields.next()?.parse::<f64>().ok()?))
@@ -108,7 +122,8 @@ fn contenders(cpu: CoreId) -> [Spec; 2] {
 }
 
 fn pin(command: &mut std::process::Command, cpu: CoreId) {
-    let pin = move || core_affinity::set_for_current(cpu).then_some(()).ok_or_else(std::io::Error::last_os_error);
+    let pin =
+        move || core_affinity::set_for_current(cpu).then_some(()).ok_or_else(std::io::Error::last_os_error);
     // SAFETY: it makes one system call and allocates nothing.
     unsafe { command.pre_exec(pin) };
 }
@@ -146,13 +161,18 @@ fn compare(servers: &[Server; 2], load: Load) {
             rates[side].push(requests as f64 / time.as_secs_f64() / 1e3);
             costs[side].push((cpu_nanoseconds(server) - before) / requests as f64);
             // A replica's backlog must not run into the other side's round.
-            server.connect().pipeline(["SET settled 1", if server.info("connected_slaves") == "0" { "PING" } else { "WAIT 1 0" }]);
+            server.connect().pipeline([
+                "SET settled 1",
+                if server.info("connected_slaves") == "0" { "PING" } else { "WAIT 1 0" },
+            ]);
         }
     }
     let ([ours, theirs], [our_cost, their_cost]) = (rates.map(median), costs.map(median));
     let name = if load.command == Command::Get { "GET" } else { "SET" };
     let (depth, ratio) = (load.depth, ours / theirs);
-    println!("| {name}, depth {depth} | {ours:.0} | {theirs:.0} | {ratio:.2} | {our_cost:.0} | {their_cost:.0} |");
+    println!(
+        "| {name}, depth {depth} | {ours:.0} | {theirs:.0} | {ratio:.2} | {our_cost:.0} | {their_cost:.0} |"
+    );
 }
 
 fn cpu_nanoseconds(server: &Server) -> f64 {

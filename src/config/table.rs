@@ -24,6 +24,7 @@ directives! {
     // Cores
     Fixed shards: Option<usize> = "", Optional(Integer(1..=128));
     Fixed cpus: Option<Vec<usize>> = "", Optional(CpuList);
+    Live balance_cores: bool = "yes", YesNo;
 
     // Network
     Fixed bind: Vec<BindAddress> = "127.0.0.1 -::1", Words(Addresses);

@@ -85,10 +85,15 @@ impl Shard {
             return Err(Refusal::Wait);
         }
         let status = &self.view.status;
+        let awaits_relocation = status.is_relocating && !route.shards.is_empty();
         if session.is_replayed() {
-            return if status.busy.contains(self.id) { Err(Refusal::Wait) } else { Ok(()) };
+            return if awaits_relocation || status.busy.contains(self.id) {
+                Err(Refusal::Wait)
+            } else {
+                Ok(())
+            };
         }
-        if session.caller.flags.contains(CallerFlags::REPLICA) && !may_write {
+        if session.caller.flags.contains(CallerFlags::REPLICA) && !may_write && !awaits_relocation {
             return Ok(());
         }
         // A hand-over that fails leaves this node the master, and one that succeeds ends with a redirect.
@@ -122,7 +127,7 @@ impl Shard {
         {
             return Err(error.clone().into());
         }
-        if status.pauses.values().any(|pause| may_write || pause.includes_reads) {
+        if awaits_relocation || status.pauses.values().any(|pause| may_write || pause.includes_reads) {
             return Err(Refusal::Wait);
         }
         Ok(())

@@ -17,7 +17,6 @@ use crate::store::{Db, Effects, ShardId, ShardSet, Spot};
 
 /// A part's buffers are used again up to this size.
 const KEPT_BYTES: usize = 256 * 1024;
-const PREFETCH_ORDERS: usize = 32;
 
 /// One turn's requests for one shard. It comes back with their replies, and is then used again.
 #[derive(Default)]
@@ -265,10 +264,8 @@ impl Shard {
         self.with_home(db, part.ticket, |shard, db| {
             let (mut bytes, mut lens) = (&part.arg_bytes[..], part.arg_lens.iter());
             let mut args = SmallVec::<[&[u8]; 16]>::new();
-            for orders in part.orders.chunks(PREFETCH_ORDERS) {
-                for order in orders {
-                    order.spot.into_iter().for_each(|spot| db.prefetch(order.caller.db, spot));
-                }
+            for orders in part.orders.chunks(Db::PREFETCH_KEYS) {
+                db.prefetch(orders.iter().filter_map(|order| Some((order.caller.db, order.spot?))));
                 for order in orders {
                     args.clear();
                     args.extend(

@@ -4,6 +4,7 @@
 //! `execute`: at once, on another shard by `forward`, or with keyspaces borrowed by `loans`.
 
 mod admission;
+mod balancer;
 mod bus;
 mod commands;
 mod connection;
@@ -71,6 +72,7 @@ pub struct Node {
     congestion: mailbox::Congestion,
     /// On their way from the shards to the cluster bus.
     publications: mailbox::Mailbox<crate::cluster::message::Publication>,
+    pub balancer: balancer::Balancer,
     pub log: Arc<Log>,
     pub replication: replication::Replication,
     pub routes: redirects::Routes,

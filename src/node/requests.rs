@@ -10,12 +10,12 @@ use super::replication::LastWrite;
 use super::route::Route;
 use super::{ReplyMode, Request, Shard};
 use crate::command::{Args, CallerFlags, ClientRef, Error, Flags, Handler, Reach, Registered};
-use crate::resp::{Parsed, ProtocolError, RequestLimits};
+use crate::resp::{Parsed, Parser, ProtocolError, RequestLimits};
 use crate::runtime::{Buffer, SocketId, clock};
 use crate::store::{Db, Spot};
 
 /// So many requests are parsed, and their keys prefetched, before the first of them runs.
-const BATCH_REQUESTS: usize = 32;
+const BATCH_REQUESTS: usize = Db::PREFETCH_KEYS;
 const BATCH_ARGS: usize = 128;
 /// After this much of one connection's input the others have their turn.
 const BYTES_PER_TURN: usize = 64 * 1024;
@@ -70,7 +70,11 @@ impl Shard {
     }
 
     pub(super) fn serve_connections(&mut self, db: &mut Db) {
-        while let Some((id, buffer)) = self.arrivals.pop_front() {
+        for served in 0.. {
+            if served % Db::PREFETCH_KEYS == 0 && self.arrivals.len() > 1 {
+                self.prefetch_arrivals(db);
+            }
+            let Some((id, buffer)) = self.arrivals.pop_front() else { break };
             self.serve(db, id, Some(&buffer), BYTES_PER_TURN);
             self.ring.recycle(buffer);
         }
@@ -79,6 +83,24 @@ impl Shard {
             self.seats[id as usize].is_woken = false;
             self.serve(db, id, None, BYTES_PER_TURN);
         }
+    }
+
+    /// Clients that do not pipeline make a batch together. A guess at each one's key is good enough.
+    fn prefetch_arrivals(&self, db: &Db) {
+        const LONE_REQUEST_BYTES: usize = 512;
+        let limits = RequestLimits { max_bulk_bytes: LONE_REQUEST_BYTES, authenticated: true };
+        let next = self.arrivals.iter().take(Db::PREFETCH_KEYS);
+        db.prefetch(
+            next.filter(|(_, bytes)| bytes.len() <= LONE_REQUEST_BYTES && bytes.starts_with(b"*"))
+                .filter_map(|(id, bytes)| {
+                    let mut args = SmallVec::<[&[u8]; 16]>::new();
+                    Parser::default().parse(bytes, limits, &mut args).ok()?;
+                    Some((
+                        self.seats[*id as usize].connection.as_ref()?.session.caller.db,
+                        Spot::of(args.get(1)?),
+                    ))
+                }),
+        );
     }
 
     /// Runs the requests of a connection that was waiting for the keyspaces now in hand.
@@ -193,9 +215,8 @@ impl Shard {
                     break None;
                 }
             };
-            // In a loop of its own, so that the cache misses of the whole batch overlap.
-            for spot in batch.iter().filter_map(|parse| parse.spot) {
-                db.prefetch(session.caller.db, spot);
+            if batch.len() > 1 {
+                db.prefetch(batch.iter().filter_map(|parse| Some((session.caller.db, parse.spot?))));
             }
             if used > 0 {
                 db.now = clock::unix_ms();
@@ -334,6 +355,7 @@ impl Shard {
         if command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             session.last_write = LastWrite::Recent;
         }
+        self.sample_load(|| request.spot.map(|spot| spot.slot).or(route.slot));
         let is_next = connection.awaited.is_empty();
         if session.transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
             return self.queue(db, connection, request, route);

@@ -83,6 +83,8 @@ pub struct Shard {
     pub(super) is_congested: bool,
     pub(super) fence: super::fence::Fence,
     pub(super) ticks: usize,
+    /// Requests since the last one that was counted for its slot.
+    pub(super) unsampled: u32,
     mail: Vec<Message>,
     jobs: VecDeque<Job>,
     next_tick: Instant,
@@ -115,6 +117,7 @@ impl Shard {
             is_congested: false,
             fence: Default::default(),
             ticks: 0,
+            unsampled: 0,
             mail: Vec::new(),
             jobs: VecDeque::new(),
             next_tick: Instant::now(),
@@ -342,6 +345,7 @@ impl Shard {
     fn replace_view(&mut self, db: &mut Db) {
         let old = std::mem::replace(&mut self.view, View::of(self.node));
         db.settings = store_settings(&self.view.config);
+        db.placement = self.view.placement.clone();
         db.touched.enabled = self.view.status.is_tracking;
         if !Arc::ptr_eq(&old.status, &self.view.status) {
             self.wake_paused();

@@ -174,7 +174,8 @@ impl Shard {
         let unused = connection.input.unused().len();
         connection.session.card.output_bytes.store(unsent, Relaxed);
         connection.session.card.input_bytes.store(unused, Relaxed);
-        let is_running = seat.is_woken || matches!(connection.stall, Stall::Replies | Stall::Loan { .. });
+        let is_running =
+            seat.is_woken || matches!(connection.stall, Stall::Replies | Stall::Loan { .. } | Stall::Paused);
         if seat.has_ended || connection.session.is_quitting {
             self.ring.set_receiving(id, false);
             if unsent == 0 && connection.awaited.is_empty() && !is_running {

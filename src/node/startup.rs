@@ -66,6 +66,7 @@ fn serve(config: Config) -> Started {
         tracking: Default::default(),
         congestion: Default::default(),
         publications: Default::default(),
+        balancer: Default::default(),
         log: Default::default(),
         replication: Default::default(),
         routes: Default::default(),
@@ -105,6 +106,8 @@ fn serve(config: Config) -> Started {
         })?;
     }
     go.wait();
+    crate::threads::spawn("balancer", move || super::balancer::keep_balanced(node))
+        .map_err(|error| error.to_string())?;
     crate::threads::spawn("signals", || forward_signals(node)).map_err(|error| error.to_string())?;
     if !node.config().source.sentinel_mode {
         let is_stopped = || stop_receiver.recv_timeout(Duration::from_millis(2)).is_ok();

@@ -56,6 +56,7 @@ pub struct ShardStats {
     pub changes: Counter,
     pub forwarded: Counter,
     pub loans: Counter,
+    pub slots_moved: Counter,
     /// Turns of the shard loop, of which there are several a second unless the core is stuck.
     pub turns: Counter,
     pub system_calls: Counter,

@@ -23,6 +23,8 @@ pub struct Status {
     pub is_relaying: bool,
     /// The replicas that count for `min-replicas-to-write`.
     pub good_replicas: usize,
+    /// Slots are about to change cores, so requests for keys wait.
+    pub is_relocating: bool,
     /// Writes get the first of these errors.
     pub write_refusals: BTreeMap<WriteRefusal, Error>,
     pub pauses: BTreeMap<PauseReason, Pause>,
@@ -118,7 +120,8 @@ impl View {
             && !config.min_replicas_max_lag.is_zero()
             && status.good_replicas < config.min_replicas_to_write;
         let topology = node.routes.topology();
-        let withholds = topology.as_ref().is_some_and(|it| it.status() == crate::cluster::Status::Withholding);
+        let withholds =
+            topology.as_ref().is_some_and(|it| it.status() == crate::cluster::Status::Withholding);
         let keeps_expired = status.is_replica || status.is_loading || withholds || !status.pauses.is_empty();
         let users = node.users.get();
         View {
@@ -129,7 +132,8 @@ impl View {
             lacks_replicas,
             placement: node.placement.get(),
             topology,
-            is_restricted: keeps_expired
+            is_restricted: status.is_relocating
+                || keeps_expired
                 || lacks_replicas
                 || status.lost_data.is_some()
                 || !status.write_refusals.is_empty()

@@ -179,7 +179,9 @@ impl Shard {
 
     /// A client that has hung up is not waited for, and what it sent after a waiting command is dropped.
     pub(super) fn give_up_waiting(&mut self, db: &mut Db, connection: &mut Connection) {
-        if matches!(connection.stall, Stall::Blocked(..) | Stall::Parked(_) | Stall::Paused) {
+        // A request that only the node's own housekeeping holds up still runs.
+        let is_paused = matches!(connection.stall, Stall::Paused) && !self.view.status.pauses.is_empty();
+        if is_paused || matches!(connection.stall, Stall::Blocked(..) | Stall::Parked(_)) {
             if let Stall::Parked(timer) = connection.stall {
                 timer.into_iter().for_each(|timer| self.cancel_timer(timer));
                 self.node.stop_waiting_for_acks(&connection.session);

@@ -14,7 +14,7 @@ pub struct Spot {
 }
 
 impl Spot {
-    #[inline]
+    #[inline(always)]
     pub fn of(key: &[u8]) -> Spot {
         Spot { slot: Slot::of(key), hash: KeyHash::of(key) }
     }
@@ -29,10 +29,19 @@ pub struct Database {
     pub(super) capture: Option<Box<Capture>>,
 }
 
+/// One slot's keys, on their way to another database or shard.
+pub(super) struct SlotTable {
+    pub entries: Map<Entry>,
+    volatile: usize,
+    due: UnixMs,
+}
+
 struct Tables {
     entries: Box<[Map<Entry>; Slot::COUNT]>,
     /// For each slot a time no later than its earliest deadline, so that expiry can pass over the rest.
     due: Box<[UnixMs; Slot::COUNT]>,
+    /// For each slot, how many of its keys have a deadline.
+    volatile: Box<[usize; Slot::COUNT]>,
     /// Keys in each run of [`GROUP_SLOTS`] slots, so that sampling can weigh slots by size.
     group_keys: Box<[usize; Slot::COUNT / GROUP_SLOTS]>,
 }
@@ -40,7 +49,12 @@ struct Tables {
 impl Tables {
     #[cold]
     fn new() -> Tables {
-        Tables { entries: filled(Map::default()), due: filled(UnixMs::MAX), group_keys: filled(0) }
+        Tables {
+            entries: filled(Map::default()),
+            due: filled(UnixMs::MAX),
+            volatile: filled(0),
+            group_keys: filled(0),
+        }
     }
 }
 
@@ -113,19 +127,26 @@ impl Database {
         Some(entry)
     }
 
-    /// Takes a slot's table out, unless it is empty. `volatile` of its keys have a deadline.
-    pub(super) fn take_table(&mut self, slot: Slot, volatile: usize) -> Option<Map<Entry>> {
+    /// Takes a slot's table out, unless it is empty.
+    pub(super) fn take_table(&mut self, slot: Slot) -> Option<SlotTable> {
         assert!(self.capture.is_none(), "a table stays until its capture is over");
         let tables = self.tables.as_mut().filter(|tables| !tables.entries[slot.index()].is_empty())?;
         let table = std::mem::take(&mut tables.entries[slot.index()]);
         tables.group_keys[slot.index() / GROUP_SLOTS] -= table.len();
         self.keys -= table.len();
+        let volatile = std::mem::take(&mut tables.volatile[slot.index()]);
         self.volatile -= volatile;
-        Some(table)
+        // A sweep that is part of the way through the slot has not worked out its time yet.
+        let due = if volatile > 0 { 0 } else { UnixMs::MAX };
+        Some(SlotTable { entries: table, volatile, due })
     }
 
-    /// Gives an empty slot a table in which `volatile` keys have a deadline, none of them before `due`.
-    pub(super) fn put_table(&mut self, slot: Slot, mut table: Map<Entry>, volatile: usize, due: UnixMs) {
+    /// Gives an empty slot a table.
+    pub(super) fn put_table(
+        &mut self,
+        slot: Slot,
+        SlotTable { entries: mut table, volatile, due }: SlotTable,
+    ) {
         if let Some(capture) = &self.capture {
             let mut cursor = Some(0);
             while let Some(from) = cursor {
@@ -140,6 +161,7 @@ impl Database {
         self.keys += table.len();
         self.volatile += volatile;
         tables.group_keys[slot.index() / GROUP_SLOTS] += table.len();
+        tables.volatile[slot.index()] = volatile;
         tables.due[slot.index()] = due;
         tables.entries[slot.index()] = table;
     }
@@ -155,9 +177,13 @@ impl Database {
     /// Notes that an entry of this slot, which had a deadline or not, now has `deadline`.
     #[inline]
     pub(super) fn count_deadline(&mut self, slot: Slot, had: bool, deadline: Option<UnixMs>) {
-        self.volatile -= usize::from(had);
+        if had != deadline.is_some() {
+            let in_slot = &mut self.tables.get_or_insert_with(Tables::new).volatile[slot.index()];
+            for count in [&mut self.volatile, in_slot] {
+                *count = if had { *count - 1 } else { *count + 1 };
+            }
+        }
         if let Some(deadline) = deadline {
-            self.volatile += 1;
             self.set_due(slot, self.due(slot).min(deadline));
         }
     }

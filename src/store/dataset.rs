@@ -7,14 +7,7 @@ use crate::slot::Slot;
 /// It does not depend on which shard has which slot.
 #[derive(Default)]
 pub struct Dataset {
-    databases: Vec<Staged>,
-}
-
-#[derive(Default)]
-struct Staged {
-    database: Database,
-    /// For each slot, how many of its keys have a deadline. Empty until one has.
-    volatile: Vec<usize>,
+    databases: Vec<Database>,
 }
 
 /// The key is there already.
@@ -25,17 +18,13 @@ impl Dataset {
     pub fn insert(&mut self, db: DbIndex, entry: Entry) -> Result<(), Duplicate> {
         let index = usize::from(db);
         if index >= self.databases.len() {
-            self.databases.resize_with(index + 1, Staged::default);
+            self.databases.resize_with(index + 1, Database::default);
         }
         let (staged, spot) = (&mut self.databases[index], Spot::of(entry.key()));
-        if staged.database.get(spot, entry.key()).is_some() {
+        if staged.get(spot, entry.key()).is_some() {
             return Err(Duplicate);
         }
-        if entry.has_deadline() {
-            staged.volatile.resize(Slot::COUNT, 0);
-            staged.volatile[spot.slot.index()] += 1;
-        }
-        staged.database.insert_new(spot, entry);
+        staged.insert_new(spot, entry);
         Ok(())
     }
 
@@ -44,7 +33,7 @@ impl Dataset {
     }
 
     pub fn databases(&self) -> impl Iterator<Item = (DbIndex, &Database)> {
-        (0..).zip(self.databases.iter().map(|staged| &staged.database))
+        (0..).zip(&self.databases)
     }
 }
 
@@ -58,17 +47,14 @@ impl Db {
     /// Adds data, in place of keys of the same name. Needs in hand the shards of the slots that have some.
     /// Filling an empty slot takes no time per key.
     pub fn adopt(&mut self, mut dataset: Dataset) {
-        for (db, staged) in
-            (0..).zip(&mut dataset.databases).filter(|(_, staged)| !staged.database.is_empty())
-        {
+        for (db, staged) in (0..).zip(&mut dataset.databases).filter(|(_, staged)| !staged.is_empty()) {
             for slot in Slot::all() {
-                let volatile = staged.volatile.get(slot.index()).copied().unwrap_or(0);
-                let Some(table) = staged.database.take_table(slot, volatile) else { continue };
+                let Some(table) = staged.take_table(slot) else { continue };
                 let database = self.keyspace_mut(slot).database_mut(db);
                 if database.table(slot).is_none_or(|table| table.is_empty()) {
-                    database.put_table(slot, table, volatile, staged.database.due(slot));
+                    database.put_table(slot, table);
                 } else {
-                    self.within(db, |db| table.iter().for_each(|entry| db.insert(entry.clone())));
+                    self.within(db, |db| table.entries.iter().for_each(|entry| db.insert(entry.clone())));
                 }
             }
             self.keyspaces_mut().for_each(|keyspace| alert_all(keyspace, db, db));

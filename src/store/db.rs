@@ -93,7 +93,7 @@ impl Db {
     }
 
     /// Looks a key up to read it.
-    #[inline]
+    #[inline(always)]
     pub fn get(&mut self, key: &[u8]) -> Option<&Entry> {
         let spot = self.spot(key);
         let hidden = self.expire_if_due(spot, key, false);
@@ -237,21 +237,21 @@ impl Db {
     }
 
     /// Reports a change to a key: to watchers, blocked clients, subscribers of its event, and for propagation.
-    #[inline]
+    #[inline(always)]
     pub fn changed(&mut self, key: &[u8], class: Events, event: &'static str) {
         self.touch(key);
         self.notify(key, class, event);
     }
 
     /// As [`Db::changed`], for a change that has no event.
-    #[inline]
+    #[inline(always)]
     pub fn touch(&mut self, key: &[u8]) {
         self.counters.changes += 1;
         self.alert(self.spot(key).slot, key);
     }
 
     /// Only the event, for a change that watchers do not see or that is reported already.
-    #[inline]
+    #[inline(always)]
     pub fn notify(&mut self, key: &[u8], class: Events, event: &'static str) {
         if self.settings.events.intersects(class) {
             self.notices.push(Notice { db: self.selected, event, key: key.into() });
@@ -288,17 +288,6 @@ impl Db {
     #[inline]
     pub fn forget_spot(&mut self) {
         self.known.0 = 0;
-    }
-
-    /// Starts fetching the entry at this spot into the cache, if its shard is in hand.
-    #[inline]
-    pub fn prefetch(&self, db: DbIndex, spot: Spot) {
-        if let Some(keyspace) = &self.held[self.placement.owner(spot.slot).index()]
-            && let Some(entry) =
-                keyspace.database(db).table(spot.slot).and_then(|table| table.candidate(spot.hash))
-        {
-            entry.prefetch();
-        }
     }
 
     #[inline]
@@ -347,7 +336,7 @@ impl Db {
         held(&mut self.held, &self.placement, slot).database_mut(self.selected)
     }
 
-    #[inline]
+    #[inline(always)]
     fn spot(&self, key: &[u8]) -> Spot {
         let (address, len, spot) = self.known;
         if key.as_ptr().addr() == address && key.len() == len { spot } else { Spot::of(key) }
@@ -358,7 +347,7 @@ impl Db {
         (self.now as u64 / 1000) as u32
     }
 
-    #[inline]
+    #[inline(always)]
     fn get_mut(&mut self, spot: Spot, key: &[u8]) -> Option<&mut Entry> {
         self.expire_if_due(spot, key, true);
         let access = self.records_access.then(|| self.access_now());
@@ -386,10 +375,13 @@ impl Db {
     }
 
     /// Deletes the key if it has expired and may be deleted. Says whether it has expired.
-    #[inline]
+    #[inline(always)]
     fn expire_if_due(&mut self, spot: Spot, key: &[u8], writing: bool) -> bool {
-        let database = self.database(spot.slot);
-        if database.volatile_len() == 0 || database.get(spot, key).is_none_or(|entry| self.is_live(entry)) {
+        self.database(spot.slot).volatile_len() > 0 && self.check_deadline(spot, key, writing)
+    }
+
+    fn check_deadline(&mut self, spot: Spot, key: &[u8], writing: bool) -> bool {
+        if self.database(spot.slot).get(spot, key).is_none_or(|entry| self.is_live(entry)) {
             return false;
         }
         if writing || self.on_expiry == OnExpiry::Delete {
@@ -409,7 +401,7 @@ impl Db {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn alert(&mut self, slot: Slot, key: &[u8]) {
         self.touched.add(key);
         let keyspace = self.keyspace(slot);

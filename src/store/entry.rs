@@ -256,11 +256,8 @@ impl Entry {
     /// Starts fetching the entry's first bytes into the cache.
     #[inline]
     pub fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        for offset in [0, 48] {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            // SAFETY: a prefetch reads nothing, whatever the address.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.0.as_ptr().wrapping_add(offset).cast()) };
+        for offset in [0, 55] {
+            super::prefetch::fetch(self.at(offset));
         }
     }
 

@@ -132,20 +132,26 @@ impl<T: Keyed> Map<T> {
         self.remove_hashed(KeyHash::of(key), key)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_hashed(&self, hash: KeyHash, key: &[u8]) -> Option<&T> {
         self.table(hash).find(hash.0, |item| item.key() == key)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_hashed_mut(&mut self, hash: KeyHash, key: &[u8]) -> Option<&mut T> {
         self.table_mut(hash).find_mut(hash.0, |item| item.key() == key)
     }
 
-    /// The item that most likely has this hash, found without reading any key: what to prefetch.
+    /// Reads the table's control bytes for this hash, and makes nothing wait for them.
+    #[inline]
+    pub fn warm(&self, hash: KeyHash) {
+        std::hint::black_box(self.table(hash).iter_hash(hash.0));
+    }
+
+    /// The item that most likely has this hash, found without reading it.
     #[inline]
     pub fn candidate(&self, hash: KeyHash) -> Option<&T> {
-        self.table(hash).find(hash.0, |_| true)
+        self.table(hash).iter_hash(hash.0).next()
     }
 
     /// Adds an item whose key, of this hash, is not in the map.

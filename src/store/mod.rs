@@ -3,6 +3,7 @@
 //! A [`Keyspace`] is the data of one shard. A [`Db`] is the keyspaces one core has in hand, seen as one
 //! numbered database: all that a command knows of storage.
 
+pub mod balance;
 mod capture;
 mod database;
 mod dataset;
@@ -18,8 +19,10 @@ mod list;
 pub mod listpack;
 mod map;
 mod placement;
+mod prefetch;
 mod reclaim;
 mod record;
+mod relocate;
 mod set;
 mod settings;
 mod sorted_set;

@@ -106,6 +106,10 @@ impl Placement {
         self.owners[slot.index()]
     }
 
+    pub(super) fn assign(&mut self, slot: Slot, shard: ShardId) {
+        self.owners[slot.index()] = shard;
+    }
+
     pub fn owner_of_key(&self, key: &[u8]) -> ShardId {
         self.owner(Slot::of(key))
     }

@@ -11,6 +11,7 @@ mod cluster;
 mod collections;
 mod command_table;
 mod configuration;
+mod cores;
 mod differential;
 mod effects;
 mod guarantees;

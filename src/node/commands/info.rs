@@ -179,6 +179,7 @@ fn stats(node: &Node, report: &mut Report) {
         report.field(format_args!("acl_access_denied_{name}"), total);
     }
     report.field("total_forwarded_commands", node.total(|stats| &stats.forwarded));
+    report.field("total_slots_moved_between_cores", node.total(|stats| &stats.slots_moved));
     report.field("total_keyspace_loans", node.total(|stats| &stats.loans));
 }
 

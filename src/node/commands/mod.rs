@@ -7,6 +7,7 @@ mod client_tracking;
 mod cluster;
 mod config;
 pub mod connection;
+mod cores;
 mod debug;
 mod functions;
 pub mod info;
@@ -28,6 +29,7 @@ const FAMILIES: &[&[Command]] = &[
     pubsub::COMMANDS,
     scripts::COMMANDS,
     functions::COMMANDS,
+    cores::COMMANDS,
     debug::COMMANDS,
     info::COMMANDS,
     introspection::COMMANDS,

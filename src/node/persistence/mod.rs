@@ -61,6 +61,11 @@ impl Persistence {
         self.loads.lock().restored
     }
 
+    /// Waits for the snapshot under way, and keeps the next from starting while the result lives.
+    pub fn hold_off_snapshots(&self) -> impl Drop {
+        self.turn.lock()
+    }
+
     /// How much of the node's log would survive a power cut. `None` without a complete append-only log.
     pub fn synced_offset(&self) -> Option<Offset> {
         self.log.lock().synced
