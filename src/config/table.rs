@@ -148,6 +148,7 @@ directives! {
     Live replica_serve_stale_data | "slave-serve-stale-data": bool = "yes", YesNo;
     Live replica_read_only | "slave-read-only": bool = "yes", YesNo;
     Live replica_priority | "slave-priority": u32 = "100", COUNT;
+    Live replica_ignore_disk_write_errors: bool = "no", YesNo;
     Live replica_announced: bool = "yes", YesNo;
     Live replica_announce_ip | "slave-announce-ip": Option<String> = "", Optional(HOST);
     Live replica_announce_port | "slave-announce-port": u16 = "0", PORT;
@@ -227,7 +228,6 @@ directives! {
     Ignored locale_collate: Option<String> = "", Optional(Text);
     Ignored repl_diskless_sync: bool = "yes", YesNo;
     Ignored repl_diskless_load: DisklessLoad = "disabled", OneOf;
-    Ignored replica_ignore_disk_write_errors: bool = "no", YesNo;
     Ignored rdb_del_sync_files: bool = "no", YesNo;
     Ignored sanitize_dump_payload: SanitizePayload = "no", OneOf;
     Ignored enable_module_command: Access = "no", OneOf;

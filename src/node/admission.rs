@@ -2,7 +2,7 @@
 
 use super::route::Route;
 use super::status::View;
-use super::{PauseReason, Request, Session, Shard};
+use super::{PauseReason, Request, Session, Shard, WriteRefusal};
 use crate::command::{Caller, CallerFlags, Error, Flags, Reach, Result};
 use crate::config::OutputBufferLimit;
 use crate::resp::Protocol;
@@ -87,7 +87,10 @@ impl Shard {
         let status = &self.view.status;
         let awaits_relocation = status.is_relocating && !route.shards.is_empty();
         if session.is_replayed() {
-            return if awaits_relocation || status.busy.contains(self.id) {
+            let awaits_disk = may_write
+                && status.write_refusals.contains_key(&WriteRefusal::AppendFailed)
+                && !self.view.config.replica_ignore_disk_write_errors;
+            return if awaits_relocation || awaits_disk || status.busy.contains(self.id) {
                 Err(Refusal::Wait)
             } else {
                 Ok(())

@@ -347,7 +347,7 @@ impl Shard {
         db.settings = store_settings(&self.view.config);
         db.placement = self.view.placement.clone();
         db.touched.enabled = self.view.status.is_tracking;
-        if !Arc::ptr_eq(&old.status, &self.view.status) {
+        if !Arc::ptr_eq(&old.status, &self.view.status) || !Arc::ptr_eq(&old.config, &self.view.config) {
             self.wake_paused();
         }
     }

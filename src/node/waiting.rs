@@ -126,7 +126,9 @@ impl Shard {
     pub fn unblock(&mut self, db: &mut Db, client: ClientRef, error: Option<Error>) -> bool {
         let is_blocked = self.connection_mut(client).is_some_and(|it| matches!(it.stall, Stall::Blocked(..)));
         let seat = self.seats.get_mut(client.index as usize).filter(|_| is_blocked);
-        let Some(mut connection) = seat.and_then(|seat| seat.connection.take()) else { return false };
+        let Some(mut connection) = seat.and_then(|seat| seat.connection.take()) else {
+            return self.node.end_wait_for_acks(client, error);
+        };
         let served = self.stop_waiting(db, &mut connection);
         let mut reply = Reply::new(connection.session.caller.protocol);
         match error {
@@ -184,7 +186,7 @@ impl Shard {
         if is_paused || matches!(connection.stall, Stall::Blocked(..) | Stall::Parked(_)) {
             if let Stall::Parked(timer) = connection.stall {
                 timer.into_iter().for_each(|timer| self.cancel_timer(timer));
-                self.node.stop_waiting_for_acks(&connection.session);
+                self.node.end_wait_for_acks(connection.session.caller.client, None);
             }
             connection.session.is_quitting = true;
             if let Some(reply) = self.stop_waiting(db, connection) {

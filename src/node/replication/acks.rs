@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::feed::{Progress, Stage};
 use super::{LinkState, State};
-use crate::command::{Call, Result};
+use crate::command::{Call, ClientRef, Error, Result};
 use crate::node::{Node, Parked, Session, Shard};
 use crate::replication::Offset;
 use crate::resp::Reply;
@@ -105,13 +105,16 @@ impl Node {
         }
     }
 
-    /// Forgets the wait of a client that has gone.
-    pub(in crate::node) fn stop_waiting_for_acks(&self, session: &Session) {
-        self.replication
-            .state
-            .lock()
-            .waiters
-            .retain(|waiter| waiter.parked.client() != session.caller.client);
+    /// Answers a client's `WAIT` or `WAITAOF` now, with the count so far or an error. Says whether it was in one.
+    pub(in crate::node) fn end_wait_for_acks(&self, client: ClientRef, error: Option<Error>) -> bool {
+        let mut state = self.replication.state.lock();
+        let Some(index) = state.waiters.iter().position(|waiter| waiter.parked.client() == client) else {
+            return false;
+        };
+        let AckWaiter { parked, offset, goal } = state.waiters.remove(index);
+        parked
+            .finish(|reply| error.map_or_else(|| goal.report(&state.tally(self, goal, offset), reply), Err));
+        true
     }
 }
 
@@ -168,13 +171,9 @@ impl Shard {
         if matches!(goal, Goal::Synced { local: true, .. }) {
             node.persistence.request_sync();
         }
-        state.waiters.push(AckWaiter { parked: parked.clone(), offset, goal });
+        state.waiters.push(AckWaiter { parked, offset, goal });
         if let Some(timeout) = timeout {
-            let timer = self.after(timeout, move |_, _| {
-                let mut state = node.replication.state.lock();
-                state.waiters.retain(|waiter| waiter.parked.client() != client);
-                parked.finish(|reply| goal.report(&state.tally(node, goal, offset), reply));
-            });
+            let timer = self.after(timeout, move |_, _| _ = node.end_wait_for_acks(client, None));
             self.end_with_parking(client, timer);
         }
     }

@@ -75,3 +75,24 @@ fn a_link_whose_answers_are_never_read_is_closed() {
     assert!((0..500).any(|_| socket.write_all(&pings).is_err()));
     assert_eq!(cluster_info(&cluster[0], "total_cluster_links_buffer_limit_exceeded"), "1");
 }
+
+#[test]
+fn heavy_publishing_to_a_stopped_node_takes_bounded_memory_and_leaves_the_others_heard() {
+    let bounded = |shards| {
+        Server::ringshard(shards).with("cluster-node-timeout 4000").with("cluster-link-sendbuf-limit 4mb")
+    };
+    let cluster = Cluster::of([bounded(4), bounded(1), bounded(1)]);
+    let used = || cluster[0].info("used_memory").parse::<u64>().unwrap();
+    let (before, mut publisher, payload) = (used(), cluster[0].connect(), "x".repeat(100_000));
+    let (running, stopped) = (cluster[1].id(), cluster[2].id());
+    cluster[2].signal(Signal::Stop);
+    // It goes on until a whole node timeout has passed under the load.
+    let mut published = 0;
+    wait_until("the stopped node has failed", || {
+        publisher.pipeline((0..30).map(|_| request!["PUBLISH", "channel", payload]));
+        published += 30 * payload.len();
+        assert!(used() < before + (64 << 20));
+        assert!(!has_flag(&cluster[0], &running, "fail?") && !has_flag(&cluster[0], &running, "fail"));
+        published > 128 << 20 && has_flag(&cluster[0], &stopped, "fail")
+    });
+}

@@ -87,3 +87,19 @@ fn a_log_without_room_refuses_writes_and_acknowledges_none_that_it_lacks() {
         server.connect().check("EXISTS a big after", "3");
     }
 }
+
+#[test]
+fn a_replica_whose_log_has_no_room_holds_its_masters_writes_back_unless_told_not_to() {
+    use crate::replication::{node, replica_of};
+    let master = node(1).start();
+    let replica = replica_of(&master, node(4).with("appendonly yes"));
+    let mut client = master.connect();
+    client.pipeline(["SET a 1", "WAITAOF 0 1 0"]);
+    limit_file_size(&replica, ROOM);
+    client.run(set_too_big());
+    wait_until("the replica refuses writes", || replica.call("SET x 1").to_string().contains("MISCONF"));
+    assert_eq!(client.pipeline(["SET a 2", "WAIT 1 200"])[1], Value::Integer(0));
+    replica.connect().check("GET a", "'1'");
+    replica.run("CONFIG SET replica-ignore-disk-write-errors yes");
+    replica.connect().eventually("GET a", "'2'");
+}

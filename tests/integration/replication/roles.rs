@@ -86,6 +86,10 @@ fn wait_counts_the_replicas_that_have_the_clients_writes() {
             "[2, 1, 1]"
         );
         assert_eq!(client.pipeline(["MULTI", "INCR a", "WAIT 2 0", "EXEC"])[3].to_string(), "[3, 0]");
+        let id = client.integer("CLIENT ID");
+        client.send("WAIT 2 0");
+        master.connect().eventually(request!["CLIENT", "UNBLOCK", id, "ERROR"], "1");
+        client.expect("-UNBLOCKED client unblocked via CLIENT UNBLOCK");
         client.send("WAIT 2 0");
         replicas[0].signal(Signal::Continue);
         client.expect("2");
