@@ -96,3 +96,20 @@ fn heavy_publishing_to_a_stopped_node_takes_bounded_memory_and_leaves_the_others
         published > 128 << 20 && has_flag(&cluster[0], &stopped, "fail")
     });
 }
+
+#[test]
+fn publications_for_a_frozen_node_are_dropped_at_the_limit_and_the_link_stays() {
+    let cluster = Cluster::of([Spec::from(ONE).with("cluster-link-sendbuf-limit 1mb"), ONE.into()]);
+    let (mut publisher, message) = (cluster[0].connect(), "x".repeat(100_000));
+    cluster[1].signal(Signal::Stop);
+    wait_until("publications are dropped", || {
+        publisher.pipeline((0..5).map(|_| request!["PUBLISH", "news", message.as_str()]));
+        cluster_info(&cluster[0], "total_cluster_publications_dropped") != "0"
+    });
+    let links = publisher.run("CLUSTER LINKS");
+    let backlog = links.items().iter().filter_map(|link| link.get("send-buffer-used")?.as_integer()).max();
+    assert!(matches!(backlog, Some(1..2_000_000)), "{backlog:?}");
+    cluster[1].signal(Signal::Continue);
+    cluster.wait_until_settled();
+    assert_eq!(cluster_info(&cluster[0], "total_cluster_links_buffer_limit_exceeded"), "0");
+}
