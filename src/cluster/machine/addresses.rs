@@ -100,17 +100,19 @@ impl Cluster {
             }
             End::Inbound { .. } => {}
         }
-        if address == known {
-            return;
-        }
-        info!("node {} is now at {}:{}", header.sender, address.ip_text(), address.port);
-        self.nodes[sender].address = address;
+        // A guess from stale gossip can still lead to the node, at a port that it no longer announces.
         if let Some(link) = self.nodes[sender].contact.outbound
-            && address.bus() != known.bus()
-            && !matches!(self.links.open[&link].end, End::Outbound(dialed) if Some(dialed) == address.bus())
+            && let End::Outbound(dialed) = self.links.open[&link].end
+            && (dialed.port() != address.bus_port && (link == arrival.link || address != known)
+                || address.ip != known.ip && address.ip != Some(dialed.ip()))
         {
             self.close(link);
         }
+        if address == known {
+            return;
+        }
+        info!("node {} is now at {}:{}@{}", header.sender, address.ip_text(), address.port, address.bus_port);
+        self.nodes[sender].address = address;
         self.look_for_neighbours(known.ip, address.ip);
         self.note_change();
     }
