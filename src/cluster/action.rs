@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use bytes::Bytes;
 
 use super::message::{Message, Publication};
+use super::migration::{MigrationId, Rollback};
 use super::{LinkId, NodeId, SlotSet, Time};
 
 #[derive(Debug)]
@@ -59,6 +60,10 @@ pub enum Action {
     Follow(SocketAddr),
     /// Delete the keys of these slots, which another master has taken.
     DropSlots(SlotSet),
+    /// Delete the keys that a migration has left here, for [`Cluster::slots_cleared`](super::Cluster::slots_cleared).
+    ClearSlots(MigrationId, SlotSet),
+    /// This node has no part in the migration any more.
+    MigrationEnded(MigrationId, Result<(), Rollback>),
     PauseWrites,
     ResumeWrites,
     /// Send `CLUSTER FAILOVER` to the Redis or Valkey replica at this client address.

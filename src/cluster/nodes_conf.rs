@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use super::bans::Bans;
 use super::message::{Ban, NodeFlags};
+use super::migration::Migration;
 use super::node::{Health, ME, Node, Nodes};
 use super::{Address, BUS_PORT_OFFSET, Epoch, Names, NodeId, Now, Role, SlotMove, SlotSet, Time, Viewer};
 use crate::slot::Slot;
@@ -26,6 +27,7 @@ const FLAG_NAMES: [(NodeFlags, &str); 8] = [
 pub struct SavedState {
     pub(super) nodes: Nodes,
     pub(super) moves: BTreeMap<Slot, SlotMove>,
+    pub(super) migrations: Vec<Migration>,
     pub(super) vars: Vars,
 }
 
@@ -129,17 +131,22 @@ impl SavedState {
     /// The state of a node that has never run: a master without slots that knows nobody.
     pub fn fresh(rng: &mut fastrand::Rng) -> SavedState {
         let myself = Node::new(NodeId::random(rng), NodeId::random(rng), Address::default());
-        SavedState { nodes: Nodes::new(myself), moves: BTreeMap::new(), vars: Vars::default() }
+        SavedState {
+            nodes: Nodes::new(myself),
+            moves: BTreeMap::new(),
+            migrations: Vec::new(),
+            vars: Vars::default(),
+        }
     }
 
     pub fn parse(text: &str) -> Result<SavedState, NodesConfError> {
         let mut vars = Vars::default();
-        let mut entries = Vec::new();
+        let (mut entries, mut migrations) = (Vec::new(), Vec::new());
         for (line, number) in text.lines().zip(1..) {
             let at_line = |cause| NodesConfError::Line(number, cause);
             match line.split_ascii_whitespace().collect::<Vec<_>>()[..] {
                 [] => {}
-                ["vars", ref pairs @ ..] => parse_vars(pairs, &mut vars).map_err(at_line)?,
+                ["vars", ref pairs @ ..] => parse_vars(pairs, &mut vars, &mut migrations).map_err(at_line)?,
                 ref fields => entries.push((number, parse_entry(fields).map_err(at_line)?)),
             }
         }
@@ -167,11 +174,11 @@ impl SavedState {
         moves.retain(|_, slot_move| nodes.find(slot_move.peer()).is_some());
         vars.current_epoch =
             nodes.all().iter().map(|node| node.config_epoch).fold(vars.current_epoch, Ord::max);
-        Ok(SavedState { nodes, moves, vars })
+        Ok(SavedState { nodes, moves, migrations, vars })
     }
 }
 
-fn parse_vars(pairs: &[&str], vars: &mut Vars) -> Parsed<()> {
+fn parse_vars(pairs: &[&str], vars: &mut Vars, migrations: &mut Vec<Migration>) -> Parsed<()> {
     let mut bans = Vec::new();
     for pair in pairs.chunks(2) {
         match *pair {
@@ -182,6 +189,9 @@ fn parse_vars(pairs: &[&str], vars: &mut Vars) -> Parsed<()> {
                 let (node, date) = record.split_once(':').ok_or("a forgotten node without a date")?;
                 let (node, date) = (parse_id(node)?, parse(date, "a malformed date")?);
                 bans.push(Ban { date, lifted: name == "metAgain", node });
+            }
+            ["migration", record] => {
+                migrations.push(Migration::parse(record).ok_or("a malformed migration")?)
             }
             [_, _] => {}
             _ => return Err("a variable without a value"),

@@ -15,6 +15,7 @@ pub struct Topology {
     /// The bitmap behind [`Topology::serves`], small enough to stay in the nearest cache.
     served: [u8; SlotSet::BITMAP_LEN],
     moves: BTreeMap<Slot, SlotMove>,
+    moving: MovingSlots,
     status: Status,
 }
 
@@ -65,6 +66,19 @@ impl SlotMove {
     }
 }
 
+/// The slots of atomic migrations, by what that means for their commands and keys.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct MovingSlots {
+    /// This shard has keys in them that are not, or no longer, its own. Nothing shows, expires or evicts those.
+    pub hidden: SlotSet,
+    /// Hidden slots that the source is still filling.
+    pub receiving: SlotSet,
+    /// This node owns them, but their commands wait for the hand-over.
+    pub held: SlotSet,
+    /// Held slots that this node has given away.
+    pub given: SlotSet,
+}
+
 /// Whether this node serves keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -77,7 +91,12 @@ pub enum Status {
 
 impl Topology {
     /// `members` starts with this node, and no two of them hold the same slot.
-    pub fn new(members: Vec<Member>, moves: BTreeMap<Slot, SlotMove>, status: Status) -> Topology {
+    pub fn new(
+        members: Vec<Member>,
+        moves: BTreeMap<Slot, SlotMove>,
+        moving: MovingSlots,
+        status: Status,
+    ) -> Topology {
         let mut owners = vec![NO_OWNER; Slot::COUNT].into_boxed_slice();
         for (index, member) in members.iter().enumerate() {
             for (first, last) in member.slots.ranges() {
@@ -85,10 +104,10 @@ impl Topology {
             }
         }
         let served = match status {
-            Status::Ok => members[0].slots.without(&moves.keys().copied().collect()),
+            Status::Ok => members[0].slots.without(&moves.keys().copied().collect()).without(&moving.given),
             Status::Down | Status::Withholding => SlotSet::default(),
         };
-        Topology { members, owners, served: served.to_bitmap(), moves, status }
+        Topology { members, owners, served: served.to_bitmap(), moves, moving, status }
     }
 
     /// The common case in one test: the cluster is up, and the slot is this node's and not moving.
@@ -129,6 +148,10 @@ impl Topology {
 
     pub fn slot_move(&self, slot: Slot) -> Option<SlotMove> {
         self.moves.get(&slot).copied()
+    }
+
+    pub fn moving(&self) -> &MovingSlots {
+        &self.moving
     }
 
     pub fn slot_moves(&self) -> &BTreeMap<Slot, SlotMove> {

@@ -28,6 +28,8 @@ bitflags::bitflags! {
         const REPLAYED = 1 << 3;
         const IN_TRANSACTION = 1 << 4;
         const IN_SCRIPT = 1 << 5;
+        /// It brings the data of an atomic migration, to slots that are still hidden.
+        const IMPORTS = 1 << 9;
         /// It has a subscription to a channel or a pattern.
         const SUBSCRIBED = 1 << 10;
         const MONITORING = 1 << 11;

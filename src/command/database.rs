@@ -139,7 +139,7 @@ fn randomkey(call: &mut Call) -> Result {
 }
 
 fn dbsize(call: &mut Call) -> Result {
-    call.reply.integer(call.db.key_count());
+    call.reply.integer(call.db.visible_key_count());
     Ok(())
 }
 

@@ -188,6 +188,9 @@ directives! {
     Live cluster_announce_client_ipv6: Option<String> = "", Optional(BUS_HOST);
     Live cluster_announce_client_port: u16 = "0", PORT;
     Live cluster_announce_client_tls_port: u16 = "0", PORT;
+    Live cluster_slot_stats_enabled: bool = "no", YesNo;
+    /// How many finished migrations `CLUSTER GETSLOTMIGRATIONS` lists.
+    Live cluster_slot_migration_log_max_len: usize = "1000", COUNT;
     /// How long a shard may be stuck before the node gives up its slots. Zero turns the watchdog off.
     Live cluster_watchdog_timeout: Duration = "60000", MILLISECONDS;
 

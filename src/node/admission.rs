@@ -99,6 +99,9 @@ impl Shard {
         if session.caller.flags.contains(CallerFlags::REPLICA) && !may_write && !awaits_relocation {
             return Ok(());
         }
+        if self.view.has_holds && self.is_held(session, request, route) {
+            return Err(Refusal::Wait);
+        }
         // A hand-over that fails leaves this node the master, and one that succeeds ends with a redirect.
         if may_write && status.is_replica && status.pauses.contains_key(&PauseReason::Failover) {
             return Err(Refusal::Wait);

@@ -1,7 +1,9 @@
 //! Runs one command on the keyspaces in hand, and what follows from it.
 
 use std::sync::Arc;
+use std::time::Instant;
 
+use super::migration::migrate::migrate_at_once;
 use super::shard::Message;
 use super::{Session, Shard};
 use crate::command::{self, Args, Call, Caller, CallerFlags, Error, Flags, Handler, Registered, Waiter};
@@ -31,8 +33,11 @@ impl Shard {
     ) -> Option<Arc<Waiter>> {
         let Request { command, args, spot } = request;
         db.selected = caller.db;
-        db.on_expiry =
-            if caller.flags.contains(CallerFlags::REPLAYED) { OnExpiry::Ignore } else { self.view.on_expiry };
+        db.on_expiry = if caller.flags.intersects(CallerFlags::REPLAYED | CallerFlags::IMPORTS) {
+            OnExpiry::Ignore
+        } else {
+            self.view.on_expiry
+        };
         db.records_access = !caller.flags.contains(CallerFlags::NO_TOUCH);
         db.counts_lookups = command.flags.contains(Flags::READONLY);
         if let Some((index, spot)) = command.only_key.zip(spot) {
@@ -40,6 +45,8 @@ impl Shard {
         }
         reply.protocol = caller.protocol;
         let (reply_start, changes) = (reply.mark(), db.counters.changes);
+
+        let slot_timer = self.view.counts_slots.then(|| (Instant::now(), reply.len()));
 
         let mut selected = caller.db;
         let mut call = Call::new(args, db, reply, caller);
@@ -52,6 +59,7 @@ impl Shard {
                 selected = session.caller.db;
                 result
             }
+            (Handler::Session(_), None) if command.name == "migrate" => migrate_at_once(&mut call, self),
             (Handler::Session(_), None) => Err(Error::plain("This Redis command is not allowed from script")),
         };
         let Call { is_rewritten, waiter, .. } = call;
@@ -78,6 +86,9 @@ impl Shard {
                 self.report_divergence(&command.full_name, &error);
             }
             self.write_error(&command.full_name, &error, reply);
+        }
+        if let Some((started, reply_len)) = slot_timer {
+            self.count_for_slot(request, caller, started, reply.len().saturating_sub(reply_len));
         }
         waiter
     }

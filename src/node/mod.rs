@@ -17,6 +17,7 @@ mod listen;
 mod loans;
 mod long_scripts;
 mod mailbox;
+mod migration;
 mod monitor;
 pub mod persistence;
 mod pubsub;
@@ -75,6 +76,7 @@ pub struct Node {
     pub balancer: balancer::Balancer,
     pub log: Arc<Log>,
     pub replication: replication::Replication,
+    pub migrations: migration::Migrations,
     pub routes: redirects::Routes,
     pub persistence: persistence::Persistence,
     pub run_id: String,

@@ -43,6 +43,10 @@ impl Node {
         let before = self.routes.topology().map(|before| (facts(&before), before.slot_moves().len()));
         let concerns_waiters = before != Some((facts(&topology), topology.slot_moves().len()));
         let was_master = before.is_some_and(|((_, role, _), _)| role == Role::Master);
+        let owned = |it: &Topology| it.my_master().unwrap_or(it.myself()).slots.clone();
+        if let Some(before) = self.routes.topology().filter(|_| self.config().cluster_slot_stats_enabled) {
+            self.reset_slot_stats(&owned(&before).without(&owned(&topology)));
+        }
         self.routes.publish(topology);
         self.announce_change();
         for shard in self.all_shards().iter().filter(|_| concerns_waiters) {
@@ -85,9 +89,16 @@ impl Shard {
         caller: &Caller,
         transaction: Option<&Transaction>,
     ) -> Result {
+        if caller.flags.contains(CallerFlags::IMPORTS) && topology.moving().receiving.contains(slot) {
+            return Ok(());
+        }
         let flags = transaction.map_or(request.command.flags, |it| it.flags(request.command.flags));
         let owner = topology.owner(slot).ok_or_else(unserved)?;
         self.check_up(topology, flags)?;
+        // Admission holds such commands, but this one was admitted just before a promotion.
+        if topology.moving().given.contains(slot) {
+            return Err(try_again());
+        }
         let is_mine = owner.id == topology.myself().id;
         let reads_a_copy = caller.flags.contains(CallerFlags::READ_ONLY) && !flags.contains(Flags::WRITE);
         let is_here =

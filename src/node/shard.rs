@@ -309,6 +309,7 @@ impl Shard {
     ) {
         self.renew_view(db);
         self.in_hand = db.held();
+        db.hidden.clone_from(&self.view.hidden);
         db.now = clock::unix_ms();
         db.effects.enabled = ticket.is_some() && !self.view.status.is_relaying;
         work(self, db);
@@ -347,7 +348,11 @@ impl Shard {
         db.settings = store_settings(&self.view.config);
         db.placement = self.view.placement.clone();
         db.touched.enabled = self.view.status.is_tracking;
-        if !Arc::ptr_eq(&old.status, &self.view.status) || !Arc::ptr_eq(&old.config, &self.view.config) {
+        db.hidden.clone_from(&self.view.hidden);
+        if !Arc::ptr_eq(&old.status, &self.view.status)
+            || !Arc::ptr_eq(&old.config, &self.view.config)
+            || old.has_holds
+        {
             self.wake_paused();
         }
     }

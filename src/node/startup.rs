@@ -69,6 +69,7 @@ fn serve(config: Config) -> Started {
         balancer: Default::default(),
         log: Default::default(),
         replication: Default::default(),
+        migrations: Default::default(),
         routes: Default::default(),
         persistence: Default::default(),
         run_id: super::random_id(),

@@ -43,6 +43,7 @@ pub struct CommandStats {
 pub struct ShardStats {
     /// By the registry's ids.
     pub commands: Box<[CommandStats]>,
+    pub slots: super::migration::slot_stats::SlotCounters,
     pub errors: Mutex<BTreeMap<String, u64>>,
     /// Also raised by the core that hands this one a connection.
     pub clients: AtomicUsize,

@@ -9,7 +9,7 @@ use crate::acl::Users;
 use crate::command::Error;
 use crate::config::Config;
 use crate::runtime;
-use crate::store::{Limits, OnExpiry, Placement, Settings, ShardSet};
+use crate::store::{Limits, OnExpiry, Placement, Settings, ShardSet, SlotFilter};
 
 #[derive(Clone, Debug, Default)]
 pub struct Status {
@@ -28,6 +28,8 @@ pub struct Status {
     /// Writes get the first of these errors.
     pub write_refusals: BTreeMap<WriteRefusal, Error>,
     pub pauses: BTreeMap<PauseReason, Pause>,
+    /// Data is on its way to another node, and the commands that concern it wait.
+    pub holds: Vec<Arc<super::migration::Hold>>,
     /// The shards held by a script that has run too long, and the error for commands that need them.
     pub busy: ShardSet,
     pub busy_error: Option<Error>,
@@ -101,6 +103,12 @@ pub struct View {
     pub placement: Arc<Placement>,
     /// Present in cluster mode.
     pub topology: Option<Arc<crate::cluster::Topology>>,
+    /// The slots whose keys a migration hides, if there are any.
+    pub hidden: Option<SlotFilter>,
+    /// Whether a command may have to wait for data that is moving.
+    pub has_holds: bool,
+    /// Whether commands count towards `CLUSTER SLOT-STATS`.
+    pub counts_slots: bool,
     /// Whether admission has anything to look at in `status`.
     pub is_restricted: bool,
     /// Whether any client monitors commands or tracks keys.
@@ -119,21 +127,29 @@ impl View {
         let lacks_replicas = !status.is_replica
             && !config.min_replicas_max_lag.is_zero()
             && status.good_replicas < config.min_replicas_to_write;
+        // After the status: a hold ends only once the topology that takes its place has been published.
         let topology = node.routes.topology();
         let withholds =
             topology.as_ref().is_some_and(|it| it.status() == crate::cluster::Status::Withholding);
         let keeps_expired = status.is_replica || status.is_loading || withholds || !status.pauses.is_empty();
         let users = node.users.get();
+        let has_holds =
+            !status.holds.is_empty() || topology.as_ref().is_some_and(|it| !it.moving().held.is_empty());
+        let hidden = topology.clone().filter(|it| !it.moving().hidden.is_empty());
         View {
             generation,
             is_default_user_unrestricted: users.default_user().is_unrestricted(),
             users,
+            counts_slots: config.cluster_enabled && config.cluster_slot_stats_enabled,
             config,
             lacks_replicas,
             placement: node.placement.get(),
             topology,
+            hidden: hidden.map(|it| Arc::new(move |slot| it.moving().hidden.contains(slot)) as SlotFilter),
+            has_holds,
             is_restricted: status.is_relocating
                 || keeps_expired
+                || has_holds
                 || lacks_replicas
                 || status.lost_data.is_some()
                 || !status.write_refusals.is_empty()

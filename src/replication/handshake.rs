@@ -17,6 +17,8 @@ pub struct Introduction<'a> {
     pub position: Option<&'a Position>,
     /// This node is the master until the other accepts, which makes the other the master.
     pub hands_over: bool,
+    /// Valkey replicates `CLUSTER SETSLOT` only to replicas that name version 8 or later.
+    pub takes_setslot: bool,
 }
 
 /// How the master goes on.
@@ -60,6 +62,7 @@ impl Handshake {
         requests.push(request!["REPLCONF", "listening-port", me.port]);
         requests.extend(me.address.map(|address| request!["REPLCONF", "ip-address", address]));
         requests.push(request!["REPLCONF", "capa", "eof", "capa", "psync2"]);
+        requests.extend(me.takes_setslot.then(|| request!["REPLCONF", "version", "8.0.0"]));
         let psync = match me.position {
             // The protocol names the first byte wanted, counting from one.
             Some(position) => request!["PSYNC", position.id, position.offset + 1],
@@ -128,6 +131,7 @@ mod tests {
             address: None,
             position,
             hands_over: false,
+            takes_setslot: false,
         };
         let (mut handshake, first) = Handshake::start(&me);
         let mut sent = vec![first.to_string()];

@@ -59,6 +59,8 @@ pub struct Db {
     /// Whether lookups count as hits and misses, as those of commands that only read do.
     pub counts_lookups: bool,
     pub settings: Settings,
+    /// Slots in the middle of a migration, whose keys no listing shows and no housekeeping touches.
+    pub hidden: Option<super::SlotFilter>,
     pub rng: fastrand::Rng,
     pub counters: Counters,
     pub effects: Effects,
@@ -82,6 +84,7 @@ impl Db {
             records_access: true,
             counts_lookups: false,
             settings,
+            hidden: None,
             rng: fastrand::Rng::new(),
             counters: Counters::default(),
             effects: Effects::default(),
@@ -127,6 +130,11 @@ impl Db {
     pub fn peek(&self, key: &[u8]) -> Option<&Entry> {
         let spot = self.spot(key);
         self.database(spot.slot).get(spot, key).filter(|entry| self.is_live(entry))
+    }
+
+    #[inline]
+    pub fn is_hidden(&self, slot: Slot) -> bool {
+        self.hidden.as_ref().is_some_and(|is_hidden| is_hidden(slot))
     }
 
     pub fn is_live(&self, entry: &Entry) -> bool {
@@ -253,7 +261,7 @@ impl Db {
     /// Only the event, for a change that watchers do not see or that is reported already.
     #[inline(always)]
     pub fn notify(&mut self, key: &[u8], class: Events, event: &'static str) {
-        if self.settings.events.intersects(class) {
+        if self.settings.events.intersects(class) && !self.is_hidden(self.spot(key).slot) {
             self.notices.push(Notice { db: self.selected, event, key: key.into() });
         }
     }

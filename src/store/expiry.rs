@@ -54,6 +54,13 @@ impl Db {
             },
         };
 
+        // The source of a migration decides when these keys expire, since it may yet extend their deadlines.
+        if self.hidden.as_ref().is_some_and(|is_hidden| is_hidden(slot)) {
+            *spent += 1;
+            // The slot's time may have been worked out from a part of it only.
+            database.set_due(slot, database.due(slot).min(now));
+            return slot.next().map(|slot| Sweep { slot, position: None, ..at }).or(next_db);
+        }
         let (entries, rest) = database.table(slot)?.segment(position);
         // The slot's time is worked out anew from its first segment on; writes meanwhile only lower it.
         let mut due = if position == 0 { UnixMs::MAX } else { database.due(slot) };

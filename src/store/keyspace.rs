@@ -22,6 +22,8 @@ pub struct Keyspace {
     pub(super) databases: Box<[Database]>,
     /// Databases that were flushed while a capture still needs them.
     pub(super) flushed: Vec<Database>,
+    /// How often its data has been flushed or replaced.
+    pub flushes: u64,
     pub watchers: KeyIndex<WatchFlag>,
     pub waiters: KeyIndex<Arc<Waiter>>,
     /// Keys with waiters that changed since those were last tried.
@@ -36,6 +38,7 @@ impl Keyspace {
             shard,
             databases: (0..databases).map(|_| Database::default()).collect(),
             flushed: Vec::new(),
+            flushes: 0,
             watchers: KeyIndex::default(),
             waiters: KeyIndex::default(),
             ready: Vec::new(),

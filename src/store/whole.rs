@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::database::falls_within;
-use super::{Db, DbIndex, Entry, Keyed, Keyspace, Spot, drop_in_background};
+use super::{Db, DbIndex, Entry, Keyed, Keyspace, Map, Spot, drop_in_background};
 use crate::slot::Slot;
 
 impl Db {
@@ -16,10 +16,23 @@ impl Db {
         self.keyspaces().map(|keyspace| keyspace.database(self.selected).len()).sum()
     }
 
+    /// As [`Db::key_count`], without the keys of hidden slots.
+    pub fn visible_key_count(&self) -> usize {
+        if self.hidden.is_some() { self.visible_tables().map(Map::len).sum() } else { self.key_count() }
+    }
+
+    /// Needs only the slot's shard in hand.
+    pub fn visible_table(&self, slot: Slot) -> Option<&Map<Entry>> {
+        self.database(slot).table(slot).filter(|table| !table.is_empty() && !self.is_hidden(slot))
+    }
+
+    fn visible_tables(&self) -> impl Iterator<Item = &Map<Entry>> {
+        Slot::all().filter_map(|slot| self.visible_table(slot))
+    }
+
     /// The live entries of the selected database.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
-        let entries = self.keyspaces().flat_map(|keyspace| keyspace.database(self.selected).iter());
-        entries.filter(|entry| self.is_live(entry))
+        self.visible_tables().flat_map(Map::iter).filter(|entry| self.is_live(entry))
     }
 
     /// Visits about `count` live entries and returns the next cursor, which is 0 at the end.
@@ -29,7 +42,7 @@ impl Db {
         let (mut next_slot, mut position) = (Slot::new(cursor >> 32), cursor as u32);
         let mut visited = 0;
         while let Some(slot) = next_slot {
-            let table = self.database(slot).table(slot).filter(|table| !table.is_empty());
+            let table = self.visible_table(slot);
             if table.is_some() && visited >= count {
                 return u64::from(slot.number()) << 32 | u64::from(position);
             }
@@ -54,17 +67,22 @@ impl Db {
         let mut tries = 0;
         loop {
             let count = self.key_count();
-            let mut rank = (count > 0).then(|| rng.usize(..count))?;
-            let mut databases = self.keyspaces().map(|keyspace| keyspace.database(self.selected));
-            let entry =
-                databases.find(|database| falls_within(&mut rank, database.len()))?.random(&mut rng)?;
-            let key: Box<[u8]> = entry.key().into();
-            drop(databases);
+            let key: Box<[u8]> = self.random_entry(&mut rng)?.key().into();
             if self.inspect(&key).is_some() || tries == TRIES_WITHOUT_DELETING {
                 return Some(key);
             }
             tries += usize::from(self.key_count() == count);
         }
+    }
+
+    fn random_entry(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
+        let count = self.visible_key_count();
+        let mut rank = (count > 0).then(|| rng.usize(..count))?;
+        if self.hidden.is_some() {
+            return self.visible_tables().find(|table| falls_within(&mut rank, table.len()))?.random(rng);
+        }
+        let mut databases = self.keyspaces().map(|keyspace| keyspace.database(self.selected));
+        databases.find(|database| falls_within(&mut rank, database.len()))?.random(rng)
     }
 
     /// Empties one database, or all of them.
@@ -73,6 +91,7 @@ impl Db {
         for db in (0..self.database_count() as DbIndex).filter(|&db| only.is_none_or(|only| only == db)) {
             for keyspace in self.keyspaces_mut() {
                 alert_all(keyspace, db, db);
+                keyspace.flushes += 1;
                 keys += keyspace.database(db).len() as u64;
                 flushed.extend(keyspace.take_database(db));
             }

@@ -16,6 +16,7 @@ mod differential;
 mod effects;
 mod guarantees;
 mod keys;
+mod migration;
 mod persistence;
 mod protocol;
 mod pubsub;

@@ -44,6 +44,10 @@ pub enum Refusal {
     TargetIsReplica,
     #[error("Can't assign hashslot {0} to a different node while I still hold keys for this hash slot.")]
     SlotHasKeys(Slot),
+    #[error("Slot export in progress.")]
+    SlotIsExporting,
+    #[error("Slot import in progress.")]
+    SlotIsImporting,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +86,7 @@ impl Cluster {
             self.nodes[ME].config_epoch = Epoch::default();
             (self.vars.current_epoch, self.vars.last_vote_epoch) = Default::default();
         }
+        self.leave_migrations(false);
         self.forget_everybody();
         let myself = &mut self.nodes[ME];
         (myself.role, myself.slots, myself.wants_replica) = (Role::Master, SlotSet::default(), false);
@@ -166,6 +171,7 @@ impl Cluster {
 
     /// `CLUSTER SETSLOT` with `MIGRATING`, `IMPORTING` or `STABLE`. On a replica it mirrors its master's mark.
     pub fn mark_slot(&mut self, slot: Slot, slot_move: Option<SlotMove>) -> Result {
+        self.check_not_migrating(slot)?;
         let Some(slot_move) = slot_move else {
             self.moves.remove(&slot);
             return self.settle();
@@ -181,6 +187,7 @@ impl Cluster {
 
     /// `CLUSTER SETSLOT` with `NODE`. The end of an import takes a new epoch, so that the claim wins everywhere.
     pub fn assign_slot(&mut self, slot: Slot, id: NodeId, has_keys: bool) -> Result {
+        self.check_not_migrating(slot)?;
         let owner = self.master_named(id)?;
         if owner != ME && has_keys && self.nodes[ME].slots.contains(slot) {
             return Err(Refusal::SlotHasKeys(slot));

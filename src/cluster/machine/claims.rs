@@ -154,7 +154,10 @@ impl Cluster {
             return;
         }
         self.commit();
-        if !self.nodes[my_master].is_voter() && (within_shard || self.settings.allow_replica_migration) {
+        // A migration keeps its keys, and so its shard, until it is over.
+        let lost = lost.without(&self.migrations.slots());
+        let may_leave = self.settings.allow_replica_migration && !lost.is_empty();
+        if !self.nodes[my_master].is_voter() && (within_shard || may_leave) {
             info!("node {owner_id} has taken the last slots of this shard");
             self.follow(owner);
         } else if my_master == ME {
@@ -209,6 +212,7 @@ impl Cluster {
             return;
         }
         info!("becoming a replica of node {id}");
+        self.leave_migrations(shard == self.nodes[ME].shard);
         if shard != self.nodes[ME].shard {
             self.moves.clear();
             (self.vars.synced, self.last_current) = (false, None);
@@ -239,6 +243,7 @@ impl Cluster {
     pub(super) fn replace_master(&mut self, master: Place) {
         let slots = std::mem::take(&mut self.nodes[master].slots);
         self.nodes[master].disowned = SlotSet::default();
+        self.leave_migrations(true);
         self.set_role(ME, Role::Master);
         self.nodes[ME].slots = slots;
         (self.manual, self.orphan, self.vars.synced) = (None, None, false);

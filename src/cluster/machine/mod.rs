@@ -13,6 +13,7 @@ mod lease;
 mod links;
 mod manual;
 mod membership;
+mod migration;
 mod orphans;
 mod outbox;
 mod receive;
@@ -41,6 +42,7 @@ pub struct Cluster {
 
     nodes: Nodes,
     moves: BTreeMap<Slot, SlotMove>,
+    migrations: migration::Migrations,
     vars: Vars,
 
     links: links::Links,
@@ -82,7 +84,7 @@ const NODES_PER_REVIEW_MILLI: usize = 50;
 
 impl Cluster {
     pub fn new(saved: SavedState, settings: Settings, rng: fastrand::Rng, now: Now) -> Cluster {
-        let SavedState { nodes, moves, vars } = saved;
+        let SavedState { nodes, moves, migrations, vars } = saved;
         let recovery = nodes[ME].is_voter().then_some(recovery::Recovery::Asking);
         let mut cluster = Cluster {
             settings,
@@ -91,6 +93,7 @@ impl Cluster {
             started: now.time,
             nodes,
             moves,
+            migrations: migration::Migrations::restored(migrations),
             vars,
             links: links::Links::default(),
             membership: membership::Membership::default(),
@@ -237,6 +240,7 @@ impl Cluster {
         self.review_lease();
         self.review_recovery();
         self.review_handover();
+        self.review_migrations();
         self.review_traits();
         self.review_resignation();
         self.review_status();

@@ -3,6 +3,7 @@
 use super::Cluster;
 use super::links::End;
 use crate::cluster::message::{Beat, Body, Header, Heartbeat, Message, NodeFlags, Signals};
+use crate::cluster::migration::note;
 use crate::cluster::node::{ME, Place};
 use crate::cluster::{Action, LinkId, Time};
 
@@ -90,6 +91,7 @@ impl Cluster {
             Body::ManualFailoverStart => self.on_manual_failover_start(sender, header),
             Body::TakeOver => self.on_take_over(sender),
             Body::Bans(bans) => self.merge_bans(&bans),
+            Body::Custom { topic: note::TOPIC, payload } => self.on_note(sender, header, &payload),
             Body::Publish(_) | Body::Custom { .. } if self.outbox.is_full() => {}
             Body::Publish(publication) => self.outbox.push(Action::Publish(publication)),
             Body::Custom { topic, payload } => {
@@ -162,7 +164,7 @@ impl Cluster {
         (contact.waiting_since, contact.answered) = (None, Some(sent));
         contact.pong_received = Some(self.now.time);
         self.clear_failure(sender);
-        if self.election.is_under_way() {
+        if self.election.is_under_way() || self.is_claiming() {
             self.review_soon();
         }
     }

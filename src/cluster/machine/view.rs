@@ -92,7 +92,8 @@ impl Cluster {
     }
 
     pub fn topology(&self) -> Topology {
-        Topology::new(self.nodes.all().iter().map(Node::to_member).collect(), self.moves.clone(), self.status)
+        let members = self.nodes.all().iter().map(Node::to_member).collect();
+        Topology::new(members, self.moves.clone(), self.moving_slots(), self.status)
     }
 
     pub fn nodes_conf(&self) -> String {
@@ -100,7 +101,9 @@ impl Cluster {
         for node in self.nodes.all() {
             let _ = writeln!(text, "{}", self.line(node, None));
         }
-        let _ = writeln!(text, "{}", self.vars);
+        let migrations: String =
+            self.migrations().map(|migration| format!(" migration {migration}")).collect();
+        let _ = writeln!(text, "{}{migrations}", self.vars);
         text
     }
 

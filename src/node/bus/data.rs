@@ -50,7 +50,7 @@ fn drop_next(shard: &mut Shard, db: &mut Db, mut slots: Vec<Slot>, cursor: u32) 
             let myself = topology.myself();
             myself.role == Role::Master && !myself.slots.contains(slot) && topology.slot_move(slot).is_none()
         });
-        let next = if is_unwanted { drop_keys(db, slot, cursor) } else { None };
+        let next = if is_unwanted && !db.is_hidden(slot) { drop_keys(db, slot, cursor) } else { None };
         shard.after_command(db);
         slots.pop_if(|_| next.is_none());
         shard.after(Duration::ZERO, move |shard, db| drop_next(shard, db, slots, next.unwrap_or(0)));
@@ -84,6 +84,7 @@ pub(super) fn adopt_stray_keys(node: &'static Node) {
             db.database(slot).table(slot).is_some_and(|table| !table.is_empty())
                 && !topology.myself().slots.contains(slot)
                 && topology.slot_move(slot).is_none()
+                && !topology.moving().hidden.contains(slot)
         };
         let (unassigned, foreign): (Vec<Slot>, Vec<Slot>) =
             Slot::all().filter(is_stray).partition(|&slot| topology.owner(slot).is_none());

@@ -22,8 +22,9 @@ use self::file::{NodesFile, Saver};
 use self::link::Link;
 use self::resolver::Resolver;
 use self::watchdog::Watchdog;
-use super::{Control, Node, Pause, PauseReason, listen};
+use super::{Control, Node, Pause, PauseReason, listen, migration};
 use crate::cluster::{Action, Cluster, Event, LinkId, Now, SavedState, Time, wire};
+use crate::command;
 use crate::config::Config;
 use crate::runtime::{self, clock};
 
@@ -46,6 +47,8 @@ pub struct Bus {
     alarm: Time,
     wake_timer: async_channel::Sender<()>,
     awaiting_disk: Vec<OnceSaved>,
+    /// Each with its deadline.
+    awaiting_replicas: Vec<(Time, OnceShared)>,
     /// Counts pauses, so that the end of an earlier one's wait is told apart.
     pauses: u64,
     has_checked_keys: bool,
@@ -54,6 +57,8 @@ pub struct Bus {
 
 /// Is told whether the state reached the disk, and if not, why.
 type OnceSaved = Box<dyn FnOnce(Result<(), &str>)>;
+
+type OnceShared = Box<dyn FnOnce(command::Result)>;
 
 fn now() -> Now {
     Now { time: Time(clock::boot_ms()), unix_millis: clock::unix_ms() as u64 }
@@ -96,6 +101,7 @@ impl Bus {
             alarm: Time::default(),
             wake_timer,
             awaiting_disk: Vec::new(),
+            awaiting_replicas: Vec::new(),
             pauses: 0,
             has_checked_keys: false,
             on_exit: None,
@@ -105,6 +111,12 @@ impl Bus {
     /// Calls `then` once the changes made so far are on disk and in effect on the shards.
     pub fn once_saved(&mut self, then: impl FnOnce(Result<(), &str>) + 'static) {
         self.awaiting_disk.push(Box::new(then));
+    }
+
+    /// As [`Bus::once_saved`], and also waits until the Ringshard replicas know how this master's slots are moving.
+    pub fn once_shared(&mut self, patience: Duration, then: impl FnOnce(command::Result) + 'static) {
+        let patience = patience.as_millis().min(u32::MAX.into()) as u64;
+        self.awaiting_replicas.push((now().time + patience, Box::new(then)));
     }
 
     /// The bytes waiting to be sent on a link.
@@ -140,6 +152,17 @@ impl Bus {
         if self.cluster.is_durable() {
             self.awaiting_disk.drain(..).for_each(|then| then(Ok(())));
         }
+        if !self.awaiting_replicas.is_empty() {
+            let (now, is_saved, is_shared) =
+                (now().time, self.cluster.is_durable(), self.cluster.is_shared());
+            let outcome = match (is_saved, is_shared) {
+                (_, false) => Err(command::Error::coded("NOREPLICAS Not enough good replicas to write.")),
+                (false, _) => Err(command::Error::plain("the cluster node config was not saved in time")),
+                _ => Ok(()),
+            };
+            let is_due = |(deadline, _): &mut (Time, OnceShared)| outcome.is_ok() || *deadline <= now;
+            self.awaiting_replicas.extract_if(.., is_due).for_each(|(_, then)| then(outcome.clone()));
+        }
         if self.cluster.next_wake() < self.alarm {
             self.alarm = self.cluster.next_wake();
             let _ = self.wake_timer.try_send(());
@@ -170,10 +193,15 @@ impl Bus {
                 tracing::debug!("ignoring a message of topic {topic} from node {sender}");
             }
             Action::Promote => data::promote(control),
-            Action::Route => node.reroute(self.cluster.topology()),
+            Action::Route => {
+                node.reroute(self.cluster.topology());
+                migration::adopt_migrations(node, &self.cluster);
+            }
             Action::Lease(until) => node.routes.lease.set(until),
             Action::Follow(master) => data::follow(control, master),
             Action::DropSlots(slots) => data::drop_slots(node, &slots),
+            Action::ClearSlots(id, slots) => migration::clear_slots(node, id, slots),
+            Action::MigrationEnded(id, outcome) => migration::end_job(node, id, outcome),
             Action::PauseWrites => self.pause_writes(),
             Action::ResumeWrites => {
                 self.pauses += 1;

@@ -158,6 +158,7 @@ fn memory(node: &Node, report: &mut Report) {
 fn stats(node: &Node, report: &mut Report) {
     let commands = node.shards.iter().flat_map(|shard| &shard.stats.commands);
     report.field("total_connections_received", node.total(|stats| &stats.connections_received));
+    report.field("migrate_cached_sockets", node.migrations.cached_connections());
     report.field("total_commands_processed", commands.map(|command| command.calls.get()).sum::<u64>());
     report.field("total_net_input_bytes", node.total(|stats| &stats.bytes_received));
     report.field("total_net_output_bytes", node.total(|stats| &stats.bytes_sent));

@@ -4,7 +4,7 @@ mod acl;
 mod client;
 mod client_list;
 mod client_tracking;
-mod cluster;
+pub mod cluster;
 mod config;
 pub mod connection;
 mod cores;
@@ -35,6 +35,7 @@ const FAMILIES: &[&[Command]] = &[
     introspection::COMMANDS,
     super::persistence::commands::COMMANDS,
     super::replication::commands::COMMANDS,
+    super::migration::migrate::COMMANDS,
     server::COMMANDS,
     transaction::COMMANDS,
 ];

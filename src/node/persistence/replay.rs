@@ -18,7 +18,7 @@ use crate::resp::Reply;
 use crate::store::{Db, DbIndex};
 
 /// In the log for replicas' sake, or to mark transactions, which the reader has seen to.
-const WITHOUT_EFFECT: [&str; 6] = ["multi", "exec", "ping", "replconf", "publish", "spublish"];
+const WITHOUT_EFFECT: [&str; 7] = ["multi", "exec", "ping", "replconf", "publish", "spublish", "cluster"];
 /// Errors that mean the command was not understood, so that going on would drop what it holds.
 const NOT_UNDERSTOOD: [&str; 4] =
     ["-ERR syntax error", "-ERR Bad data format", "-ERR DUMP payload", "-ERR DB index is out of range"];

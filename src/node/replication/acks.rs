@@ -105,6 +105,24 @@ impl Node {
         }
     }
 
+    /// How many replicas are past their sync, and how many of those have applied the log up to `offset`.
+    pub(in crate::node) fn replicas_at(&self, offset: Offset) -> (usize, usize) {
+        let state = self.replication.state.lock();
+        (state.online().count(), state.online().filter(|replica| replica.applied >= offset).count())
+    }
+
+    pub(in crate::node) fn ask_replicas_for_offsets(&self) {
+        self.replication.state.lock().tell_replicas(self, &["REPLCONF", "GETACK", "*"]);
+    }
+
+    /// Passes a `CLUSTER SETSLOT` on, unless there is a Redis replica, which would take it for an error.
+    pub(in crate::node) fn replicate_setslot(&self, command: &[&str]) {
+        let state = self.replication.state.lock();
+        if state.replicas.iter().all(|replica| replica.announced.takes_setslot) {
+            state.tell_replicas(self, command);
+        }
+    }
+
     /// Answers a client's `WAIT` or `WAITAOF` now, with the count so far or an error. Says whether it was in one.
     pub(in crate::node) fn end_wait_for_acks(&self, client: ClientRef, error: Option<Error>) -> bool {
         let mut state = self.replication.state.lock();

@@ -293,6 +293,7 @@ fn replconf(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
                 announced.takes_end_mark |= value.eq_ignore_ascii_case(b"eof");
                 announced.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
             }
+            b"version" => announced.takes_setslot = true,
             b"rdb-only" => {
                 announced.wants_only_snapshot = parse_integer(value).ok_or(Error::NotInteger)? == 1
             }

@@ -31,6 +31,8 @@ pub struct Announced {
     pub takes_end_mark: bool,
     pub takes_new_id: bool,
     pub wants_only_snapshot: bool,
+    /// It has named its version, as Valkey does since it replicates `CLUSTER SETSLOT`.
+    pub takes_setslot: bool,
 }
 
 /// What a replica has, as it says with `PSYNC`. `SYNC` says nothing.

@@ -93,6 +93,7 @@ fn run_link(node: &'static Node, epoch: u64) -> Attempt {
         address: config.replica_announce_ip.as_deref(),
         position: position.as_ref(),
         hands_over,
+        takes_setslot: config.cluster_enabled,
     };
     let resync = shake_hands(&mut wire, &introduction)?;
     {

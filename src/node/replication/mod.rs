@@ -124,6 +124,12 @@ impl Node {
         self.replication.state.lock().position(self)
     }
 
+    /// Whether effects go to the log, and will for as long as a reader that exists now does.
+    pub fn keeps_logging(&self) -> bool {
+        let _not_being_dropped = self.replication.state.lock();
+        self.status().is_logging
+    }
+
     /// Has effects go to the log. They all do from the next [`Node::quiesce`] on, so attach readers there.
     pub fn start_logging(&self) {
         self.replication.state.lock().want_log(self);

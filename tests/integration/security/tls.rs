@@ -206,6 +206,14 @@ fn a_mixed_cluster_runs_on_tls_and_keeps_strangers_off_the_bus() {
     certificates.connect(ports.first()).check("GET msg", &format!("-MOVED 6257 {}", addresses[1]));
     nodes[0].connect().check("GET msg", &format!("-MOVED 6257 {}", nodes[1].address()));
 
+    // Both ways of moving data use the bus's certificates.
+    nodes[1].run("MSET msg 1 {msg}2 2");
+    nodes[0].run(request!["CLUSTER", "SETSLOT", 6257, "IMPORTING", nodes[1].id()]);
+    nodes[1].run(request!["MIGRATE", "127.0.0.1", ports.first(), "msg", 0, 30_000, "COPY"]);
+    nodes[0].run("CLUSTER SETSLOT 6257 STABLE");
+    nodes[1].run(request!["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE", 6257, 6257, "NODE", nodes[0].id()]);
+    nodes[0].connect().eventually("MGET msg {msg}2", "['1', '2']");
+
     let stranger = node(&strangers, Server::ringshard(1), ports.first() + 3);
     let known = |server: &Server| server.connect().text("CLUSTER NODES").lines().count();
     stranger.run("CONFIG SET cluster-node-timeout 1000");

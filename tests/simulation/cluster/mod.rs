@@ -3,6 +3,7 @@
 mod checks;
 mod failover;
 mod membership;
+mod migration;
 mod model;
 mod operator;
 mod random;

@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use ringshard::cluster::message::{Body, Message};
 use ringshard::cluster::{
-    self, Action, Address, Cluster, Data, LinkId, Now, Restored, SavedState, Settings, Status, Time, wire,
+    self, Action, Address, Cluster, Data, LinkId, MovingSlots, Now, Restored, SavedState, Settings, SlotSet,
+    Status, Time, wire,
 };
 
 use super::checks::Checks;
@@ -50,6 +51,13 @@ pub struct Host {
     pub data: Data,
     pub bytes_sent: u64,
     pub writes_taken: u64,
+    /// For a model of the keys: how often it has started, the slots that its shards were last given, the deletions
+    /// that are due, and whose data it has just copied.
+    pub starts: u64,
+    pub routed_slots: SlotSet,
+    pub routed_moving: MovingSlots,
+    pub deletions: Vec<Action>,
+    pub copied_from: Option<Pid>,
     /// Remains after a crash, until the next start.
     pub process: Option<Process>,
 }
@@ -77,6 +85,11 @@ impl Simulation {
             data: Data::default(),
             bytes_sent: 0,
             writes_taken: 0,
+            starts: 0,
+            routed_slots: SlotSet::default(),
+            routed_moving: MovingSlots::default(),
+            deletions: Vec::new(),
+            copied_from: None,
             process: None,
         };
         let hosts: Vec<Host> = (0..nodes).map(host).collect();
@@ -208,6 +221,8 @@ impl Simulation {
             Restored::Everything => host.data.offset,
         };
         host.data = Data { restored: host.keeps, offset, ..Data::default() };
+        host.starts += 1;
+        host.deletions.clear();
         host.process = Some(Process {
             cluster: Cluster::new(saved, host.settings.clone(), rng, now),
             sockets: BTreeMap::new(),
@@ -235,7 +250,7 @@ impl Simulation {
     }
 
     fn perform(&mut self, pid: Pid, action: Action) {
-        let Host { process, data, .. } = &mut self.hosts[pid];
+        let Host { process, data, routed_slots, routed_moving, deletions, .. } = &mut self.hosts[pid];
         let process = process.as_mut().expect("it has started");
         match action {
             Action::Save => self.save(pid),
@@ -254,6 +269,8 @@ impl Simulation {
             }
             Action::Route => {
                 process.routed = Some((process.cluster.status(), process.cluster.myself().is_voter()));
+                (*routed_slots, *routed_moving) =
+                    (process.cluster.myself().slots.clone(), process.cluster.moving_slots());
             }
             Action::Lease(until) => process.lease = until,
             Action::Promote => (process.following, data.link_is_up) = (None, false),
@@ -264,7 +281,11 @@ impl Simulation {
             }
             Action::ResumeWrites => process.writes_paused = false,
             Action::ReadyToExit => self.world.crash(pid, false),
-            Action::DropSlots(_) | Action::AskToTakeOver(_) | Action::Publish(_) | Action::Custom { .. } => {}
+            Action::DropSlots(_) | Action::ClearSlots(..) => deletions.push(action),
+            Action::MigrationEnded(..)
+            | Action::AskToTakeOver(_)
+            | Action::Publish(_)
+            | Action::Custom { .. } => {}
         }
     }
 
@@ -321,8 +342,8 @@ impl Simulation {
         }
         for pid in self.world.pids().filter(|&pid| self.world.is_awake(pid)).collect::<Vec<_>>() {
             let master = self.process(pid).following.and_then(|ip| self.directory.get(&ip).copied());
-            let source =
-                master.filter(|&master| self.feeds(master, pid)).map(|master| self.hosts[master].data);
+            self.hosts[pid].copied_from = master.filter(|&master| self.feeds(master, pid));
+            let source = self.hosts[pid].copied_from.map(|master| self.hosts[master].data);
             let data = &mut self.hosts[pid].data;
             data.link_is_up = source.is_some();
             data.offset = source.map_or(data.offset, |source| source.offset);

@@ -2,6 +2,7 @@
 
 mod members;
 mod reports;
+mod set_slot;
 mod slots;
 
 use std::sync::{Arc, mpsc};
@@ -12,6 +13,7 @@ use crate::command::{
 };
 use crate::flags;
 use crate::node::bus::Bus;
+use crate::node::migration::{commands as migration, slot_stats};
 use crate::node::{Session, Shard};
 use crate::resp::Reply;
 
@@ -103,6 +105,13 @@ const SUBCOMMANDS: &[Command] = &[
         ..CHANGE
     },
     Command {
+        name: "cancelslotmigrations",
+        summary: "Rolls back the atomic migrations from this node that have not been decided yet.",
+        since: "9.0.0",
+        run: Handler::Session(migration::cancel_migrations),
+        ..CHANGE
+    },
+    Command {
         name: "count-failure-reports",
         syntax: "node-id",
         summary: "Counts the other masters that have lately reported a node unreachable.",
@@ -173,6 +182,13 @@ const SUBCOMMANDS: &[Command] = &[
         ..REPORT
     },
     Command {
+        name: "getslotmigrations",
+        summary: "Lists the running and the recent atomic migrations from and to this node.",
+        since: "9.0.0",
+        run: Handler::Shard(migration::get_migrations),
+        ..CHANGE
+    },
+    Command {
         name: "info",
         summary: "Gives the cluster's state and size, the epochs and the bus's counters.",
         run: Handler::Session(reports::info),
@@ -202,6 +218,15 @@ const SUBCOMMANDS: &[Command] = &[
         summary: "Joins this node and the one at the address, and so their clusters.",
         arity: -4,
         run: Handler::Session(members::meet),
+        ..CHANGE
+    },
+    Command {
+        name: "migrateslots",
+        syntax: "SLOTSRANGE first last [first last ...] NODE node-id",
+        summary: "Starts moving slots to another Ringshard master atomically. The arguments may be repeated.",
+        since: "9.0.0",
+        arity: -4,
+        run: Handler::Session(migration::migrate_slots),
         ..CHANGE
     },
     Command {
@@ -260,11 +285,11 @@ const SUBCOMMANDS: &[Command] = &[
     },
     Command {
         name: "setslot",
-        syntax: "slot (IMPORTING node-id | MIGRATING node-id | NODE node-id | STABLE)",
+        syntax: "slot (IMPORTING node-id | MIGRATING node-id | NODE node-id | STABLE) [TIMEOUT milliseconds]",
         summary: "Marks a slot as moving, removes the mark, or names the slot's owner.",
         arity: -4,
         reach: Reach::Chosen(slots::scope),
-        run: Handler::Session(slots::set_slot),
+        run: Handler::Session(set_slot::set_slot),
         ..CHANGE
     },
     Command {
@@ -276,10 +301,30 @@ const SUBCOMMANDS: &[Command] = &[
     },
     Command { name: "slaves", summary: "Does what CLUSTER REPLICAS does.", since: "3.0.0", ..REPLICAS },
     Command {
+        name: "slot-stats",
+        syntax: "<SLOTSRANGE first last | ORDERBY metric [LIMIT count] [ASC | DESC]>",
+        summary: "Gives the keys in this shard's slots and, with cluster-slot-stats-enabled, their load.",
+        since: "8.0.0",
+        arity: -4,
+        tips: &["nondeterministic_output", "request_policy:all_shards"],
+        reach: Reach::AllShards,
+        run: Handler::Shard(slot_stats::slot_stats),
+        ..REPORT
+    },
+    Command {
         name: "slots",
         summary: "Lists each range of slots, with the nodes that serve it.",
         run: Handler::Session(reports::slots),
         ..REPORT
+    },
+    Command {
+        name: "syncslots",
+        syntax: "<BEGIN name source-id slots | SYNC name | END name>",
+        summary: "Frames the data of an atomic migration; only its source sends this.",
+        since: "9.0.0",
+        arity: -3,
+        run: Handler::Session(migration::sync_slots),
+        ..CHANGE
     },
 ];
 
@@ -294,11 +339,11 @@ fn disabled() -> Error {
     Error::plain("This instance has cluster support disabled")
 }
 
-fn require_cluster(call: &Call) -> Result {
+pub fn require_cluster(call: &Call) -> Result {
     call.db.settings.cluster_enabled.then_some(()).ok_or_else(disabled)
 }
 
-fn topology(shard: &Shard) -> Result<Arc<Topology>> {
+pub fn topology(shard: &Shard) -> Result<Arc<Topology>> {
     shard.view.topology.clone().ok_or_else(disabled)
 }
 
@@ -306,7 +351,7 @@ fn node_id(text: &[u8]) -> Result<NodeId> {
     NodeId::parse(text).ok_or_else(|| Error::quoting("ERR Unknown node ", text, ""))
 }
 
-fn too_many_arguments(args: Args) -> Error {
+pub fn too_many_arguments(args: Args) -> Error {
     Error::quoting(
         "ERR unknown subcommand or wrong number of arguments for '",
         args.get(1),

@@ -1,7 +1,7 @@
 //! The subcommands on slots and their keys.
 
-use super::{change, node_id, require_cluster, topology};
-use crate::cluster::{NodeId, Refusal, Role, SlotMove, SlotSet};
+use super::{change, require_cluster};
+use crate::cluster::SlotSet;
 use crate::command::{Args, Call, Error, Result, Scope};
 use crate::node::{Session, Shard};
 use crate::slot::Slot;
@@ -30,8 +30,7 @@ pub fn get_keys(call: &mut Call) -> Result {
     let (slot, count) = (Slot::new(call.args.integer(2)?), usize::try_from(call.args.integer(3)?).ok());
     let (slot, count) = slot.zip(count).ok_or(Error::plain("Invalid slot or number of keys"))?;
     call.reply.array(count.min(key_count(call, slot)));
-    for key in call.db.database(slot).table(slot).into_iter().flat_map(Map::iter).map(Entry::key).take(count)
-    {
+    for key in call.db.visible_table(slot).into_iter().flat_map(Map::iter).map(Entry::key).take(count) {
         call.reply.bulk(key);
     }
     Ok(())
@@ -57,41 +56,11 @@ pub fn flush_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) ->
     change(call, shard, session, |cluster| Ok(cluster.delete_slots(&cluster.myself().slots.clone())?))
 }
 
-pub fn set_slot(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
-    if topology(shard)?.myself().role != Role::Master {
-        return Err(Error::plain("Please use SETSLOT only with masters."));
-    }
-    let (args, slot) = (call.args, slot_at(call.args, 2)?);
-    let slot_move: Option<fn(NodeId) -> SlotMove> = match args.count() {
-        4 if args.is(3, "stable") => None,
-        5 if args.is(3, "migrating") => Some(SlotMove::MigratingTo),
-        5 if args.is(3, "importing") => Some(SlotMove::ImportingFrom),
-        5 if args.is(3, "node") => {
-            let (id, has_keys) = (node_id(args.get(4))?, key_count(call, slot) > 0);
-            return change(call, shard, session, move |cluster| Ok(cluster.assign_slot(slot, id, has_keys)?));
-        }
-        _ => {
-            return Err(Error::plain(
-                "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
-            ));
-        }
-    };
-    let unknown = Error::quoting("ERR I don't know about node ", args.optional(4).unwrap_or_default(), "");
-    let slot_move =
-        slot_move.map(|to| NodeId::parse(args.get(4)).map(to).ok_or(unknown.clone())).transpose()?;
-    change(call, shard, session, move |cluster| {
-        cluster.mark_slot(slot, slot_move).map_err(|refusal| match refusal {
-            Refusal::UnknownNode(_) => unknown,
-            refusal => refusal.into(),
-        })
-    })
+pub fn key_count(call: &Call, slot: Slot) -> usize {
+    call.db.visible_table(slot).map_or(0, Map::len)
 }
 
-fn key_count(call: &Call, slot: Slot) -> usize {
-    call.db.database(slot).table(slot).map_or(0, Map::len)
-}
-
-fn slot_at(args: Args, index: usize) -> Result<Slot> {
+pub fn slot_at(args: Args, index: usize) -> Result<Slot> {
     args.integer(index).ok().and_then(Slot::new).ok_or(Error::plain("Invalid or out of range slot"))
 }
 

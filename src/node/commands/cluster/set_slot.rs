@@ -1,0 +1,123 @@
+//! `CLUSTER SETSLOT`, and how a master's replicas learn of it.
+//!
+//! Ringshard replicas are told over the bus, and the reply waits for them. Valkey's find the command in the stream.
+
+use std::time::Duration;
+
+use super::slots::{key_count, slot_at};
+use super::{change, node_id, topology};
+use crate::cluster::{Cluster, NodeId, Refusal, Role, SlotMove};
+use crate::command::{Args, Call, Error, Result};
+use crate::node::{Node, Session, Shard};
+use crate::slot::Slot;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy)]
+struct SetSlot {
+    slot: Slot,
+    action: SlotAction,
+    has_keys: bool,
+}
+
+#[derive(Clone, Copy)]
+enum SlotAction {
+    Mark(SlotMove),
+    Stable,
+    Assign(NodeId),
+}
+
+pub fn set_slot(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+    let (node, topology) = (shard.node, topology(shard)?);
+    if topology.myself().role != Role::Master && !session.is_replayed() {
+        return Err(Error::plain("Please use SETSLOT only with masters."));
+    }
+    let (args, timeout) = split_timeout(call.args)?;
+    let slot = slot_at(args, 2)?;
+    let order = SetSlot { slot, action: parse_action(args)?, has_keys: key_count(call, slot) > 0 };
+    if session.is_replayed() {
+        if topology.my_master().is_some_and(|master| !master.is_ringshard) {
+            // A refusal means that the bus has brought later news already.
+            node.on_control(move |control| _ = control.with_bus(|bus| order.apply(&mut bus.cluster)));
+        }
+        return Ok(());
+    }
+    if !call.caller.may_block() {
+        return change(call, shard, session, move |cluster| order.apply_as_master(node, cluster));
+    }
+    let parked = session.park(node);
+    node.on_control(move |control| {
+        control.with_bus(|bus| match order.apply_as_master(node, &mut bus.cluster) {
+            Ok(()) => bus.once_shared(timeout, |shared| parked.finish(|reply| shared.map(|()| reply.ok()))),
+            Err(error) => parked.finish(|_| Err(error)),
+        });
+    });
+    Ok(())
+}
+
+/// A timeout of zero is none.
+fn split_timeout(args: Args) -> Result<(Args, Duration)> {
+    let Some(at) = (4..args.count()).find(|&at| args.is(at, "timeout")) else {
+        return Ok((args, DEFAULT_TIMEOUT));
+    };
+    args.optional(at + 1).ok_or(Error::plain("Missing timeout value"))?;
+    let timeout = match args.integer(at + 1) {
+        _ if args.count() > at + 2 => return Err(Error::Syntax),
+        Ok(0) => Duration::MAX,
+        Ok(millis @ 1..) => Duration::from_millis(millis as u64),
+        Ok(_) => return Err(Error::plain("timeout is negative")),
+        Err(_) => return Err(Error::plain("timeout is not an integer or out of range")),
+    };
+    Ok((Args(&args.0[..at]), timeout))
+}
+
+fn parse_action(args: Args) -> Result<SlotAction> {
+    let peer = || NodeId::parse(args.get(4)).ok_or_else(|| unknown_peer(args.get(4)));
+    Ok(match args.count() {
+        4 if args.is(3, "stable") => SlotAction::Stable,
+        5 if args.is(3, "migrating") => SlotAction::Mark(SlotMove::MigratingTo(peer()?)),
+        5 if args.is(3, "importing") => SlotAction::Mark(SlotMove::ImportingFrom(peer()?)),
+        5 if args.is(3, "node") => SlotAction::Assign(node_id(args.get(4))?),
+        _ => {
+            return Err(Error::plain(
+                "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
+            ));
+        }
+    })
+}
+
+fn unknown_peer(name: &[u8]) -> Error {
+    Error::quoting("ERR I don't know about node ", name, "")
+}
+
+impl SetSlot {
+    fn apply(self, cluster: &mut Cluster) -> Result {
+        match self.action {
+            SlotAction::Mark(mark) => {
+                cluster.mark_slot(self.slot, Some(mark)).map_err(|refusal| match refusal {
+                    Refusal::UnknownNode(id) => unknown_peer(id.as_bytes()),
+                    refusal => refusal.into(),
+                })
+            }
+            SlotAction::Stable => Ok(cluster.mark_slot(self.slot, None)?),
+            SlotAction::Assign(owner) => Ok(cluster.assign_slot(self.slot, owner, self.has_keys)?),
+        }
+    }
+
+    fn apply_as_master(self, node: &Node, cluster: &mut Cluster) -> Result {
+        self.apply(cluster)?;
+        let myself = cluster.myself().id;
+        let is_foreign_replica =
+            |it: &crate::cluster::Member| it.role.master() == Some(myself) && !it.is_ringshard;
+        if node.routes.topology().is_some_and(|topology| topology.members().iter().any(is_foreign_replica)) {
+            let action: &[&str] = match &self.action {
+                SlotAction::Mark(SlotMove::MigratingTo(target)) => &["MIGRATING", target.as_str()],
+                SlotAction::Mark(SlotMove::ImportingFrom(source)) => &["IMPORTING", source.as_str()],
+                SlotAction::Stable => &["STABLE"],
+                SlotAction::Assign(owner) => &["NODE", owner.as_str()],
+            };
+            node.replicate_setslot(&[&["CLUSTER", "SETSLOT", &self.slot.to_string()], action].concat());
+        }
+        Ok(())
+    }
+}
