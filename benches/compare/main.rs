@@ -15,14 +15,15 @@ use core_affinity::CoreId;
 use load::{Command, Load};
 use support::*;
 
-const ROUNDS: u64 = 7;
+const ROUNDS: u64 = 5;
 const ROUND_TIME: Duration = Duration::from_secs(1);
 const LOAD: Load =
     Load { command: Command::Get, connections: 50, depth: 1, keys: 2_000_000, value_bytes: 32 };
 
-const COMMAND_ROUNDS: u64 = 3;
-/// Pipelined, since otherwise `redis-benchmark` saturates its own core before either server's.
-const COMMAND_OPTIONS: &str = "--csv -P 16 -n 100000";
+const DEFAULT_TESTS: &str = "ping_inline ping_mbulk set get incr lpush rpush lpop rpop sadd hset spop zadd zpopmin \
+    lrange_100 lrange_300 lrange_500 lrange_600 mset";
+/// With less, `redis-benchmark` saturates its own core long before either server's.
+const COMMAND_DEPTH: u32 = 64;
 
 type Scenario = fn(&Cpus);
 
@@ -80,35 +81,22 @@ fn replicated(cpus: &Cpus) {
         wait_until("the link is up", || replica.info("master_link_status") == "up");
     }
     print_heading();
-    compare(&masters, Load { command: Command::Set, depth: 16, ..LOAD });
+    compare_load(&masters, Load { command: Command::Set, depth: 16, ..LOAD });
     assert!(masters.iter().all(|master| master.info("sync_full") == "1"), "a replica was dropped");
 }
 
 /// The default tests of `redis-benchmark`.
 fn commands(cpus: &Cpus) {
     let servers = contenders(cpus.server).map(|spec| spec.start());
-    let mut rates: Vec<(String, [Vec<f64>; 2])> = Vec::new();
-    for _ in 0..COMMAND_ROUNDS {
-        for (side, server) in servers.iter().enumerate() {
-            server.run("FLUSHALL");
-            let mut benchmark = tool("redis-benchmark");
-            let report =
-                run(benchmark.args(["-p", &server.port.to_string()]).args(COMMAND_OPTIONS.split(' ')))
-                    .success();
-            let rows = report.lines().filter_map(|line| {
-                let mut fields = line.split('"').skip(1).step_by(2);
-                Some((fields.next()?, fields.next()?.parse::<f64>().ok()?))
-            });
-            for (index, (test, rate)) in rows.enumerate() {
-                rates.extend((index == rates.len()).then(|| (test.to_owned(), Default::default())));
-                rates[index].1[side].push(rate);
-            }
-        }
-    }
-    println!("| test | Ringshard, k/s | Valkey, k/s | ratio |\n|---|--:|--:|--:|");
-    for (test, rates) in rates {
-        let [ours, theirs] = rates.map(|rates| median(rates) / 1e3);
-        println!("| {test} | {ours:.0} | {theirs:.0} | {:.2} |", ours / theirs);
+    print_heading();
+    for test in DEFAULT_TESTS.split_whitespace() {
+        let requests = if test.starts_with("lrange") { 15_000 } else { 300_000 };
+        compare(test, &servers, |server, _| {
+            let options = format!("-p {} -t {test} -n {requests} -P {COMMAND_DEPTH} --csv", server.port);
+            let report = run(tool("redis-benchmark").args(options.split(' '))).success();
+            let rate = report.lines().last().and_then(|line| line.split('"').nth(3)?.parse().ok());
+            (requests, rate.expect("a rate"))
+        });
     }
 }
 
@@ -140,7 +128,7 @@ fn compare_gets_and_sets(servers: &[Server; 2]) {
     print_heading();
     for depth in [1, 16, 128] {
         for command in [Command::Get, Command::Set] {
-            compare(servers, Load { command, depth, ..LOAD });
+            compare_load(servers, Load { command, depth, ..LOAD });
         }
     }
     println!("\nResident bytes per key: Ringshard {ours:.1}, Valkey {theirs:.1}, ratio {:.2}", ours / theirs);
@@ -151,28 +139,30 @@ fn print_heading() {
     println!("|---|--:|--:|--:|--:|--:|");
 }
 
-/// Prints the medians of interleaved rounds: requests a second, and the server's CPU time per request.
-fn compare(servers: &[Server; 2], load: Load) {
+fn compare_load(servers: &[Server; 2], load: Load) {
+    let name = format!("{}, depth {}", if load.command == Command::Get { "GET" } else { "SET" }, load.depth);
+    compare(&name, servers, |server, round| {
+        let (requests, time) = load.run(&server.address(), ROUND_TIME, round);
+        // What a replica has yet to apply must not run into the other side's round.
+        let wait = request!["WAIT", server.info("connected_slaves"), 0];
+        server.connect().pipeline([request!["SET", "settled", 1], wait]);
+        (requests, requests as f64 / time.as_secs_f64())
+    });
+}
+
+/// Prints the medians of interleaved rounds, each of which gives its number of requests and their rate.
+fn compare(name: &str, servers: &[Server; 2], run_round: impl Fn(&Server, u64) -> (u64, f64)) {
     let (mut rates, mut costs) = (<[Vec<f64>; 2]>::default(), <[Vec<f64>; 2]>::default());
     for round in 0..ROUNDS {
         for (side, server) in servers.iter().enumerate() {
             let before = cpu_nanoseconds(server);
-            let (requests, time) = load.run(&server.address(), ROUND_TIME, round);
-            rates[side].push(requests as f64 / time.as_secs_f64() / 1e3);
+            let (requests, rate) = run_round(server, round);
+            rates[side].push(rate / 1e3);
             costs[side].push((cpu_nanoseconds(server) - before) / requests as f64);
-            // A replica's backlog must not run into the other side's round.
-            server.connect().pipeline([
-                "SET settled 1",
-                if server.info("connected_slaves") == "0" { "PING" } else { "WAIT 1 0" },
-            ]);
         }
     }
     let ([ours, theirs], [our_cost, their_cost]) = (rates.map(median), costs.map(median));
-    let name = if load.command == Command::Get { "GET" } else { "SET" };
-    let (depth, ratio) = (load.depth, ours / theirs);
-    println!(
-        "| {name}, depth {depth} | {ours:.0} | {theirs:.0} | {ratio:.2} | {our_cost:.0} | {their_cost:.0} |"
-    );
+    println!("| {name} | {ours:.0} | {theirs:.0} | {:.2} | {our_cost:.0} | {their_cost:.0} |", ours / theirs);
 }
 
 fn cpu_nanoseconds(server: &Server) -> f64 {

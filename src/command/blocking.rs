@@ -138,6 +138,21 @@ impl Call<'_> {
 }
 
 impl Waiter {
+    /// Whether serving it changes data. Only `XREAD` does not.
+    pub fn writes(&self) -> bool {
+        self.kind != Kind::Stream || self.wakes_on_loss
+    }
+
+    /// Ends the wait unless it has been served. Says whether it did.
+    pub fn expire(&self) -> bool {
+        let mut state = self.state.lock();
+        let is_waiting = matches!(*state, State::Waiting);
+        if is_waiting {
+            *state = State::Finished;
+        }
+        is_waiting
+    }
+
     /// The reply, once, if the waiter has been served.
     pub fn collect(&self) -> Option<Reply> {
         let mut state = self.state.lock();
@@ -164,8 +179,8 @@ impl Waiter {
 }
 
 /// Serves the waiters of the keys that changed, first come first served. Runs after a whole command,
-/// transaction or script.
-pub fn serve_ready_keys(db: &mut Db) -> Outcome {
+/// transaction or script. Unless `may_write`, as on a read-only replica, only readers are served.
+pub fn serve_ready_keys(db: &mut Db, may_write: bool) -> Outcome {
     let mut outcome = Outcome::default();
     let mut postponed = Vec::new();
     // Serving one waiter can make another key ready.
@@ -173,7 +188,7 @@ pub fn serve_ready_keys(db: &mut Db) -> Outcome {
         let ready: Vec<_> =
             db.keyspaces_mut().flat_map(|keyspace| std::mem::take(&mut keyspace.ready)).collect();
         for (index, key) in ready {
-            if !db.within(index, |db| serve_key(db, index, &key, &mut outcome.answered)) {
+            if !db.within(index, |db| serve_key(db, index, &key, may_write, &mut outcome.answered)) {
                 postponed.push((index, key));
             }
         }
@@ -188,7 +203,13 @@ pub fn serve_ready_keys(db: &mut Db) -> Outcome {
 }
 
 /// Says whether every waiter that the key could serve has been.
-fn serve_key(db: &mut Db, index: DbIndex, key: &[u8], answered: &mut Vec<Arc<Waiter>>) -> bool {
+fn serve_key(
+    db: &mut Db,
+    index: DbIndex,
+    key: &[u8],
+    may_write: bool,
+    answered: &mut Vec<Arc<Waiter>>,
+) -> bool {
     let slot = Slot::of(key);
     let (mut passed_over, mut has_popped) = (0, false);
     while let Some(waiter) =
@@ -200,7 +221,8 @@ fn serve_key(db: &mut Db, index: DbIndex, key: &[u8], answered: &mut Vec<Arc<Wai
             break;
         }
         let mut state = waiter.state.lock();
-        if matches!(*state, State::Waiting) && (kind == Some(waiter.kind) || waiter.wakes_on_loss) {
+        let is_due = (kind == Some(waiter.kind) || waiter.wakes_on_loss) && (may_write || !waiter.writes());
+        if matches!(*state, State::Waiting) && is_due {
             let needed: ShardSet =
                 waiter.destination.iter().map(|key| db.placement.owner_of_key(key)).collect();
             if !db.held().covers(needed) {

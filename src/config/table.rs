@@ -24,6 +24,7 @@ directives! {
     // Cores
     Fixed shards: Option<usize> = "", Optional(Integer(1..=128));
     Fixed cpus: Option<Vec<usize>> = "", Optional(CpuList);
+    Live spin_before_sleep: u64 = "50", Integer(0..=1_000_000);
     Live balance_cores: bool = "yes", YesNo;
 
     // Network

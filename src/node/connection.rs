@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::Session;
 use super::forward::Awaited;
 use super::timers::TimerKey;
-use crate::command::Waiter;
+use crate::command::{CallerFlags, Waiter};
 use crate::resp::{Parser, Reply};
 
 pub struct Connection {
@@ -25,6 +25,8 @@ pub struct Connection {
     pub(super) held: Option<Box<(u64, Reply)>>,
     /// It has sent a write, so one may be among the replies that it is owed.
     pub(super) has_written: bool,
+    /// Whether a reply that has not left yet belongs to a request that could read or change data.
+    pub(super) has_used_data: bool,
     /// Since when the output has been over its soft limit.
     pub(super) over_soft_limit: Option<Instant>,
 }
@@ -59,8 +61,16 @@ impl Connection {
             forwarded_bytes: 0,
             held: None,
             has_written: false,
+            has_used_data: false,
             over_soft_limit: None,
         })
+    }
+
+    /// If not, its output need not wait for the disk: a client can then still greet the node and kill a script.
+    pub(super) fn may_reveal_data(&self) -> bool {
+        let listens =
+            CallerFlags::SUBSCRIBED | CallerFlags::MONITORING | CallerFlags::REPLICA | CallerFlags::REPLAYED;
+        self.has_used_data || self.session.caller.flags.intersects(listens)
     }
 
     #[inline]

@@ -124,7 +124,7 @@ impl Shard {
     }
 
     fn serve_waiters(&mut self, db: &mut Db) {
-        let outcome = command::serve_ready_keys(db);
+        let outcome = command::serve_ready_keys(db, !self.view.is_read_only());
         for waiter in outcome.answered {
             let client = waiter.caller.client;
             self.node.shards[client.shard.index()].inbox.send(Message::Wake(client));

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -203,5 +204,28 @@ impl Node {
         let (answer, answered) = mpsc::sync_channel(1);
         self.quiesce(move |shard, db| drop(answer.send(job(shard, db))));
         answered.recv().expect("shards run as long as the process")
+    }
+
+    /// As [`Node::with_all_shards`], but gives up, with `None`, behind a script that may never end.
+    pub fn with_all_shards_unless_busy<R: Send + 'static>(
+        &'static self,
+        job: impl FnOnce(&mut Shard, &mut Db) -> R + Send + 'static,
+    ) -> Option<R> {
+        const LOOK_PERIOD: Duration = Duration::from_millis(10);
+        let (answer, answered) = mpsc::sync_channel(1);
+        let job = Arc::new(Mutex::new(Some(job)));
+        let queued = job.clone();
+        self.quiesce(move |shard, db| {
+            let job = queued.lock().take();
+            job.into_iter().for_each(|job| drop(answer.send(job(shard, db))));
+        });
+        loop {
+            if let Ok(result) = answered.recv_timeout(LOOK_PERIOD) {
+                return Some(result);
+            }
+            if !self.status().busy.is_empty() && job.lock().take().is_some() {
+                return None;
+            }
+        }
     }
 }

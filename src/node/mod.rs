@@ -50,7 +50,7 @@ pub use execute::Request;
 pub use session::{ReplyMode, Session};
 pub use shard::Shard;
 pub use startup::run;
-pub use status::{Pause, PauseReason, Status, WriteRefusal};
+pub use status::{Pause, PauseReason, Status, WriteRefusal, store_settings};
 pub use waiting::Parked;
 
 use self::shard::Message;

@@ -351,6 +351,8 @@ impl Shard {
                 }
             };
 
+        connection.has_used_data |=
+            !route.shards.is_empty() || command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
         connection.has_written |= route.slot.is_some() && !command.flags.contains(Flags::READONLY);
         if command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             session.last_write = LastWrite::Recent;

@@ -29,6 +29,8 @@ pub struct Session {
     pub is_quitting: bool,
     /// Counts [`Session::park`] calls, so that a late answer to an earlier one is told apart.
     pub(super) parkings: u64,
+    /// It is parked in `WAIT`, which may never end.
+    pub(super) awaits_replicas: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,6 +60,7 @@ impl Session {
             feed: None,
             is_quitting: false,
             parkings: 0,
+            awaits_replicas: false,
         }
     }
 

@@ -17,7 +17,7 @@ use super::status::{View, store_settings};
 use super::timers::Timers;
 use crate::command::ClientRef;
 use crate::replication::Ticket;
-use crate::runtime::{Buffer, DataRing, SocketId, clock};
+use crate::runtime::{Buffer, DataRing, SocketId, Spinner, clock};
 use crate::store::{Db, Keyspace, ShardId, ShardSet};
 
 /// How often a shard does its housekeeping, and the longest it sleeps.
@@ -126,11 +126,17 @@ impl Shard {
     }
 
     pub(super) async fn run(mut self) {
-        let mut db = self.empty_db();
+        let (mut db, mut spinner) = (self.empty_db(), Spinner::default());
         let inbox = &self.node.shards[self.id.index()].inbox;
         loop {
             self.turn(&mut db);
-            let patience = self.patience();
+            let mut patience = self.patience();
+            let spin = patience.min(Duration::from_micros(self.view.config.spin_before_sleep));
+            if !self.ring.has_submissions()
+                && spinner.finds_work(spin, || self.ring.has_work() || inbox.is_flagged())
+            {
+                patience = Duration::ZERO;
+            }
             let sleeps = !patience.is_zero() && inbox.prepare_to_sleep();
             self.ring.turn(if sleeps { patience } else { Duration::ZERO }).await;
             if !patience.is_zero() {

@@ -46,12 +46,8 @@ fn prepare(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
         super::bus::hand_over(node);
     }
     node.pause(PauseReason::Shutdown, Pause { includes_reads: false, until: None });
-    // A script that never ends would keep this waiting for ever.
-    if node.status().busy.is_empty() {
-        node.with_all_shards(|_, _| {});
-        if !flags.contains(&ShutdownFlag::Now) {
-            let_replicas_catch_up(node)?;
-        }
+    if node.with_all_shards_unless_busy(|_, _| {}).is_some() && !flags.contains(&ShutdownFlag::Now) {
+        let_replicas_catch_up(node)?;
     }
     super::persistence::finish(node, flags)
 }

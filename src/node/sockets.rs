@@ -145,7 +145,8 @@ impl Shard {
         if seat.is_deaf {
             connection.output.clear(0);
             connection.held = None;
-        } else if self.view.status.holds_replies || connection.held.is_some() {
+        } else if self.view.status.holds_replies && connection.may_reveal_data() || connection.held.is_some()
+        {
             // Replies are set aside with the tickets so far, so that later ones cannot keep them waiting.
             let log = &self.node.log;
             while connection.held.is_some() || !connection.output.is_empty() {
@@ -164,6 +165,8 @@ impl Shard {
         } else {
             self.ring.send(id, &mut connection.output);
         }
+        let is_answered = connection.output.is_empty() && connection.awaited.is_empty();
+        connection.has_used_data &= !(is_answered && matches!(connection.stall, Stall::None));
 
         let late = if seat.is_deaf || seat.has_ended { 0 } else { seat.late_pushes.byte_len() };
         let in_ring = if seat.is_deaf { 0 } else { self.ring.unsent(id) };
@@ -174,15 +177,16 @@ impl Shard {
         let unused = connection.input.unused().len();
         connection.session.card.output_bytes.store(unsent, Relaxed);
         connection.session.card.input_bytes.store(unused, Relaxed);
-        let is_running =
-            seat.is_woken || matches!(connection.stall, Stall::Replies | Stall::Loan { .. } | Stall::Paused);
+        let is_running = seat.is_woken || !matches!(connection.stall, Stall::None | Stall::Blocked(..));
         if seat.has_ended || connection.session.is_quitting {
             self.ring.set_receiving(id, false);
             if unsent == 0 && connection.awaited.is_empty() && !is_running {
                 return self.close(db, id);
             }
         } else {
-            self.ring.set_receiving(id, !is_running || unused < READ_AHEAD_BYTES);
+            // A parked client is read from regardless, so that its hanging up is seen.
+            let is_ahead = is_running && !matches!(connection.stall, Stall::Parked(_));
+            self.ring.set_receiving(id, !is_ahead || unused < READ_AHEAD_BYTES);
         }
         let limit = self.view.output_limit(&connection.session);
         if unused > UNAUTHENTICATED_BYTES || limit.hard | limit.soft != 0 {

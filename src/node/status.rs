@@ -119,6 +119,11 @@ pub struct View {
 }
 
 impl View {
+    /// Whether the data may change only by the master's stream.
+    pub fn is_read_only(&self) -> bool {
+        self.status.is_replica && (self.config.replica_read_only || self.config.cluster_enabled)
+    }
+
     pub fn of(node: &Node) -> View {
         // Read first, so that a change made meanwhile is fetched next time.
         let generation = node.generation.get();

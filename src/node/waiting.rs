@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed, Ordering::Seq
 use std::time::Duration;
 
 use super::connection::{Connection, Stall};
+use super::replication::role_changed;
 use super::timers::TimerKey;
 use super::{Node, ReplyMode, Session, Shard};
 use crate::command::{Caller, ClientRef, Error, Result, Waiter};
 use crate::resp::Reply;
 use crate::slot::Slot;
-use crate::store::Db;
+use crate::store::{Db, ShardSet};
 
 /// Counts, by the slot they wait on, the waiters that write to another slot when served.
 pub(super) struct SpanningWaiters {
@@ -50,6 +51,7 @@ impl Session {
     /// Only if the caller `may_block`.
     pub fn park(&mut self, node: &'static Node) -> Parked {
         self.parkings += 1;
+        self.awaits_replicas = false;
         Parked { node, caller: self.caller, parking: self.parkings }
     }
 }
@@ -124,21 +126,23 @@ impl Shard {
     /// Ends the wait of one of this core's blocked clients, with an error or as if its time were up.
     /// Says whether it was waiting.
     pub fn unblock(&mut self, db: &mut Db, client: ClientRef, error: Option<Error>) -> bool {
-        let is_blocked = self.connection_mut(client).is_some_and(|it| matches!(it.stall, Stall::Blocked(..)));
-        let seat = self.seats.get_mut(client.index as usize).filter(|_| is_blocked);
-        let Some(mut connection) = seat.and_then(|seat| seat.connection.take()) else {
-            return self.node.end_wait_for_acks(client, error);
-        };
-        let served = self.stop_waiting(db, &mut connection);
+        match self.connection_mut(client).map(|connection| &connection.stall) {
+            Some(Stall::Blocked(waiter, _)) if waiter.expire() => {}
+            // It has been served, and the message that says so is on its way.
+            Some(Stall::Blocked(..)) => return false,
+            _ => return self.node.end_wait_for_acks(client, error),
+        }
+        let Some(mut connection) = self.seats[client.index as usize].connection.take() else { return false };
+        self.stop_waiting(db, &mut connection);
         let mut reply = Reply::new(connection.session.caller.protocol);
         match error {
             Some(error) => error.write_to(&mut reply, ""),
             None => reply.null_array(),
         }
-        connection.answer(served.as_ref().unwrap_or(&reply));
+        connection.answer(&reply);
         self.seats[client.index as usize].connection = Some(connection);
         self.wake(client);
-        served.is_none()
+        true
     }
 
     /// Ends the waits on this core for which `verdict` has an error, such as those on a slot that has left.
@@ -162,6 +166,10 @@ impl Shard {
             let delay = Duration::from_millis(deadline.saturating_sub(db.now).max(0) as u64 + 1);
             self.after(delay, move |shard, db| _ = shard.unblock(db, client, None))
         });
+        // The node became a replica while the command was with another shard.
+        if waiter.writes() && self.view.is_read_only() {
+            self.after(Duration::ZERO, move |shard, db| _ = shard.unblock(db, client, Some(role_changed())));
+        }
         self.node.spanning_waiters.count(&waiter, 1);
         self.stats.blocked_clients.add(1);
         connection.session.card.is_blocked.store(true, Relaxed);
@@ -176,14 +184,23 @@ impl Shard {
         {
             self.stop_waiting(db, connection);
             connection.answer(&reply);
+            // The serving may be newer than this turn's mail, so the next request must get in line behind that.
+            if self.node.shards[self.id.index()].inbox.is_flagged() {
+                self.in_hand = ShardSet::EMPTY;
+            }
         }
     }
 
     /// A client that has hung up is not waited for, and what it sent after a waiting command is dropped.
     pub(super) fn give_up_waiting(&mut self, db: &mut Db, connection: &mut Connection) {
-        // A request that only the node's own housekeeping holds up still runs.
-        let is_paused = matches!(connection.stall, Stall::Paused) && !self.view.status.pauses.is_empty();
-        if is_paused || matches!(connection.stall, Stall::Blocked(..) | Stall::Parked(_)) {
+        // What only the node's own work holds up will soon be answered, and the requests after it still run.
+        let is_over = match connection.stall {
+            Stall::None | Stall::Replies | Stall::Loan { .. } => false,
+            Stall::Blocked(..) => true,
+            Stall::Paused => connection.session.is_quitting || !self.view.status.pauses.is_empty(),
+            Stall::Parked(_) => connection.session.is_quitting || connection.session.awaits_replicas,
+        };
+        if is_over {
             if let Stall::Parked(timer) = connection.stall {
                 timer.into_iter().for_each(|timer| self.cancel_timer(timer));
                 self.node.end_wait_for_acks(connection.session.caller.client, None);

@@ -9,6 +9,7 @@ pub mod net;
 mod published;
 mod ring;
 pub mod signals;
+mod spin;
 mod support;
 
 pub use buffers::Buffer;
@@ -18,4 +19,5 @@ pub use glommio::net::{TcpListener, TcpStream};
 pub use inbox::Inbox;
 pub use published::{Generation, Published};
 pub use ring::{DataRing, Event, RingCounters, SocketId};
+pub use spin::Spinner;
 pub use support::{Unsupported, check_kernel, kernel_release};

@@ -225,6 +225,17 @@ impl DataRing {
         self.pool.recycle(buffer);
     }
 
+    /// Whether a turn would do something without waiting. It makes no system call.
+    #[inline]
+    pub fn has_work(&mut self) -> bool {
+        self.has_submissions() || self.ring.submission().taskrun() || !self.ring.completion().is_empty()
+    }
+
+    #[inline]
+    pub fn has_submissions(&mut self) -> bool {
+        !self.ring.submission().is_empty()
+    }
+
     /// Submits what is queued and fetches completions, waiting up to `patience` for the first.
     ///
     /// Alone on its core the ring waits in its own system call, which is the shortest path. With other tasks

@@ -15,6 +15,15 @@ pub(super) struct Sweep {
     position: Option<u32>,
 }
 
+impl Sweep {
+    /// A slot that is partly swept must be finished, whatever number its database has by then.
+    pub(super) fn follow_swap(&mut self, first: DbIndex, second: DbIndex) {
+        if self.position.is_some() && [first, second].contains(&self.db) {
+            self.db = if self.db == first { second } else { first };
+        }
+    }
+}
+
 /// Deleting a key costs about as much as looking at this many.
 const DELETION_EFFORT: usize = 8;
 
@@ -84,5 +93,27 @@ impl Db {
             Some(_) => Some(Sweep { slot, position: rest, ..at }),
             None => slot.next().map(|slot| Sweep { slot, position: None, ..at }).or(next_db),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::node::store_settings;
+    use crate::store::{Keyspace, Placement, Ttl};
+
+    #[test]
+    fn a_slot_that_is_swapped_in_mid_sweep_is_still_swept() {
+        let mut db = Db::new(Arc::new(Placement::even(1)), store_settings(&Default::default()));
+        db.hold(Keyspace::new(ShardId(0), db.database_count()));
+        (0..10_000)
+            .for_each(|number| db.set_string(format!("{{tag}}{number}").as_bytes(), b"", Ttl::Until(1)));
+        db.now = 2;
+        assert!(db.sweep_expired(ShardId(0), 1));
+        db.swap(0, 1);
+        (0..2).for_each(|_| while db.sweep_expired(ShardId(0), 1) {});
+        assert_eq!(db.within(1, |db| db.key_count()), 0);
     }
 }

@@ -106,6 +106,7 @@ impl Db {
         for keyspace in self.keyspaces_mut().filter(|_| first != second) {
             alert_all(keyspace, first, second);
             alert_all(keyspace, second, first);
+            keyspace.sweep.follow_swap(first, second);
             keyspace.databases.swap(first.into(), second.into());
         }
         self.counters.changes += 1;

@@ -126,3 +126,45 @@ fn increments_under_watch_are_never_lost() {
     race(&server, &server, write, |client| assert_eq!(sum(&client.run("MGET a b")), 0));
     assert_eq!(server.run("GET a").as_integer(), Some(CLIENTS as i64 * rounds(150) as i64));
 }
+
+/// A connection that lives on this core.
+pub fn connect_to_core(server: &Server, core: i64) -> Connection {
+    let mut others = Vec::new();
+    loop {
+        let mut client = server.connect();
+        if client.integer("DEBUG SHARD-OF") == core {
+            return client;
+        }
+        others.push(client);
+    }
+}
+
+pub fn key_on_core(server: &Server, core: i64, prefix: &str) -> String {
+    let mut client = server.connect();
+    let mut keys = (0..).map(|number| format!("{prefix}{number}"));
+    keys.find(|key| client.integer(request!["DEBUG", "SHARD-OF", key]) == core).unwrap()
+}
+
+#[test]
+fn a_worker_served_in_the_middle_of_a_turn_finds_its_job() {
+    let server = Server::ringshard(4).start();
+    let [queue, job, text] =
+        [(0, "queue"), (1, "job"), (1, "text")].map(|(core, name)| key_on_core(&server, core, name));
+    let [mut worker, mut slow, mut producer] = [1, 1, 2].map(|core| connect_to_core(&server, core));
+    slow.run(request!["SET", text, "ab".repeat(400)]);
+    for _ in 0..rounds(5) {
+        producer.run(request!["DEL", job]);
+        worker.send(request!["BLPOP", queue, 0]);
+        wait_until("the worker waits", || producer.info("blocked_clients") == "1");
+        // The worker's core reads the next two in one turn, and is busy with the first as the job is pushed.
+        let long_command = request!["LCS", text, text, "LEN"];
+        slow.send(long_command.clone());
+        slow.send(long_command);
+        worker.send(request!["GET", job]);
+        slow.receive();
+        producer.pipeline([request!["SET", job, 1], request!["RPUSH", queue, 1]]);
+        slow.receive();
+        worker.receive();
+        worker.expect("'1'");
+    }
+}

@@ -119,11 +119,13 @@ fn a_large_reply_is_not_changed_by_later_writes() {
 fn a_client_that_stops_sending_still_gets_its_replies() {
     on_1_and_4_shards(|server| {
         let mut socket = socket(&server);
-        socket.write_all(b"MSET a 1 b 2 c 3\r\nRENAME a d\r\nGET d\r\nBLPOP l 0\r\nSET late 1\r\n").unwrap();
+        socket
+            .write_all(b"MSET a 1 b 2 c 3\r\nRENAME a d\r\nSAVE\r\nGET d\r\nBLPOP l 0\r\nSET late 1\r\n")
+            .unwrap();
         socket.shutdown(Shutdown::Write).unwrap();
         let mut output = String::new();
         socket.read_to_string(&mut output).unwrap();
-        assert_eq!(output, "+OK\r\n+OK\r\n$1\r\n1\r\n");
+        assert_eq!(output, "+OK\r\n+OK\r\n+OK\r\n$1\r\n1\r\n");
         wait_until("only the asker is connected", || server.info("connected_clients") == "1");
         server.connect().check("EXISTS late", "0");
     });
@@ -189,4 +191,28 @@ fn steady_gets_and_sets_allocate_nothing() {
         assert!(total("allocations=") > 0);
         assert_eq!(total("forwarded=") > 0, server.info("shards") == "4");
     });
+}
+
+#[test]
+fn an_endless_script_neither_blocks_shutdown_nor_silences_a_node_that_syncs_always() {
+    let spec = Server::ringshard(4)
+        .with("appendonly yes")
+        .with("appendfsync always")
+        .with("busy-reply-threshold 500");
+    let endless = "EVAL \"redis.call('set', 'k', 1) while true do end\" 0";
+    let mut server = spec.start();
+    let mut runner = server.connect();
+    runner.send(endless);
+    wait_until("the node is busy", || server.call("PING").to_string().starts_with("-BUSY"));
+    server.run("HELLO 2");
+    server.connect().send("SHUTDOWN NOSAVE");
+    server.finish().success();
+
+    // The same before the script counts as busy, from a core that is free.
+    let mut server = spec.start();
+    let [mut runner, mut admin] = [0, 1].map(|core| crate::guarantees::connect_to_core(&server, core));
+    runner.send(endless);
+    wait_until("the script has its shards", || admin.info("total_keyspace_loans") != "0");
+    admin.send("SHUTDOWN NOSAVE");
+    server.finish().success();
 }

@@ -154,11 +154,9 @@ fn set_refusal(node: &Node, saves: &Saves) {
 
 /// Saves without waiting for a snapshot that is under way, which a stalled replica could hold up.
 pub(super) fn save_last(node: &'static Node) -> Result<(), String> {
-    if !node.status().busy.is_empty() {
-        return Err("nothing can be saved while a script runs; use SCRIPT KILL or SHUTDOWN NOSAVE".into());
-    }
     tracing::info!("saving the final snapshot");
-    node.with_all_shards(move |_, db| save_in_hand(node, db))
+    let saved = node.with_all_shards_unless_busy(move |_, db| save_in_hand(node, db));
+    saved.ok_or("nothing can be saved while a script runs; use SCRIPT KILL or SHUTDOWN NOSAVE")?
 }
 
 /// For a job that has every shard in hand.

@@ -63,7 +63,7 @@ pub(super) fn flush_log(node: &Node) -> Result<(), String> {
 /// Ends the log with the node's place in the replication stream, so that the next start can go on from there.
 fn close_log(node: &'static Node) {
     let persistence = &node.persistence;
-    node.with_all_shards(move |_, _| {
+    node.with_all_shards_unless_busy(move |_, _| {
         let line = closing::line(&snapshot::header(node));
         *persistence.closing.lock() = Some((node.log.end(), line));
     });

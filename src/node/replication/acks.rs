@@ -155,6 +155,7 @@ impl Shard {
             return goal.report(&node.replication.state.lock().tally(node, goal, offset), call.reply);
         }
         let parked = session.park(node);
+        session.awaits_replicas = true;
         let deadline = deadline.map(|deadline| Duration::from_millis((deadline - call.db.now) as u64));
         let tickets = node.log.issued();
         self.after(Duration::ZERO, move |shard, _| shard.list_ack_waiter(parked, goal, tickets, deadline));

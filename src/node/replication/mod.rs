@@ -22,6 +22,7 @@ pub(super) use acks::{LastWrite, wait_for_replicas};
 pub(super) use feed::{Announced, Feed};
 pub(super) use link::MasterLink;
 use parking_lot::Mutex;
+pub(super) use role::role_changed;
 
 use super::{Node, PauseReason};
 use crate::command::ClientRef;

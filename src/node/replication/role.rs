@@ -31,13 +31,13 @@ impl State {
         tracing::info!("becoming a replica of {host}:{port}");
         self.leave_master(node);
         self.want_log(node);
+        node.update_status(|status| (status.is_replica, status.is_stale) = (true, true));
         if !node.config().cluster_enabled {
             node.update_config(|config| config.replicaof = Some((host.clone(), port)));
             for shard in node.all_shards().iter() {
                 node.post(shard, |shard, db| shard.unblock_where(db, |_, _| Some(role_changed())));
             }
         }
-        node.update_status(|status| (status.is_replica, status.is_stale) = (true, true));
         self.settle_restart(node);
         self.waiters.drain(..).for_each(|waiter| waiter.parked.finish(|_| Err(role_changed())));
         self.master = Some(Master {
@@ -100,7 +100,7 @@ impl State {
     }
 }
 
-fn role_changed() -> Error {
+pub fn role_changed() -> Error {
     Error::coded(
         "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
     )

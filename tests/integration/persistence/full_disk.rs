@@ -64,11 +64,9 @@ fn a_log_without_room_refuses_writes_and_acknowledges_none_that_it_lacks() {
         wait_until("others are answered", || {
             let mut probe = server.connect();
             probe.client.set_timeout(std::time::Duration::from_millis(200)).unwrap();
-            probe
-                .client
-                .call(&request!["INFO"])
-                .is_ok_and(|info| info.info_field("aof_last_write_status") == Some("err"))
+            probe.client.call(&request!["GET", "a"]).is_ok()
         });
+        wait_for_field(&server, "aof_last_write_status", "err");
         connection.fails("SET a 2", "MISCONF Errors writing to the AOF file: File too large");
         connection.check("GET a", "'1'");
         connection.run("BGREWRITEAOF");

@@ -165,3 +165,19 @@ fn a_replica_can_refuse_to_serve_stale_data() {
     replica.connect().fails("GET k", "MASTERDOWN");
     replica.connect().fails("PSYNC ? -1", "MASTERDOWN");
 }
+
+#[test]
+fn a_pop_that_blocks_just_as_its_node_becomes_a_replica_takes_nothing() {
+    use crate::guarantees::{connect_to_core, key_on_core};
+    let (master, replica) = (node(1).start(), node(4).start());
+    let queue = key_on_core(&replica, 0, "queue");
+    let [mut sleeper, mut worker, mut admin] = [1; 3].map(|core| connect_to_core(&replica, core));
+    // Both reach their core in one turn, so the pop is with another shard when the role changes.
+    sleeper.send("DEBUG SLEEP 0.3");
+    worker.send(request!["BLPOP", queue, 0]);
+    admin.run(request!["REPLICAOF", "127.0.0.1", master.port]);
+    assert!(worker.receive().as_error().is_some());
+    wait_until_caught_up(&master, &replica);
+    master.connect().pipeline([request!["RPUSH", queue, 1, 2], request!["WAIT", 1, 0]]);
+    replica.connect().check(request!["LLEN", queue], "2");
+}
