@@ -84,8 +84,7 @@ impl Saver {
                 while let Err(reason) = file.replace(&text) {
                     tracing::warn!("{reason}; trying again in a second");
                     node.on_control(move |control| {
-                        control
-                            .with_bus(|bus| bus.awaiting_disk.drain(..).for_each(|then| then(Err(&reason))));
+                        control.with_bus(|bus| bus.report_failed_save(&reason));
                     });
                     std::thread::sleep(RETRY_INTERVAL);
                 }

@@ -23,10 +23,13 @@ use self::link::Link;
 use self::resolver::Resolver;
 use self::watchdog::Watchdog;
 use super::{Control, Node, Pause, PauseReason, listen, migration};
-use crate::cluster::{Action, Cluster, Event, LinkId, Now, SavedState, Time, wire};
+use crate::cluster::{Action, Cluster, Event, LinkId, Millis, Now, SavedState, Time, wire};
 use crate::command;
 use crate::config::Config;
 use crate::runtime::{self, clock};
+
+/// With replicas, however short the node timeout is: their disks may be slow.
+const LEAST_PATIENCE: Duration = Duration::from_secs(5);
 
 /// The cluster's part of the control core.
 pub struct Bus {
@@ -47,8 +50,7 @@ pub struct Bus {
     alarm: Time,
     wake_timer: async_channel::Sender<()>,
     awaiting_disk: Vec<OnceSaved>,
-    /// Each with its deadline.
-    awaiting_replicas: Vec<(Time, OnceShared)>,
+    awaiting_replicas: Vec<OnceShared>,
     /// Counts pauses, so that the end of an earlier one's wait is told apart.
     pauses: u64,
     has_checked_keys: bool,
@@ -58,7 +60,12 @@ pub struct Bus {
 /// Is told whether the state reached the disk, and if not, why.
 type OnceSaved = Box<dyn FnOnce(Result<(), &str>)>;
 
-type OnceShared = Box<dyn FnOnce(command::Result)>;
+struct OnceShared {
+    patience: Millis,
+    /// The replicas are told once the state is on disk, so their time runs from then.
+    deadline: Option<Time>,
+    then: Box<dyn FnOnce(command::Result)>,
+}
 
 fn now() -> Now {
     Now { time: Time(clock::boot_ms()), unix_millis: clock::unix_ms() as u64 }
@@ -114,9 +121,11 @@ impl Bus {
     }
 
     /// As [`Bus::once_saved`], and also waits until the Ringshard replicas know how this master's slots are moving.
-    pub fn once_shared(&mut self, patience: Duration, then: impl FnOnce(command::Result) + 'static) {
+    /// By default that is for as long as it can take a silent one to be declared failed.
+    pub fn once_shared(&mut self, patience: Option<Duration>, then: impl FnOnce(command::Result) + 'static) {
+        let patience = patience.unwrap_or(LEAST_PATIENCE + 2 * self.config.cluster_node_timeout);
         let patience = patience.as_millis().min(u32::MAX.into()) as u64;
-        self.awaiting_replicas.push((now().time + patience, Box::new(then)));
+        self.awaiting_replicas.push(OnceShared { patience, deadline: None, then: Box::new(then) });
     }
 
     /// The bytes waiting to be sent on a link.
@@ -152,21 +161,29 @@ impl Bus {
         if self.cluster.is_durable() {
             self.awaiting_disk.drain(..).for_each(|then| then(Ok(())));
         }
-        if !self.awaiting_replicas.is_empty() {
-            let (now, is_saved, is_shared) =
-                (now().time, self.cluster.is_durable(), self.cluster.is_shared());
-            let outcome = match (is_saved, is_shared) {
-                (_, false) => Err(command::Error::coded("NOREPLICAS Not enough good replicas to write.")),
-                (false, _) => Err(command::Error::plain("the cluster node config was not saved in time")),
-                _ => Ok(()),
-            };
-            let is_due = |(deadline, _): &mut (Time, OnceShared)| outcome.is_ok() || *deadline <= now;
-            self.awaiting_replicas.extract_if(.., is_due).for_each(|(_, then)| then(outcome.clone()));
+        if !self.awaiting_replicas.is_empty() && self.cluster.is_durable() {
+            self.answer_awaiting_replicas();
         }
         if self.cluster.next_wake() < self.alarm {
             self.alarm = self.cluster.next_wake();
             let _ = self.wake_timer.try_send(());
         }
+    }
+
+    fn answer_awaiting_replicas(&mut self) {
+        let (now, is_shared) = (now().time, self.cluster.is_shared());
+        let is_due =
+            |wait: &mut OnceShared| is_shared || *wait.deadline.get_or_insert(now + wait.patience) <= now;
+        for wait in self.awaiting_replicas.extract_if(.., is_due) {
+            let too_few = command::Error::coded("NOREPLICAS Not enough good replicas to write.");
+            (wait.then)(is_shared.then_some(()).ok_or(too_few));
+        }
+    }
+
+    fn report_failed_save(&mut self, reason: &str) {
+        self.awaiting_disk.drain(..).for_each(|then| then(Err(reason)));
+        let error = command::Error::plain(format!("error saving the cluster node config: {reason}"));
+        self.awaiting_replicas.drain(..).for_each(|wait| (wait.then)(Err(error.clone())));
     }
 
     fn perform(&mut self, control: &mut Control, action: Action) {

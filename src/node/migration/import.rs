@@ -112,10 +112,8 @@ fn tell_replicas(
     change: impl FnOnce(&mut Cluster) -> std::result::Result<(), Obstacle> + Send + 'static,
 ) -> Result {
     let (answer, answered) = mpsc::sync_channel(1);
-    // By then a silent replica has been declared failed, and is no longer waited for.
-    let patience = PATIENCE_TO_BEGIN + 2 * node.config().cluster_node_timeout;
     with_bus(node, move |bus| {
-        change(&mut bus.cluster).map(|()| bus.once_shared(patience, move |shared| drop(answer.send(shared))))
+        change(&mut bus.cluster).map(|()| bus.once_shared(None, move |shared| drop(answer.send(shared))))
     })?;
     answered.recv().expect("the control core runs as long as the process")
 }

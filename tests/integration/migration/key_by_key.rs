@@ -67,6 +67,14 @@ fn setslot_and_migrate_wait_for_the_replicas() {
 }
 
 #[test]
+fn setslot_outlasts_a_replica_that_has_stopped() {
+    let spec = Server::ringshard(1).with("cluster-node-timeout 2500");
+    let cluster = Cluster::of([spec.clone(), spec.clone()]).with_replicas([spec]);
+    cluster[2].signal(Signal::Stop);
+    cluster[0].connect().check(request!["CLUSTER", "SETSLOT", SLOT, "MIGRATING", cluster[1].id()], "OK");
+}
+
+#[test]
 fn redis_cli_moves_slots_between_all_three_servers() {
     let mut cluster = Cluster::of([Kind::Ringshard(4), Kind::Redis, Kind::Valkey]);
     cluster.nodes.extend(Cluster::unjoined([Kind::Ringshard(1)]).nodes);

@@ -6,12 +6,10 @@ use std::time::Duration;
 
 use super::slots::{key_count, slot_at};
 use super::{change, node_id, topology};
-use crate::cluster::{Cluster, NodeId, Refusal, Role, SlotMove};
+use crate::cluster::{Cluster, Member, NodeId, Refusal, Role, SlotMove};
 use crate::command::{Args, Call, Error, Result};
 use crate::node::{Node, Session, Shard};
 use crate::slot::Slot;
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy)]
 struct SetSlot {
@@ -55,10 +53,10 @@ pub fn set_slot(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Re
     Ok(())
 }
 
-/// A timeout of zero is none.
-fn split_timeout(args: Args) -> Result<(Args, Duration)> {
+/// A timeout of zero never ends.
+fn split_timeout(args: Args) -> Result<(Args, Option<Duration>)> {
     let Some(at) = (4..args.count()).find(|&at| args.is(at, "timeout")) else {
-        return Ok((args, DEFAULT_TIMEOUT));
+        return Ok((args, None));
     };
     args.optional(at + 1).ok_or(Error::plain("Missing timeout value"))?;
     let timeout = match args.integer(at + 1) {
@@ -68,7 +66,7 @@ fn split_timeout(args: Args) -> Result<(Args, Duration)> {
         Ok(_) => return Err(Error::plain("timeout is negative")),
         Err(_) => return Err(Error::plain("timeout is not an integer or out of range")),
     };
-    Ok((Args(&args.0[..at]), timeout))
+    Ok((Args(&args.0[..at]), Some(timeout)))
 }
 
 fn parse_action(args: Args) -> Result<SlotAction> {
@@ -107,8 +105,7 @@ impl SetSlot {
     fn apply_as_master(self, node: &Node, cluster: &mut Cluster) -> Result {
         self.apply(cluster)?;
         let myself = cluster.myself().id;
-        let is_foreign_replica =
-            |it: &crate::cluster::Member| it.role.master() == Some(myself) && !it.is_ringshard;
+        let is_foreign_replica = |it: &Member| it.role.master() == Some(myself) && !it.is_ringshard;
         if node.routes.topology().is_some_and(|topology| topology.members().iter().any(is_foreign_replica)) {
             let action: &[&str] = match &self.action {
                 SlotAction::Mark(SlotMove::MigratingTo(target)) => &["MIGRATING", target.as_str()],
