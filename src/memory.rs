@@ -8,6 +8,8 @@ use mimalloc::MiMalloc;
 
 use crate::store::ShardId;
 
+pub const ALLOCATOR_NAME: &str = "mimalloc";
+
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
@@ -47,6 +49,33 @@ pub fn used_bytes() -> usize {
 /// How many times a shard's thread has allocated.
 pub fn allocations(shard: ShardId) -> u64 {
     SHARD_ACCOUNTS[shard.index()].allocations.load(Relaxed)
+}
+
+/// What a shard's thread has allocated less what it has freed. On that thread it is cheap to ask.
+#[inline]
+pub fn net_bytes(shard: ShardId) -> isize {
+    SHARD_ACCOUNTS[shard.index()].bytes.load(Relaxed)
+}
+
+/// Gives the pages that this thread has left empty to the allocator's common pool.
+pub fn release_own_pages() {
+    mi_collect(false);
+}
+
+/// Gives the pool's free pages back to the system. It may take long.
+pub fn purge() {
+    mi_collect(true);
+}
+
+// SAFETY: this is the function's declaration in mimalloc, and any thread may call it at any time.
+unsafe extern "C" {
+    safe fn mi_collect(force: bool);
+}
+
+/// The host's physical memory.
+pub fn system_bytes() -> usize {
+    // SAFETY: the calls take no pointer.
+    unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) as usize * libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
 /// Bytes of the process that are in physical memory.

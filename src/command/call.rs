@@ -28,6 +28,8 @@ bitflags::bitflags! {
         const REPLAYED = 1 << 3;
         const IN_TRANSACTION = 1 << 4;
         const IN_SCRIPT = 1 << 5;
+        /// A further piece of a command that was split by key, and is counted already.
+        const FURTHER_PIECE = 1 << 8;
         /// It brings the data of an atomic migration, to slots that are still hidden.
         const IMPORTS = 1 << 9;
         /// It has a subscription to a channel or a pattern.

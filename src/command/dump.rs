@@ -55,7 +55,7 @@ fn dump(call: &mut Call) -> Result {
 struct RestoreOptions {
     replaces: bool,
     is_absolute: bool,
-    idle_seconds: Option<i64>,
+    idle_seconds: Option<u64>,
     frequency: Option<u8>,
 }
 
@@ -68,7 +68,7 @@ impl RestoreOptions {
             } else if options.take("ABSTTL") {
                 parsed.is_absolute = true;
             } else if parsed.frequency.is_none() && options.take_with("IDLETIME", 1) {
-                let seconds = Some(options.integer()?).filter(|&seconds| seconds >= 0);
+                let seconds = u64::try_from(options.integer()?).ok();
                 parsed.idle_seconds =
                     Some(seconds.ok_or(Error::plain("Invalid IDLETIME value, must be >= 0"))?);
             } else if parsed.idle_seconds.is_none() && options.take_with("FREQ", 1) {
@@ -106,8 +106,12 @@ fn restore(call: &mut Call) -> Result {
     }
     call.db.remove(key);
     call.db.insert(entry);
-    if let Some((seconds, entry)) = options.idle_seconds.zip(call.db.peek(key)) {
-        entry.set_access(entry.access().wrapping_sub(seconds.min((1 << 24) - 1) as u32));
+    if let Some(entry) = call.db.peek(key) {
+        entry.set_access(call.db.settings.recording.restored(
+            call.db.now,
+            options.idle_seconds,
+            options.frequency,
+        ));
     }
     call.db.changed(key, Events::GENERIC, "restore");
     if let Some(deadline) = deadline.filter(|_| !options.is_absolute && call.is_propagating()) {

@@ -1,4 +1,4 @@
-//! Commands that tell how a key is stored: `OBJECT` and `MEMORY`.
+//! Commands that tell how a key is stored: `OBJECT` and `MEMORY USAGE`.
 
 use super::generic::GENERIC;
 use super::{Call, Command, Error, Group, Handler, KeySpec, Result};
@@ -17,60 +17,52 @@ const ABOUT_KEY: Command = Command {
     ..GENERIC
 };
 
-pub const COMMANDS: &[Command] = &[
-    Command {
-        name: "object",
-        summary: "Tells how a key is stored and used.",
-        since: "2.2.3",
-        subcommands: &[
-            Command {
-                name: "encoding",
-                summary: "Names the representation of a key's value.",
-                run: Handler::Data(encoding),
-                ..ABOUT_KEY
-            },
-            Command {
-                name: "freq",
-                summary: "Tells a key's use counter under an LFU eviction policy.",
-                since: "4.0.0",
-                run: Handler::Data(freq),
-                ..ABOUT_KEY
-            },
-            Command {
-                name: "idletime",
-                summary: "Tells how many seconds ago a key was last used.",
-                run: Handler::Data(idletime),
-                ..ABOUT_KEY
-            },
-            Command {
-                name: "refcount",
-                summary: "Tells how many keys share a key's value, which is always one.",
-                run: Handler::Data(refcount),
-                ..ABOUT_KEY
-            },
-        ],
-        ..Command::DEFAULT
-    },
-    Command {
-        name: "memory",
-        summary: "Reports on the use of memory.",
-        since: "4.0.0",
-        group: Group::Server,
-        subcommands: &[Command {
-            name: "usage",
-            syntax: "key [SAMPLES count]",
-            summary: "Estimates the bytes that a key and its value take.",
+pub const COMMANDS: &[Command] = &[Command {
+    name: "object",
+    summary: "Tells how a key is stored and used.",
+    since: "2.2.3",
+    subcommands: &[
+        Command {
+            name: "encoding",
+            summary: "Names the representation of a key's value.",
+            run: Handler::Data(encoding),
+            ..ABOUT_KEY
+        },
+        Command {
+            name: "freq",
+            summary: "Tells a key's use counter under an LFU eviction policy.",
             since: "4.0.0",
-            arity: -3,
-            flags: flags!(Flags: READONLY),
-            keys: &[KeySpec::at(2, flags!(KeyFlags: RO))],
-            group: Group::Server,
-            run: Handler::Data(usage),
-            ..Command::DEFAULT
-        }],
-        ..Command::DEFAULT
-    },
-];
+            run: Handler::Data(freq),
+            ..ABOUT_KEY
+        },
+        Command {
+            name: "idletime",
+            summary: "Tells how many seconds ago a key was last used.",
+            run: Handler::Data(idletime),
+            ..ABOUT_KEY
+        },
+        Command {
+            name: "refcount",
+            summary: "Tells how many keys share a key's value, which is always one.",
+            run: Handler::Data(refcount),
+            ..ABOUT_KEY
+        },
+    ],
+    ..Command::DEFAULT
+}];
+
+pub const MEMORY_USAGE: Command = Command {
+    name: "usage",
+    syntax: "key [SAMPLES count]",
+    summary: "Estimates the bytes that a key and its value take.",
+    since: "4.0.0",
+    arity: -3,
+    flags: flags!(Flags: READONLY),
+    keys: &[KeySpec::at(2, flags!(KeyFlags: RO))],
+    group: Group::Server,
+    run: Handler::Data(usage),
+    ..Command::DEFAULT
+};
 
 /// What a key's table spends on it, on average: a pointer and a control byte in a partly filled segment.
 const TABLE_BYTES_PER_KEY: usize = 14;
@@ -88,12 +80,16 @@ fn describe(call: &mut Call, write: impl FnOnce(&Db, &Entry, &mut Reply) -> Resu
 
 fn encoding(call: &mut Call) -> Result {
     describe(call, |_, entry, reply| {
-        reply.bulk(match entry.text() {
-            Some(text) if !entry.is_edited() => string_encoding(entry.key(), &text),
-            _ => entry.value().map_or("raw", Value::encoding),
-        });
+        reply.bulk(encoding_of(entry));
         Ok(())
     })
+}
+
+pub fn encoding_of(entry: &Entry) -> &'static str {
+    match entry.text() {
+        Some(text) if !entry.is_edited() => string_encoding(entry.key(), &text),
+        _ => entry.value().map_or("raw", Value::encoding),
+    }
 }
 
 /// The name that Valkey has for a string of this content and size; clients' tests look for these.
@@ -107,19 +103,26 @@ fn string_encoding(key: &[u8], text: &[u8]) -> &'static str {
 }
 
 fn freq(call: &mut Call) -> Result {
-    describe(call, |_, _, _| {
-        Err(Error::plain(
-            "An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when \
-             switching between policies at runtime LRU and LFU data will take some time to adjust.",
-        ))
+    describe(call, |db, entry, reply| {
+        let frequency = db.settings.recording.frequency(entry.access(), db.now);
+        reply.integer(frequency.ok_or_else(|| not_tracked("not selected, access frequency"))?);
+        Ok(())
     })
 }
 
 fn idletime(call: &mut Call) -> Result {
     describe(call, |db, entry, reply| {
-        reply.integer(db.idle_seconds(entry));
+        let seconds = db.settings.recording.idle_seconds(entry.access(), db.now);
+        reply.integer(seconds.ok_or_else(|| not_tracked("selected, idle time"))?);
         Ok(())
     })
+}
+
+fn not_tracked(reason: &str) -> Error {
+    Error::plain(format!(
+        "An LFU maxmemory policy is {reason} not tracked. Please note that when switching between policies at \
+         runtime LRU and LFU data will take some time to adjust."
+    ))
 }
 
 fn refcount(call: &mut Call) -> Result {

@@ -196,6 +196,8 @@ directives! {
     Live cluster_watchdog_timeout: Duration = "60000", MILLISECONDS;
 
     // Seeing inside
+    /// Zero turns the HTTP port off.
+    Fixed metrics_port: u16 = "0", PORT;
     /// In microseconds. Negative turns the log off.
     Live slowlog_log_slower_than: i64 = "10000", Integer(-1..=i64::MAX);
     Live slowlog_max_len: usize = "128", BIG_COUNT;

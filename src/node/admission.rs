@@ -23,6 +23,9 @@ impl From<Error> for Refusal {
 const NO_LIMIT: OutputBufferLimit =
     OutputBufferLimit { hard: 0, soft: 0, soft_for: std::time::Duration::ZERO };
 
+/// A client that has not authenticated is sent only short errors, and must read them.
+const STRANGER_LIMIT: OutputBufferLimit = OutputBufferLimit { hard: 1 << 20, ..NO_LIMIT };
+
 type Admission = std::result::Result<(), Refusal>;
 
 impl Shard {
@@ -61,17 +64,16 @@ impl Shard {
     /// The checks that depend on the state of the node.
     #[inline]
     pub(super) fn admit_now(
-        &self,
+        &mut self,
         db: &mut Db,
         session: &Session,
         request: Request,
         route: &Route,
     ) -> Admission {
         if self.view.is_restricted || self.is_congested {
-            self.admit_restricted(db, session, request, route)
-        } else {
-            Ok(())
+            self.admit_restricted(db, session, request, route)?;
         }
+        if self.view.memory_limit.is_some() { self.admit_growth(db, session, request, route) } else { Ok(()) }
     }
 
     fn admit_restricted(&self, db: &mut Db, session: &Session, request: Request, route: &Route) -> Admission {
@@ -180,6 +182,7 @@ impl View {
         match session.caller.flags {
             flags if flags.contains(CallerFlags::SUBSCRIBED) => &limits.pubsub,
             flags if flags.intersects(CallerFlags::REPLICA | CallerFlags::REPLAYED) => &NO_LIMIT,
+            _ if !session.is_authenticated && !self.users.default_user().is_open() => &STRANGER_LIMIT,
             _ => &limits.normal,
         }
     }

@@ -29,6 +29,7 @@ pub struct Connection {
     pub(super) has_used_data: bool,
     /// Since when the output has been over its soft limit.
     pub(super) over_soft_limit: Option<Instant>,
+    pub(super) counted: super::client_memory::Counted,
 }
 
 /// Why a connection's next request does not run yet.
@@ -63,6 +64,7 @@ impl Connection {
             has_written: false,
             has_used_data: false,
             over_soft_limit: None,
+            counted: Default::default(),
         })
     }
 
@@ -102,6 +104,11 @@ impl Input {
         if self.used >= self.bytes.len() - self.used {
             self.bytes.drain(..std::mem::take(&mut self.used));
         }
+    }
+
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
     }
 
     pub fn shrink(&mut self) {

@@ -24,6 +24,7 @@ thread_local! {
 impl Control {
     /// Sets up all that runs on this core. An error stops start-up.
     pub(super) fn new(node: &'static Node) -> std::result::Result<Control, String> {
+        super::diagnostics::http::start(node)?;
         Ok(Control {
             node,
             bus: super::bus::Bus::start(node)?,

@@ -47,7 +47,7 @@ impl Shard {
         let (reply_start, changes) = (reply.mark(), db.counters.changes);
 
         let slot_timer = self.view.counts_slots.then(|| (Instant::now(), reply.len()));
-
+        let started = self.stopwatch.latest();
         let mut selected = caller.db;
         let mut call = Call::new(args, db, reply, caller);
         let result = match (command.run, session) {
@@ -77,10 +77,9 @@ impl Shard {
             // A command that has the session may have selected another database.
             self.observe(db, request, &Caller { db: selected, ..*caller });
         }
-        let stats = &self.stats.commands[command.id];
-        stats.calls.add(1);
+        self.count_call(request, caller, started);
         if let Err(error) = result {
-            stats.failed.add(1);
+            self.stats.commands[command.id].failed.add(1);
             reply.truncate(reply_start);
             if caller.flags.contains(CallerFlags::REPLAYED) {
                 self.report_divergence(&command.full_name, &error);
@@ -132,5 +131,6 @@ impl Shard {
         if outcome.needs_more_shards {
             self.loans.want_for_waiters(self.node.all_shards());
         }
+        self.stopwatch.read();
     }
 }

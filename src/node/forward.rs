@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::connection::{Connection, Stall};
 use super::shard::{Message, Ordered};
 use super::{ReplyMode, Request, Shard};
-use crate::command::{Args, Caller, Find, Merge, Registered, Waiter};
+use crate::command::{Args, Caller, CallerFlags, Find, Flags, Merge, Registered, Waiter};
 use crate::number::parse_integer;
 use crate::replication::Ticket;
 use crate::resp::{Mark, Reply};
@@ -43,8 +43,6 @@ struct Order {
     slot: Option<Slot>,
     arg_count: u32,
     step: u32,
-    /// A further piece of a command that has been counted already.
-    is_further_piece: bool,
 }
 
 /// Where a reply that a connection is owed will be.
@@ -180,7 +178,7 @@ impl Shard {
         self.stats.forwarded.add(u64::from(owner != self.id));
         self.outbox.step += 1;
         let (caller, arg_count, step) = (connection.session.caller, args.count() as u32, self.outbox.step);
-        let order = Order { command, caller, spot, slot, arg_count, step, is_further_piece: false };
+        let order = Order { command, caller, spot, slot, arg_count, step };
         self.outbox.add(connection, owner, order, args.0);
     }
 
@@ -204,21 +202,15 @@ impl Shard {
         }
         self.stats.forwarded.add(1);
         self.outbox.step += 1;
-        let (caller, step, first) = (connection.session.caller, self.outbox.step, connection.awaited.len());
+        let (mut caller, step, first) =
+            (connection.session.caller, self.outbox.step, connection.awaited.len());
         for (index, piece) in args.rest(1).chunks(stride).enumerate() {
             let spot = Spot::of(piece[0]);
             let piece: SmallVec<[&[u8]; 3]> =
                 [args.get(0)].into_iter().chain(piece.iter().copied()).collect();
             let arg_count = piece.len() as u32;
-            let order = Order {
-                command,
-                caller,
-                spot: Some(spot),
-                slot: None,
-                arg_count,
-                step,
-                is_further_piece: index > 0,
-            };
+            caller.flags.set(CallerFlags::FURTHER_PIECE, index > 0);
+            let order = Order { command, caller, spot: Some(spot), slot: None, arg_count, step };
             self.outbox.add(connection, self.view.placement.owner(spot.slot), order, &piece).has_pieces =
                 true;
         }
@@ -266,6 +258,7 @@ impl Shard {
             let mut args = SmallVec::<[&[u8]; 16]>::new();
             for orders in part.orders.chunks(Db::PREFETCH_KEYS) {
                 db.prefetch(orders.iter().filter_map(|order| Some((order.caller.db, order.spot?))));
+                shard.stopwatch.read();
                 for order in orders {
                     args.clear();
                     args.extend(
@@ -298,9 +291,18 @@ impl Shard {
             self.write_rejection(Some(order.command), &error, replies);
             return None;
         }
+        // The pieces of a split command cannot fail one by one.
+        if self.view.memory_limit.is_some()
+            && order.command.flags.contains(Flags::DENYOOM)
+            && !matches!(order.command.reach, crate::command::Reach::EachKey(_))
+            && !order.caller.flags.contains(CallerFlags::REPLAYED)
+            && self.lacks_room(db)
+        {
+            self.write_rejection(Some(order.command), &super::eviction::out_of_memory(), replies);
+            return None;
+        }
         db.effects.step = order.step;
         let waiter = self.execute(db, request, &order.caller, replies, None);
-        self.stats.commands[order.command.id].calls.subtract(order.is_further_piece.into());
         self.after_command(db);
         waiter
     }

@@ -105,9 +105,10 @@ fn open(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
 pub fn prepare(socket: &Socket, config: &Config) -> Endpoints {
     let _ = socket.set_tcp_nodelay(true);
     if !config.tcp_keepalive.is_zero() {
-        let interval = (config.tcp_keepalive / 3).max(std::time::Duration::from_secs(1));
-        let keepalive =
-            TcpKeepalive::new().with_time(config.tcp_keepalive).with_interval(interval).with_retries(3);
+        // The kernel takes no longer time.
+        let time = config.tcp_keepalive.min(std::time::Duration::from_secs(32_767));
+        let interval = (time / 3).max(std::time::Duration::from_secs(1));
+        let keepalive = TcpKeepalive::new().with_time(time).with_interval(interval).with_retries(3);
         let _ = socket.set_tcp_keepalive(&keepalive);
     }
     let peer = socket.peer_addr().ok();

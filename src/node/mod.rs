@@ -6,10 +6,13 @@
 mod admission;
 mod balancer;
 mod bus;
+mod client_memory;
 mod commands;
 mod connection;
 mod control;
+mod diagnostics;
 mod directory;
+mod eviction;
 mod execute;
 mod fence;
 mod forward;
@@ -79,6 +82,8 @@ pub struct Node {
     pub migrations: migration::Migrations,
     pub routes: redirects::Routes,
     pub persistence: persistence::Persistence,
+    diagnostics: diagnostics::Diagnostics,
+    eviction: eviction::Eviction,
     pub run_id: String,
     pub started: Instant,
     /// Advance it after changing anything of which shards keep a copy in their `View`.

@@ -180,6 +180,7 @@ impl Shard {
         if let Some(connection) = &seat.connection {
             let limit = self.view.output_limit(&connection.session).hard;
             if limit != 0 && connection.output.len() + seat.late_pushes.bytes >= limit {
+                self.stats.over_output_limit.add(1);
                 tracing::warn!("closing client {}, which is over client-output-buffer-limit", client.id);
                 self.disconnect(db, client);
             }

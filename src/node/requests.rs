@@ -22,6 +22,8 @@ const BYTES_PER_TURN: usize = 64 * 1024;
 /// A connection with this much under way on other shards waits for their replies.
 const MAX_AWAITED: usize = 4096;
 const MAX_FORWARDED_BYTES: usize = 4 << 20;
+/// Fewer where its output has a hard limit, since replies cannot be counted before they are back.
+const MAX_AWAITED_IF_LIMITED: usize = 128;
 
 /// The errors that `EXEC` passes on as they are, since cluster clients act on them.
 const REDIRECTS: [&str; 5] = ["CROSSSLOT", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN"];
@@ -192,6 +194,10 @@ impl Shard {
         let mut used = 0;
         while used < input.len().min(budget) && connection.can_proceed() {
             let session = &connection.session;
+            // It is closed at the end of this turn.
+            if (1..=connection.output.len()).contains(&self.view.output_limit(session).hard) {
+                break;
+            }
             let limits = RequestLimits {
                 max_bulk_bytes: if session.is_replayed() {
                     usize::MAX
@@ -222,6 +228,7 @@ impl Shard {
                 db.now = clock::unix_ms();
             }
 
+            self.stopwatch.read();
             let mut first_arg = 0;
             for parse in &batch {
                 let args = Args(&args[std::mem::replace(&mut first_arg, parse.args_end)..parse.args_end]);
@@ -340,16 +347,17 @@ impl Shard {
         let session = &mut connection.session;
         session.card.last_command.store(command.id, Relaxed);
         let admitted = self.admit(session, request).and_then(|()| Ok(self.route(request, Some(session))?));
-        let route =
-            match admitted.and_then(|route| self.admit_now(db, session, request, &route).map(|()| route)) {
-                Ok(route) => route,
-                Err(Refusal::Error(error)) => return self.reject(db, connection, Some(command), error),
-                Err(Refusal::Wait) => {
-                    self.paused.push(session.caller.client);
-                    connection.stall = Stall::Paused;
-                    return Flow::Left;
-                }
-            };
+        let route = match admitted
+            .and_then(|route| self.admit_now(db, session, request, &route).map(|()| route))
+        {
+            Ok(route) => route,
+            Err(Refusal::Error(error)) => return self.reject(db, connection, Some(command), error),
+            Err(Refusal::Wait) => {
+                self.paused.push(session.caller.client);
+                connection.stall = Stall::Paused;
+                return Flow::Left;
+            }
+        };
 
         connection.has_used_data |=
             !route.shards.is_empty() || command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
@@ -366,8 +374,10 @@ impl Shard {
             self.run_here(db, connection, request, route);
             return Flow::Taken;
         }
-        let has_room =
-            connection.awaited.len() < MAX_AWAITED && connection.forwarded_bytes < MAX_FORWARDED_BYTES;
+        let has_room = connection.awaited.len() < MAX_AWAITED
+            && connection.forwarded_bytes < MAX_FORWARDED_BYTES
+            && (connection.awaited.len() < MAX_AWAITED_IF_LIMITED
+                || self.view.output_limit(&connection.session).hard == 0);
         if has_room
             && (is_next || self.may_run_ahead(connection))
             && !matches!(command.run, Handler::Session(_))

@@ -1,6 +1,7 @@
 //! The server as a running script sees it: which shards it is given, and what its commands may do.
 
 use super::commands::connection::selected_database;
+use super::eviction::{Pressure, out_of_memory};
 use super::long_scripts::Timer;
 use super::status::store_settings;
 use super::{Request, Shard};
@@ -33,6 +34,8 @@ pub struct ScriptHost<'a> {
     slot: Option<Slot>,
     may_propagate: bool,
     has_written: bool,
+    /// As of its start, so that a script is never stopped half way by its own writes.
+    is_out_of_memory: bool,
     timer: Timer,
 }
 
@@ -87,6 +90,7 @@ impl<'a> ScriptHost<'a> {
             slot: invocation.slot,
             may_propagate: db.effects.enabled,
             has_written: false,
+            is_out_of_memory: shard.pressure(db) == Pressure::Full,
             timer: Timer::default(),
             shard,
             db,
@@ -122,6 +126,9 @@ impl<'a> ScriptHost<'a> {
         self.shard.check_writable()?;
         if self.invocation.is_read_only {
             return Err(Error::plain("Can not execute a script with write flag using *_ro command."));
+        }
+        if self.is_out_of_memory && !profile.declares(ScriptFlags::ALLOW_OOM) {
+            return Err(out_of_memory());
         }
         Ok(())
     }
@@ -160,6 +167,10 @@ impl<'a> ScriptHost<'a> {
         // Refusing a later write would leave the script half done.
         if flags.contains(Flags::WRITE) && !self.has_written && !self.is_replayed() {
             self.shard.check_writable()?;
+            let may_exceed = self.invocation.profile.declares(ScriptFlags::ALLOW_OOM);
+            if self.is_out_of_memory && flags.contains(Flags::DENYOOM) && !may_exceed {
+                return Err(out_of_memory());
+            }
         }
         Ok(())
     }
@@ -208,6 +219,7 @@ impl<'a> ScriptHost<'a> {
             self.shard.show_to_monitors(&self.caller, request.redacted());
             reply.ok();
         } else {
+            self.shard.stopwatch.read();
             self.shard.execute(self.db, request, &self.caller, reply, None);
         }
         Ok(())

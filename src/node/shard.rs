@@ -17,6 +17,7 @@ use super::status::{View, store_settings};
 use super::timers::Timers;
 use crate::command::ClientRef;
 use crate::replication::Ticket;
+use crate::runtime::stopwatch::Stopwatch;
 use crate::runtime::{Buffer, DataRing, SocketId, Spinner, clock};
 use crate::store::{Db, Keyspace, ShardId, ShardSet};
 
@@ -85,6 +86,11 @@ pub struct Shard {
     pub(super) ticks: usize,
     /// Requests since the last one that was counted for its slot.
     pub(super) unsampled: u32,
+    /// Read it before a command unless that follows another at once.
+    pub(super) stopwatch: Stopwatch,
+    pub(super) room: super::eviction::Room,
+    /// What this shard's clients held when `maxmemory-clients` was last looked at.
+    pub(super) client_bytes_checked: u64,
     mail: Vec<Message>,
     jobs: VecDeque<Job>,
     next_tick: Instant,
@@ -118,6 +124,9 @@ impl Shard {
             fence: Default::default(),
             ticks: 0,
             unsampled: 0,
+            stopwatch: Stopwatch::default(),
+            room: Default::default(),
+            client_bytes_checked: 0,
             mail: Vec::new(),
             jobs: VecDeque::new(),
             next_tick: Instant::now(),
@@ -234,6 +243,9 @@ impl Shard {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             self.tend_sockets(db);
+            self.tend_figures(db);
+            self.tend_memory(db);
+            self.evict_clients();
         }
     }
 
@@ -289,8 +301,10 @@ impl Shard {
         let goes_on = !self.view.status.expires_only_lazily && db.sweep_expired(self.id, SWEEP_EFFORT);
         let is_fruitful = db.counters.expired - expired_before > SWEEP_EFFORT as u64 / 64;
         let rest_factor = if is_fruitful { 2 } else { 20 } / self.view.config.active_expire_effort;
-        self.next_sweep =
-            if goes_on { Instant::now() + started.elapsed() * rest_factor } else { started + TICK };
+        let took = started.elapsed();
+        self.stats.expiry_micros.add(took.as_micros() as u64);
+        self.note_latency("expire-cycle", took);
+        self.next_sweep = if goes_on { Instant::now() + took * rest_factor } else { started + TICK };
         self.after_command(db);
     }
 

@@ -46,8 +46,14 @@ impl Shard {
     pub(super) fn take_events(&mut self, db: &mut Db) {
         while let Some(event) = self.ring.next_event() {
             match event {
-                Event::Received(id, buffer) => self.arrivals.push_back((id, buffer)),
-                Event::Sent(id) => self.flush_later(id),
+                Event::Received(id, buffer) => {
+                    self.stats.reads.add(1);
+                    self.arrivals.push_back((id, buffer));
+                }
+                Event::Sent(id) => {
+                    self.stats.writes.add(1);
+                    self.flush_later(id);
+                }
                 Event::Ended(id) => self.end_input(db, id),
                 Event::SendFailed(id) => {
                     self.seats[id as usize].is_deaf = true;
@@ -130,6 +136,7 @@ impl Shard {
             self.seats[id as usize].is_flush_due = false;
             self.flush(db, id);
         }
+        self.check_client_memory();
         let counters = std::mem::take(&mut self.ring.counters);
         self.stats.system_calls.add(counters.system_calls);
         self.stats.submissions.add(counters.submissions);
@@ -175,8 +182,7 @@ impl Shard {
             + connection.held.as_ref().map_or(0, |held| held.1.len())
             + late;
         let unused = connection.input.unused().len();
-        connection.session.card.output_bytes.store(unsent, Relaxed);
-        connection.session.card.input_bytes.store(unused, Relaxed);
+        connection.count_buffers(unsent, self.stats);
         let is_running = seat.is_woken || !matches!(connection.stall, Stall::None | Stall::Blocked(..));
         if seat.has_ended || connection.session.is_quitting {
             self.ring.set_receiving(id, false);
@@ -207,10 +213,12 @@ impl Shard {
             UNAUTHENTICATED_BYTES
         };
         let broken = if connection.input.unused().len() > input_limit && !session.is_replayed() {
+            self.stats.over_input_limit.add(1);
             "client-query-buffer-limit"
         } else if limit.hard != 0 && unsent >= limit.hard
             || connection.over_soft_limit.is_some_and(|since| since.elapsed() > limit.soft_for)
         {
+            self.stats.over_output_limit.add(1);
             "client-output-buffer-limit"
         } else {
             return;
@@ -226,6 +234,7 @@ impl Shard {
         connection.session.release(self, db);
         self.seats[id as usize].late_pushes = Default::default();
         self.node.clients.remove(connection.session.caller.client.id);
+        connection.counted.replace(Default::default(), self.stats);
         self.stats.clients.fetch_sub(1, Relaxed);
         self.ring.close(id);
     }
@@ -238,9 +247,18 @@ impl Shard {
         let timeout_ms = self.view.config.timeout.as_millis() as i64;
         for id in (self.ticks % ROUNDS..self.seats.len()).step_by(ROUNDS) {
             let Some(connection) = &mut self.seats[id].connection else { continue };
+            // A client that is slowly taking a large reply is not idle.
+            let unsent = self.ring.unsent(id as SocketId) + connection.output.len();
+            if unsent < connection.session.card.output_bytes.load(Relaxed)
+                && connection.session.may_time_out()
+            {
+                connection.session.card.last_active.store(db.now, Relaxed);
+                connection.count_buffers(unsent, self.stats);
+            }
             let idle_ms = db.now - connection.session.card.last_active.load(Relaxed);
             if idle_ms > SHRINK_AFTER_MS {
                 connection.input.shrink();
+                connection.count_buffers(connection.session.card.output_bytes.load(Relaxed), self.stats);
                 connection.awaited.shrink_to(0);
                 if connection.output.is_empty() {
                     connection.output.clear(1024);

@@ -30,12 +30,19 @@ pub fn run(arguments: Vec<OsString>) -> ExitCode {
     }
 }
 
-fn serve(config: Config) -> Started {
+fn serve(mut config: Config) -> Started {
     let mut process = Process::start(&config).map_err(|error| error.to_string())?;
     signals::hold();
     runtime::check_kernel().map_err(|error| error.to_string())?;
     let plan = CpuPlan::for_this_process(config.shards, config.cpus.as_deref())?;
     crate::threads::reserve_cpus(plan.background.clone());
+    let room = crate::process::make_room_for_clients(config.maxclients, plan.shards.len());
+    let room = room.map_err(|error| error.to_string())?;
+    if room < std::mem::replace(&mut config.maxclients, room) {
+        tracing::warn!(
+            "maxclients is lowered to {room} to fit the limit on open files; raise that with ulimit -n"
+        );
+    }
     let tls = crate::tls::Tls::load(&config).map_err(|error| error.to_string())?;
     let (listeners, _socket_file) = listen::listen_for_clients(&config)?;
     let listeners: Vec<RawFd> = listeners.leak().iter().map(AsRawFd::as_raw_fd).collect();
@@ -72,6 +79,8 @@ fn serve(config: Config) -> Started {
         migrations: Default::default(),
         routes: Default::default(),
         persistence: Default::default(),
+        diagnostics: Default::default(),
+        eviction: super::eviction::Eviction::new(plan.shards.len()),
         run_id: super::random_id(),
         started: Instant::now(),
         generation: Default::default(),
@@ -98,6 +107,7 @@ fn serve(config: Config) -> Started {
         let (id, listeners) = (keyspace.shard, listeners.clone());
         start_core(format!("shard-{id}"), cpu, move || {
             crate::memory::count_for(id);
+            node.shards[id.index()].stats.cpu_clock.get_or_init(crate::process::ThreadClock::of_this_thread);
             let ring = DataRing::new(node.shards[id.index()].inbox.doorbell(), listeners);
             let ring = ring.map_err(|error| Unsupported::from(error).to_string())?;
             Ok(async move {
@@ -106,6 +116,7 @@ fn serve(config: Config) -> Started {
             })
         })?;
     }
+    super::diagnostics::sampler::start(node).map_err(|error| error.to_string())?;
     go.wait();
     crate::threads::spawn("balancer", move || super::balancer::keep_balanced(node))
         .map_err(|error| error.to_string())?;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::Node;
+use super::eviction::MemoryLimit;
 use crate::acl::Users;
 use crate::command::Error;
-use crate::config::Config;
+use crate::config::{Config, MaxmemoryPolicy};
 use crate::runtime;
-use crate::store::{Limits, OnExpiry, Placement, Settings, ShardSet, SlotFilter};
+use crate::store::{Limits, OnExpiry, Placement, Recording, Settings, ShardSet, SlotFilter};
 
 #[derive(Clone, Debug, Default)]
 pub struct Status {
@@ -116,6 +117,11 @@ pub struct View {
     pub on_expiry: OnExpiry,
     /// Fewer replicas are good than `min-replicas-to-write` asks for.
     pub lacks_replicas: bool,
+    pub memory_limit: Option<MemoryLimit>,
+    /// `maxmemory-clients` in bytes, or zero.
+    pub client_memory_limit: u64,
+    /// A command that takes this long is reported.
+    pub slow_from: runtime::stopwatch::Ticks,
 }
 
 impl View {
@@ -146,6 +152,9 @@ impl View {
             is_default_user_unrestricted: users.default_user().is_unrestricted(),
             users,
             counts_slots: config.cluster_enabled && config.cluster_slot_stats_enabled,
+            memory_limit: MemoryLimit::of(&config, &status),
+            client_memory_limit: config.maxmemory_clients.bytes(config.maxmemory),
+            slow_from: super::diagnostics::slow_from(&config),
             config,
             lacks_replicas,
             placement: node.placement.get(),
@@ -172,6 +181,7 @@ pub fn store_settings(config: &Config) -> Settings {
         databases: config.databases,
         cluster_enabled: config.cluster_enabled,
         events: config.notify_keyspace_events.reported(),
+        recording: recording(config),
         limits: Limits {
             hash_max_listpack_entries: config.hash_max_listpack_entries,
             hash_max_listpack_value: config.hash_max_listpack_value,
@@ -186,5 +196,14 @@ pub fn store_settings(config: &Config) -> Settings {
             hll_sparse_max_bytes: config.hll_sparse_max_bytes,
             proto_max_bulk_len: config.proto_max_bulk_len,
         },
+    }
+}
+
+pub fn recording(config: &Config) -> Recording {
+    match config.maxmemory_policy {
+        MaxmemoryPolicy::AllKeysLfu | MaxmemoryPolicy::VolatileLfu => {
+            Recording::Frequency { log_factor: config.lfu_log_factor, decay_minutes: config.lfu_decay_time }
+        }
+        _ => Recording::Recency,
     }
 }

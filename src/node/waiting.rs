@@ -91,6 +91,8 @@ impl Parked {
 
 impl Connection {
     fn answer(&mut self, reply: &Reply) {
+        // The wait was not idleness, to `timeout`.
+        self.session.card.last_active.store(crate::runtime::clock::unix_ms(), Relaxed);
         if self.session.reply_mode == ReplyMode::On {
             self.output.append(reply);
         }

@@ -2,6 +2,7 @@
 
 mod daemon;
 mod log;
+mod resources;
 mod syslog;
 
 use std::fs;
@@ -10,6 +11,8 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::{Path, PathBuf};
+
+pub use resources::{ThreadClock, cpu_time, make_room_for_clients};
 
 use crate::config::{Config, OomScoreAdjust, Supervised};
 
@@ -101,6 +104,10 @@ pub fn reconfigure(old: &Config, new: &Config) -> Result<(), (&'static str, io::
 pub fn explain(action: &str, path: &Path, cause: impl std::fmt::Display) -> io::Error {
     let path = crate::words::quote_if_needed(path.as_os_str().as_bytes());
     io::Error::other(format!("cannot {action} {path}: {cause}"))
+}
+
+pub fn is_under_systemd(config: &Config) -> bool {
+    matches!(config.supervised, Supervised::Systemd | Supervised::Auto) && systemd_socket().is_some()
 }
 
 fn systemd_socket() -> Option<SocketAddr> {

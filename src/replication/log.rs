@@ -37,6 +37,7 @@ pub struct Log {
     written: AtomicU64,
     large_command_end: AtomicU64,
     released: AtomicU64,
+    memory_bytes: AtomicU64,
     is_congested: AtomicBool,
 }
 
@@ -107,6 +108,11 @@ impl Log {
     /// The oldest offset that can still be read from.
     pub fn start(&self) -> Offset {
         self.state.lock().stream.start()
+    }
+
+    /// What it holds for its readers and as the backlog.
+    pub fn memory_bytes(&self) -> u64 {
+        self.memory_bytes.load(SeqCst)
     }
 
     pub fn is_congested(&self) -> bool {
@@ -243,6 +249,7 @@ impl Log {
             }
         }
         state.stream.trim(needed);
+        self.memory_bytes.store(state.stream.memory_bytes() + state.waiting_bytes, Release);
         if self.is_congested() != (congestion > CONGESTED_BYTES) {
             self.is_congested.store(congestion > CONGESTED_BYTES, SeqCst);
         }

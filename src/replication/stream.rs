@@ -30,6 +30,10 @@ impl Stream {
         self.end
     }
 
+    pub fn memory_bytes(&self) -> u64 {
+        ((self.blocks.len() + self.spare.len()) * BLOCK_BYTES) as u64
+    }
+
     #[inline]
     pub fn append(&mut self, mut bytes: &[u8]) {
         self.end += bytes.len() as u64;

@@ -10,6 +10,7 @@ mod published;
 mod ring;
 pub mod signals;
 mod spin;
+pub mod stopwatch;
 mod support;
 
 pub use buffers::Buffer;

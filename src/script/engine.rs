@@ -129,6 +129,11 @@ impl Engine {
         }
     }
 
+    /// What the interpreter has allocated.
+    pub fn memory_bytes(&self) -> usize {
+        self.sandbox.as_ref().map_or(0, |sandbox| sandbox.vm.used_bytes())
+    }
+
     fn sandbox(&mut self) -> &mut Sandbox {
         self.sandbox.get_or_insert_with(Sandbox::new)
     }

@@ -100,7 +100,6 @@ impl Db {
     pub fn get(&mut self, key: &[u8]) -> Option<&Entry> {
         let spot = self.spot(key);
         let hidden = self.expire_if_due(spot, key, false);
-        let access = self.access_now();
         let database = held(&mut self.held, &self.placement, spot.slot).database(self.selected);
         let Some(entry) = database.get(spot, key).filter(|_| !hidden) else {
             if self.counts_lookups {
@@ -113,7 +112,7 @@ impl Db {
         };
         self.counters.hits += u64::from(self.counts_lookups);
         if self.records_access {
-            entry.set_access(access);
+            entry.set_access(self.settings.recording.used(entry.access(), self.now, &mut self.rng));
         }
         Some(entry)
     }
@@ -282,11 +281,6 @@ impl Db {
         result
     }
 
-    /// Seconds since the key was last used.
-    pub fn idle_seconds(&self, entry: &Entry) -> u32 {
-        self.access_now().wrapping_sub(entry.access()) % (1 << 24)
-    }
-
     /// Saves working out the spot of `key` again. Call [`Db::forget_spot`] before its bytes go away.
     #[inline]
     pub fn remember_spot(&mut self, key: &[u8], spot: Spot) {
@@ -350,18 +344,14 @@ impl Db {
         if key.as_ptr().addr() == address && key.len() == len { spot } else { Spot::of(key) }
     }
 
-    #[inline]
-    fn access_now(&self) -> u32 {
-        (self.now as u64 / 1000) as u32
-    }
-
     #[inline(always)]
     fn get_mut(&mut self, spot: Spot, key: &[u8]) -> Option<&mut Entry> {
         self.expire_if_due(spot, key, true);
-        let access = self.records_access.then(|| self.access_now());
-        let entry = self.database_mut(spot.slot).get_mut(spot, key)?;
-        if let Some(access) = access {
-            entry.set_access(access);
+        let entry = held(&mut self.held, &self.placement, spot.slot)
+            .database_mut(self.selected)
+            .get_mut(spot, key)?;
+        if self.records_access {
+            entry.set_access(self.settings.recording.used(entry.access(), self.now, &mut self.rng));
         }
         Some(entry)
     }
@@ -377,7 +367,7 @@ impl Db {
 
     #[inline]
     fn insert_new(&mut self, spot: Spot, entry: Entry) -> &mut Entry {
-        entry.set_access(self.access_now());
+        entry.set_access(self.settings.recording.first(self.now));
         self.notify(entry.key(), Events::NEW, "new");
         self.database_mut(spot.slot).insert_new(spot, entry)
     }

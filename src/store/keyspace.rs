@@ -1,7 +1,7 @@
 //! All that one shard holds. Whoever owns the value may use it, so lending it to another core is a move.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::expiry::Sweep;
 use super::{Database, DbIndex, KeyIndex, ShardId};
@@ -15,6 +15,8 @@ pub type WatchFlag = Arc<AtomicBool>;
 pub struct Size {
     pub keys: AtomicUsize,
     pub volatile: AtomicUsize,
+    /// In milliseconds, estimated from samples; zero until there is one.
+    pub average_ttl: AtomicU64,
 }
 
 pub struct Keyspace {
@@ -70,6 +72,9 @@ impl Keyspace {
         for (size, database) in self.sizes.iter().zip(&self.databases) {
             size.keys.store(database.len(), Relaxed);
             size.volatile.store(database.volatile_len(), Relaxed);
+            if database.volatile_len() == 0 {
+                size.average_ttl.store(0, Relaxed);
+            }
         }
     }
 

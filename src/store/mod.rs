@@ -11,6 +11,7 @@ mod db;
 mod effects;
 mod element;
 mod entry;
+mod eviction;
 mod expiry;
 mod hash;
 mod key_index;
@@ -28,6 +29,7 @@ mod settings;
 mod sorted_set;
 pub mod stream;
 mod touched;
+mod usage;
 mod value;
 mod whole;
 
@@ -38,6 +40,7 @@ pub use db::{Counters, Db, Notice, OnExpiry, Ttl};
 pub use effects::{Effect, Effects};
 pub use element::{Element, ElementText, Needle};
 pub use entry::{Entry, Text};
+pub use eviction::{Evicted, EvictionRule, Ranking};
 pub use hash::Hash;
 pub use key_index::KeyIndex;
 pub use keyspace::{Keyspace, Size, WatchFlag};
@@ -45,12 +48,13 @@ pub use list::{End, List};
 pub use listpack::Listpack;
 pub use map::{KeyHash, Keyed, Map};
 pub use placement::{Placement, ShardId, ShardSet};
-pub use reclaim::drop_in_background;
+pub use reclaim::{drop_in_background, frees_done, frees_pending};
 pub use set::Set;
 pub use settings::{Events, Limits, Settings};
 pub use sorted_set::{SortedSet, sort_by_score};
 pub use stream::Stream;
 pub use touched::Touched;
+pub use usage::Recording;
 pub use value::{Collection, Kind, Value, WrongType};
 
 /// Milliseconds since the Unix epoch.

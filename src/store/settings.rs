@@ -9,6 +9,7 @@ pub struct Settings {
     /// The classes of event to report: none unless a kind of channel is on too.
     pub events: Events,
     pub limits: Limits,
+    pub recording: super::Recording,
 }
 
 /// Sizes up to which values are packed, named as their directives, and the longest string.

@@ -19,7 +19,8 @@ impl Engine {
     fn new(now: i64) -> Engine {
         let limits = Limits { stream_node_max_entries: 4, ..Limits::default() };
         let events = Events::parse(b"EAn").unwrap();
-        let settings = Settings { databases: 2, cluster_enabled: false, events, limits };
+        let settings =
+            Settings { databases: 2, cluster_enabled: false, events, limits, recording: Default::default() };
         let mut db = Db::new(Arc::new(Placement::even(1)), settings);
         db.hold(Keyspace::new(ShardId(0), 2));
         (db.now, db.effects.enabled) = (now, true);

@@ -9,8 +9,13 @@ use crate::store::{Db, Events, Keyspace, Limits, Placement, Settings, ShardId};
 /// Runs the commands, and requires the words of the effects that they put in place of themselves.
 #[track_caller]
 fn check(commands: &str, expected: &str) {
-    let settings =
-        Settings { databases: 1, cluster_enabled: false, events: Events::empty(), limits: Limits::default() };
+    let settings = Settings {
+        databases: 1,
+        cluster_enabled: false,
+        events: Events::empty(),
+        limits: Limits::default(),
+        recording: Default::default(),
+    };
     let mut db = Db::new(Arc::new(Placement::even(1)), settings);
     db.hold(Keyspace::new(ShardId(0), 1));
     db.effects.enabled = true;

@@ -231,7 +231,7 @@ impl Shard {
     }
 
     /// One end of a connection, which has no address of its own on the Unix socket.
-    fn address(&self, end: Option<SocketAddr>) -> String {
+    pub fn address(&self, end: Option<SocketAddr>) -> String {
         match (end, &self.view.config.unixsocket) {
             (Some(address), _) => address.to_string(),
             (None, Some(path)) => one_word(&path.to_string_lossy()) + ":0",

@@ -40,6 +40,13 @@ pub const COMMANDS: &[Command] = &[Command {
             ..CONFIG
         },
         Command {
+            name: "resetstat",
+            summary: "Starts the counts in INFO afresh.",
+            arity: 2,
+            run: Handler::Shard(reset_statistics),
+            ..CONFIG
+        },
+        Command {
             name: "rewrite",
             summary: "Writes the current settings to the configuration file, keeping its comments.",
             since: "2.8.0",
@@ -91,6 +98,10 @@ fn set(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
             Tls::load(&new).map_err(|why| SetError::failed(&String::from_utf8_lossy(&name), why))
         };
         let tls = tls_name.map(load).transpose()?;
+        if new.maxclients > config.maxclients {
+            check_maxclients(new.maxclients, node.shards.len())
+                .map_err(|why| SetError::failed("maxclients", why))?;
+        }
         process::reconfigure(config, &new).map_err(|(name, why)| SetError::failed(name, why))?;
         if let Some(tls) = tls {
             node.tls.set(tls);
@@ -109,6 +120,22 @@ fn follow_requirepass(node: &'static Node, old: &Config, new: &Config) {
         node.update_users(|users, rulebook| {
             users.require_password(node.config().requirepass.as_deref(), rulebook)
         });
+    }
+}
+
+fn reset_statistics(call: &mut Call, shard: &mut Shard) -> Result {
+    shard.publish_figures(call.db);
+    shard.node.reset_statistics();
+    call.reply.ok();
+    Ok(())
+}
+
+fn check_maxclients(clients: usize, shards: usize) -> std::result::Result<(), String> {
+    match process::make_room_for_clients(clients, shards).map_err(|error| error.to_string())? {
+        room if room < clients => Err(format!(
+            "The operating system is not able to handle the specified number of clients, try with {room}"
+        )),
+        _ => Ok(()),
     }
 }
 

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use crate::command::{Call, Command, Error, Flags, Group, Handler, Reach, Result};
+use crate::command::{self, Call, Command, Error, Flags, Group, Handler, Reach, Result, Scope};
 use crate::flags;
 use crate::node::{Session, Shard, persistence};
+use crate::persist::dump;
+use crate::slot::Slot;
 use crate::store::{Entry, Events};
 
 const DEBUG: Command = Command {
@@ -60,6 +62,40 @@ pub const COMMANDS: &[Command] = &[Command {
             ..DEBUG
         },
         Command {
+            name: "object",
+            syntax: "key",
+            summary: "Tells in one line how a key is stored.",
+            arity: 3,
+            flags: DEBUG.flags.difference(Flags::LOADING),
+            reach: Reach::Chosen(|args, _| Scope::Slot(Slot::of(args.get(2)))),
+            run: Handler::Data(object),
+            ..DEBUG
+        },
+        Command {
+            name: "error",
+            syntax: "text",
+            summary: "Answers with this error.",
+            arity: 3,
+            run: Handler::Data(|call| Err(Error::quoting("", call.args.get(2), ""))),
+            ..DEBUG
+        },
+        Command {
+            name: "log",
+            syntax: "message",
+            summary: "Writes a warning to the log.",
+            arity: 3,
+            run: Handler::Data(log),
+            ..DEBUG
+        },
+        Command {
+            name: "protocol",
+            syntax: "type",
+            summary: "Answers with an example of a type of reply, for testing a client's parser.",
+            arity: 3,
+            run: Handler::Data(protocol),
+            ..DEBUG
+        },
+        Command {
             name: "shard-of",
             syntax: "[key]",
             summary: "Gives the number of the shard that has the key, or that has this connection.",
@@ -102,6 +138,63 @@ fn set_active_expire(call: &mut Call, shard: &mut Shard) -> Result {
     let is_lazy = call.args.integer(2)? == 0;
     shard.node.update_status(|status| status.expires_only_lazily = is_lazy);
     call.reply.ok();
+    Ok(())
+}
+
+fn object(call: &mut Call) -> Result {
+    /// A payload's type, version and checksum.
+    const FRAME_BYTES: usize = 11;
+    let entry = call.db.peek(call.args.get(2)).ok_or(Error::plain("no such key"))?;
+    let idle = call.db.settings.recording.idle_seconds(entry.access(), call.db.now).unwrap_or(0);
+    let (encoding, len) = (command::encoding_of(entry), dump::of_entry(entry, true).len() - FRAME_BYTES);
+    // Clients read the address as a field. The true one would help an attacker, so it is zero.
+    let line = format!(
+        "Value at:0x0 refcount:1 encoding:{encoding} serializedlength:{len} lru:{} lru_seconds_idle:{idle}",
+        entry.access()
+    );
+    call.reply.simple(line);
+    Ok(())
+}
+
+fn log(call: &mut Call) -> Result {
+    tracing::warn!("DEBUG LOG: {}", String::from_utf8_lossy(call.args.get(2)));
+    call.reply.ok();
+    Ok(())
+}
+
+fn protocol(call: &mut Call) -> Result {
+    let reply = &mut *call.reply;
+    match &call.args.get(2).to_ascii_lowercase()[..] {
+        b"string" => reply.bulk("Hello World"),
+        b"integer" => reply.integer(12345),
+        b"double" => reply.double_text("3.141"),
+        b"bignum" => reply.big_number("1234567999999999999999999999999999999"),
+        b"null" => reply.null(),
+        b"verbatim" => reply.verbatim(b"txt", "This is a verbatim\nstring"),
+        b"true" => reply.boolean(true),
+        b"false" => reply.boolean(false),
+        kind @ (b"array" | b"set") => {
+            if kind == b"set" {
+                reply.set(3)
+            } else {
+                reply.array(3)
+            }
+            (0..3).for_each(|number| reply.integer(number));
+        }
+        b"map" => {
+            reply.map(3);
+            for number in 0..3 {
+                reply.integer(number);
+                reply.boolean(number == 1);
+            }
+        }
+        _ => {
+            let names = "string|integer|double|bignum|null|array|set|map|verbatim|true|false";
+            return Err(Error::plain(format!(
+                "Wrong protocol type name. Please use one of the following: {names}"
+            )));
+        }
+    }
     Ok(())
 }
 

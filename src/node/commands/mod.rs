@@ -12,9 +12,12 @@ mod debug;
 mod functions;
 pub mod info;
 mod introspection;
+mod latency;
+mod memory;
 mod pubsub;
 mod scripts;
 mod server;
+mod slowlog;
 pub mod transaction;
 
 use crate::command::{self, Command, Registry};
@@ -33,6 +36,9 @@ const FAMILIES: &[&[Command]] = &[
     debug::COMMANDS,
     info::COMMANDS,
     introspection::COMMANDS,
+    latency::COMMANDS,
+    memory::COMMANDS,
+    slowlog::COMMANDS,
     super::persistence::commands::COMMANDS,
     super::replication::commands::COMMANDS,
     super::migration::migrate::COMMANDS,

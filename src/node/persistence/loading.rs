@@ -69,6 +69,7 @@ fn options(config: &Config) -> LoadOptions {
     LoadOptions {
         databases: usable_databases(config),
         limits: store_settings(config).limits,
+        recording: store_settings(config).recording,
         now: clock::unix_ms(),
         skips_expired: false,
         verifies_checksum: config.rdbchecksum,

@@ -150,6 +150,7 @@ fn run_command(
         if command.flags.contains(Flags::ADMIN) && !command.flags.contains(Flags::WRITE) {
             return Err(format!("{} does not belong in a log", command.full_name));
         }
+        shard.stopwatch.read();
         shard.execute(db, Request { command, args, spot: None }, caller, reply, None);
         shard.after_command(db);
     }

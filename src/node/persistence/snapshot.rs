@@ -192,9 +192,10 @@ pub(super) fn sizes(db: &Db) -> Vec<(usize, usize)> {
 }
 
 fn write_options(config: &Config) -> WriteOptions {
+    use MaxmemoryPolicy::{AllKeysLfu, AllKeysLru, VolatileLfu, VolatileLru};
     let usage = match config.maxmemory_policy {
-        MaxmemoryPolicy::AllKeysLru | MaxmemoryPolicy::VolatileLru => {
-            Usage::IdleTime { now: clock::unix_ms() }
+        AllKeysLru | VolatileLru | AllKeysLfu | VolatileLfu => {
+            Usage::Recorded { recording: crate::node::status::recording(config), now: clock::unix_ms() }
         }
         _ => Usage::Nothing,
     };

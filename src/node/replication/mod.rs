@@ -108,6 +108,18 @@ impl Default for Replication {
     }
 }
 
+impl Replication {
+    /// Those in `WAIT` or `WAITAOF`.
+    pub fn waiting_clients(&self) -> usize {
+        self.state.lock().waiters.len()
+    }
+
+    pub fn reset_statistics(&self) {
+        let mut state = self.state.lock();
+        (state.full_syncs, state.partial_syncs, state.refused_partial_syncs) = (0, 0, 0);
+    }
+}
+
 impl Node {
     pub fn replication_summary(&self) -> Summary {
         let state = self.replication.state.lock();

@@ -5,19 +5,18 @@ use std::io::Read;
 use super::input::Input;
 use super::{Header, VALKEY_VERSION, codes, decode, is_readable_version};
 use crate::persist::Result;
-use crate::store::{Dataset, DbIndex, Duplicate, Entry, Limits, UnixMs};
+use crate::store::{Dataset, DbIndex, Duplicate, Limits, Recording, UnixMs};
 
 /// Fields beyond these are passed over: no server writes so many.
 const MAX_FIELDS: usize = 256;
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
-/// The clock of access records wraps at this.
-const IDLE_SECONDS_LIMIT: u64 = 1 << 24;
 
 #[derive(Clone, Copy, Debug)]
 pub struct LoadOptions {
     /// How many databases may hold keys: one in cluster mode.
     pub databases: usize,
     pub limits: Limits,
+    pub recording: Recording,
     pub now: UnixMs,
     /// Leaves out keys past their deadline, unless the snapshot names a replication stream, whose other
     /// holders must be told of each deletion.
@@ -45,7 +44,8 @@ pub fn load(source: &mut dyn Read, options: &LoadOptions) -> Result<Loaded> {
         db: 0,
         key: Vec::new(),
         deadline: None,
-        idle_seconds: 0,
+        idle_seconds: None,
+        frequency: None,
     };
     let version = loader.version()?;
     while loader.record(version)? {}
@@ -60,10 +60,6 @@ pub fn load(source: &mut dyn Read, options: &LoadOptions) -> Result<Loaded> {
     Ok(Loaded { len: input.offset(), rest: input.unread().to_vec(), ..loaded })
 }
 
-pub(super) fn idle_seconds(entry: &Entry, now: UnixMs) -> u64 {
-    (now as u64 / 1000).wrapping_sub(entry.access().into()) % IDLE_SECONDS_LIMIT
-}
-
 struct Loader<'a> {
     input: Input<'a>,
     options: LoadOptions,
@@ -72,7 +68,8 @@ struct Loader<'a> {
     key: Vec<u8>,
     /// What the records so far have said of the next key.
     deadline: Option<UnixMs>,
-    idle_seconds: u64,
+    idle_seconds: Option<u64>,
+    frequency: Option<u8>,
 }
 
 impl Loader<'_> {
@@ -99,8 +96,8 @@ impl Loader<'_> {
             codes::DEADLINE_SECONDS => {
                 self.deadline = Some(i64::from(i32::from_le_bytes(input.array()?)) * 1000)
             }
-            codes::IDLE => self.idle_seconds = input.length()?.min(IDLE_SECONDS_LIMIT - 1),
-            codes::FREQUENCY => _ = input.byte()?,
+            codes::IDLE => self.idle_seconds = Some(input.length()?),
+            codes::FREQUENCY => self.frequency = Some(input.byte()?),
             codes::RESIZE_DB => _ = (input.length()?, input.length()?),
             codes::SLOT_INFO => _ = (input.length()?, input.length()?, input.length()?),
             codes::AUX => self.field()?,
@@ -137,7 +134,8 @@ impl Loader<'_> {
 
     fn entry(&mut self, code: u8) -> Result {
         let Self { input, options, db, .. } = self;
-        let (deadline, idle_seconds) = (self.deadline.take(), std::mem::take(&mut self.idle_seconds));
+        let deadline = self.deadline.take();
+        let access = options.recording.restored(options.now, self.idle_seconds.take(), self.frequency.take());
         let Some(entry) = decode::entry(input, code, &self.key, deadline, &options.limits)? else {
             return Ok(());
         };
@@ -151,7 +149,7 @@ impl Loader<'_> {
             self.loaded.expired_keys += 1;
             return Ok(());
         }
-        entry.set_access((options.now as u64 / 1000).wrapping_sub(idle_seconds) as u32);
+        entry.set_access(access);
         let inserted = self.loaded.dataset.insert(*db as DbIndex, entry);
         inserted.map_err(|Duplicate| input.damaged("the key comes twice"))
     }

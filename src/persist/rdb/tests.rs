@@ -6,8 +6,8 @@ use crate::persist::{Result, dump};
 use crate::store::{Element, Entry, Limits, Spot, Value};
 
 fn options() -> LoadOptions {
-    let limits = Limits::default();
-    LoadOptions { databases: 2, limits, now: 5_000, skips_expired: true, verifies_checksum: true }
+    let (limits, recording) = (Limits::default(), Default::default());
+    LoadOptions { databases: 2, limits, recording, now: 5_000, skips_expired: true, verifies_checksum: true }
 }
 
 fn file(magic: &str, records: &[u8]) -> Vec<u8> {

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::output::Output;
 use super::{Header, WRITTEN_VERSION, codes, encode};
-use crate::store::{DbIndex, Entry, Keyed, UnixMs};
+use crate::store::{DbIndex, Entry, Keyed, Recording, UnixMs};
 
 #[derive(Clone, Copy, Debug)]
 pub struct WriteOptions {
@@ -17,7 +17,7 @@ pub struct WriteOptions {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Usage {
     Nothing,
-    IdleTime { now: UnixMs },
+    Recorded { recording: Recording, now: UnixMs },
 }
 
 pub struct Writer<'a> {
@@ -64,9 +64,14 @@ impl<'a> Writer<'a> {
             self.output.byte(codes::DEADLINE_MS);
             self.output.milliseconds(deadline);
         }
-        if let Usage::IdleTime { now } = self.options.usage {
-            self.output.byte(codes::IDLE);
-            self.output.length(super::load::idle_seconds(entry, now));
+        if let Usage::Recorded { recording, now } = self.options.usage {
+            if let Some(seconds) = recording.idle_seconds(entry.access(), now) {
+                self.output.byte(codes::IDLE);
+                self.output.length(seconds);
+            } else if let Some(frequency) = recording.frequency(entry.access(), now) {
+                self.output.byte(codes::FREQUENCY);
+                self.output.byte(frequency);
+            }
         }
         encode::entry(&mut self.output, Some(entry.key()), entry);
         self.output.check()

@@ -14,8 +14,13 @@ const SHARDS: u8 = 2;
 const KEYS: u32 = 9_000;
 
 fn new_db() -> Db {
-    let settings =
-        Settings { databases: 2, cluster_enabled: false, events: Events::empty(), limits: Limits::default() };
+    let settings = Settings {
+        databases: 2,
+        cluster_enabled: false,
+        events: Events::empty(),
+        limits: Limits::default(),
+        recording: Default::default(),
+    };
     let mut db = Db::new(Arc::new(Placement::even(SHARDS.into())), settings);
     (0..SHARDS).for_each(|shard| db.hold(Keyspace::new(ShardId(shard), 2)));
     db

@@ -175,8 +175,14 @@ fn mutated_files_are_read_to_an_end() {
     let [snapshot, log, manifest] =
         ["dump.rdb", FIRST_INCREMENT, MANIFEST].map(|name| fs::read(source.path(name)).unwrap());
     let limits = Limits::default();
-    let options =
-        LoadOptions { databases: 16, limits, now: 0, skips_expired: false, verifies_checksum: true };
+    let options = LoadOptions {
+        databases: 16,
+        limits,
+        recording: Default::default(),
+        now: 0,
+        skips_expired: false,
+        verifies_checksum: true,
+    };
     let mut rng = seeded_rng();
     for _ in 0..rounds(1_500) {
         let file = mutated(&snapshot, &mut rng);

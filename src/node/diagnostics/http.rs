@@ -1,0 +1,138 @@
+//! The `metrics-port`: Prometheus metrics, and health and readiness checks, over HTTP on the control core.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_lite::{AsyncReadExt, AsyncWriteExt};
+
+use super::metrics;
+use crate::cluster;
+use crate::node::{Node, PauseReason, listen};
+use crate::runtime::{self, Task, TcpListener, TcpStream, net};
+
+/// One more closes the oldest, so that idle connections cannot keep a check out.
+const MAX_CONNECTIONS: usize = 16;
+const MAX_REQUEST_BYTES: usize = 8 * 1024;
+/// For the whole of a request and its response.
+const TIME_LIMIT: Duration = Duration::from_secs(10);
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+/// An idle shard takes a turn every 100 ms, so no limit on a stall is shorter than this.
+const SHORTEST_STALL: Duration = Duration::from_millis(500);
+
+/// Each connection's task, oldest first, and a token that the task holds for as long as it runs.
+type Connections = Rc<RefCell<VecDeque<(Task<()>, Rc<()>)>>>;
+
+/// Opens the port, if there is one. Only on the control core.
+pub fn start(node: &'static Node) -> Result<(), String> {
+    let (config, connections) = (node.config(), Connections::default());
+    if config.metrics_port != 0 {
+        for listener in listen::listen(&config, config.metrics_port, "metrics-port")? {
+            runtime::spawn(accept(node, net::adopt_listener(listener), connections.clone()));
+        }
+    }
+    Ok(())
+}
+
+async fn accept(node: &'static Node, listener: TcpListener, connections: Connections) {
+    loop {
+        let Ok(stream) = listener.accept().await else {
+            runtime::sleep(ACCEPT_RETRY).await;
+            continue;
+        };
+        let token = Rc::new(());
+        let held = token.clone();
+        let task = runtime::spawn_task(async move {
+            runtime::timeout(TIME_LIMIT, serve(node, stream)).await;
+            drop(held);
+        });
+        {
+            let mut connections = connections.borrow_mut();
+            connections.retain(|(_, token)| Rc::strong_count(token) > 1);
+            if connections.len() == MAX_CONNECTIONS {
+                connections.pop_front();
+            }
+            connections.push_back((task, token));
+        }
+        // A flood of connections must not keep the bus waiting.
+        runtime::yield_now().await;
+    }
+}
+
+async fn serve(node: &Node, mut stream: TcpStream) -> io::Result<()> {
+    let (mut request, mut len) = (vec![0; MAX_REQUEST_BYTES], 0);
+    let is_whole =
+        |head: &[u8]| head.windows(2).any(|it| it == b"\n\n") || head.windows(3).any(|it| it == b"\n\r\n");
+    let response = loop {
+        if is_whole(&request[..len]) {
+            break respond(node, &request[..len]);
+        } else if len == MAX_REQUEST_BYTES {
+            break encode("431 Request Header Fields Too Large", "the request is too long\n", true);
+        }
+        match stream.read(&mut request[len..]).await? {
+            0 => return Ok(()),
+            read => len += read,
+        }
+    };
+    stream.write_all(response.as_bytes()).await?;
+    // Closing with input unread would reset the connection, and might lose the response.
+    stream.shutdown(std::net::Shutdown::Write).await?;
+    for _ in 0..MAX_CONNECTIONS {
+        if stream.read(&mut request).await? == 0 {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn respond(node: &Node, request: &[u8]) -> String {
+    let line = request.split(|&byte| byte == b'\n').next().unwrap_or_default().trim_ascii_end();
+    let words: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let [method, target, b"HTTP/1.0" | b"HTTP/1.1"] = words[..] else {
+        return encode("400 Bad Request", "this port speaks HTTP/1.1\n", true);
+    };
+    let verdict = |problem: Option<&str>| match problem {
+        Some(problem) => ("503 Service Unavailable", format!("{problem}\n")),
+        None => ("200 OK", "ok\n".into()),
+    };
+    let (status, body) = match (method, target.split(|&byte| byte == b'?').next().unwrap_or_default()) {
+        (b"GET" | b"HEAD", b"/metrics") => ("200 OK", metrics::render(node)),
+        (b"GET" | b"HEAD", b"/health") => verdict(health_problem(node)),
+        (b"GET" | b"HEAD", b"/ready") => verdict(readiness_problem(node)),
+        (b"GET" | b"HEAD", _) => ("404 Not Found", "there are /metrics, /health and /ready\n".into()),
+        _ => ("405 Method Not Allowed", "only GET and HEAD are served\n".into()),
+    };
+    encode(status, &body, method != b"HEAD")
+}
+
+fn encode(status: &str, body: &str, sends_body: bool) -> String {
+    format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}\r\n\
+         Allow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
+        body.len(),
+        if sends_body { body } else { "" }
+    )
+}
+
+/// Why the process should be restarted.
+fn health_problem(node: &Node) -> Option<&'static str> {
+    let (limit, stall) =
+        (node.config().cluster_watchdog_timeout, node.diagnostics.samples.lock().longest_stall());
+    (!limit.is_zero() && stall > limit.max(SHORTEST_STALL)).then_some("a shard is stuck")
+}
+
+/// Why clients should not be sent here now.
+pub(super) fn readiness_problem(node: &Node) -> Option<&'static str> {
+    let status = node.status();
+    let is_down = node.routes.topology().is_some_and(|topology| topology.status() != cluster::Status::Ok);
+    let problems = [
+        (status.is_loading, "data is being loaded"),
+        (status.pauses.contains_key(&PauseReason::Shutdown), "the node is shutting down"),
+        (status.is_stale, "the link to the master is down"),
+        (is_down, "the cluster is down"),
+        (!status.busy.is_empty(), "a script has run for too long"),
+    ];
+    health_problem(node).or(problems.into_iter().find_map(|(holds, problem)| holds.then_some(problem)))
+}

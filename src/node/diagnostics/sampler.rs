@@ -1,0 +1,116 @@
+//! A thread that samples the node ten times a second, and gives freed memory back to the system.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use crate::memory;
+use crate::node::Node;
+
+const PERIOD: Duration = Duration::from_millis(100);
+/// Rates are over this many periods.
+const RATE_PERIODS: usize = 16;
+/// Memory is given back once use has stayed this far below its peak for [`RELEASE_PERIODS`].
+const RELEASE_BYTES: u64 = 4 << 20;
+const RELEASE_PERIODS: u32 = 10;
+
+#[derive(Default)]
+pub struct Samples {
+    totals: VecDeque<(Instant, Totals)>,
+    pub startup_bytes: u64,
+    pub startup_resident_bytes: u64,
+    peak_bytes: u64,
+    /// For how long memory has now been over `maxmemory`, and for how long in all.
+    pub over_limit: Duration,
+    pub over_limit_in_all: Duration,
+    /// After `MEMORY PURGE`.
+    pub is_purge_wanted: bool,
+    /// For each shard its count of turns, and for how long that has not changed.
+    turns: Vec<(u64, Duration)>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Totals {
+    pub commands: u64,
+    pub bytes_received: u64,
+    pub bytes_sent: u64,
+}
+
+impl Samples {
+    pub fn per_second(&self, figure: impl Fn(&Totals) -> u64) -> f64 {
+        match self.totals.front().zip(self.totals.back()) {
+            Some(((start, first), (end, last))) if end > start => {
+                figure(last).saturating_sub(figure(first)) as f64 / (*end - *start).as_secs_f64()
+            }
+            _ => 0.0,
+        }
+    }
+
+    /// The most memory that was in use at any sample, given that this much is now.
+    pub fn peak_bytes(&mut self, used: u64) -> u64 {
+        self.peak_bytes = self.peak_bytes.max(used);
+        self.peak_bytes
+    }
+
+    /// The longest that any shard has now gone without taking a turn.
+    pub fn longest_stall(&self) -> Duration {
+        self.turns.iter().map(|&(_, stalled)| stalled).max().unwrap_or_default()
+    }
+
+    pub(super) fn reset(&mut self) {
+        self.totals.clear();
+        (self.peak_bytes, self.over_limit_in_all) = (0, Duration::ZERO);
+    }
+
+    fn take(&mut self, node: &Node, used: u64) {
+        if self.totals.len() > RATE_PERIODS {
+            self.totals.pop_front();
+        }
+        let totals = Totals {
+            commands: node.shards.iter().map(|shard| shard.stats.calls()).sum(),
+            bytes_received: node.total(|stats| &stats.bytes_received),
+            bytes_sent: node.total(|stats| &stats.bytes_sent),
+        };
+        self.totals.push_back((Instant::now(), totals));
+        self.peak_bytes(used);
+
+        let is_over = (1..node.counted_bytes()).contains(&node.config().maxmemory);
+        self.over_limit = if is_over { self.over_limit + PERIOD } else { Duration::ZERO };
+        self.over_limit_in_all += PERIOD * u32::from(is_over);
+
+        self.turns.resize(node.shards.len(), Default::default());
+        for (shard, (turns, stalled)) in node.shards.iter().zip(&mut self.turns) {
+            let has_moved = std::mem::replace(turns, shard.stats.turns.get()) != *turns;
+            *stalled = if has_moved { Duration::ZERO } else { *stalled + PERIOD };
+        }
+    }
+}
+
+/// Call it before any data is loaded.
+pub fn start(node: &'static Node) -> std::io::Result<()> {
+    let mut samples = node.diagnostics.samples.lock();
+    samples.startup_bytes = memory::used_bytes() as u64;
+    samples.startup_resident_bytes = memory::resident_bytes() as u64;
+    crate::threads::spawn("sampler", move || run(node)).map(drop)
+}
+
+fn run(node: &'static Node) {
+    let (mut highest, mut periods_below, mut is_purge_due) = (0, 0, false);
+    loop {
+        // The shards have given up their empty pages meanwhile, and the slow part happens here.
+        if is_purge_due {
+            memory::purge();
+        }
+        let used = memory::used_bytes() as u64;
+        highest = used.max(highest);
+        periods_below = if highest - used >= RELEASE_BYTES { periods_below + 1 } else { 0 };
+        let mut samples = node.diagnostics.samples.lock();
+        samples.take(node, used);
+        is_purge_due = std::mem::take(&mut samples.is_purge_wanted) || periods_below == RELEASE_PERIODS;
+        drop(samples);
+        if is_purge_due {
+            node.all_shards().iter().for_each(|shard| node.post(shard, |_, _| memory::release_own_pages()));
+            highest = used;
+        }
+        std::thread::sleep(PERIOD);
+    }
+}

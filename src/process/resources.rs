@@ -1,0 +1,65 @@
+//! What the system allows the process, and what it has used: descriptors and CPU time.
+
+use std::io;
+use std::time::Duration;
+
+/// Descriptors set aside for files, listeners, the metrics port and links to other nodes.
+const RESERVED: usize = 64;
+/// Each core has this many for its rings, timers and wake-ups.
+const RESERVED_PER_CORE: usize = 10;
+
+/// Raises the limit on open descriptors as far as is allowed, and returns how many of `clients` then fit.
+pub fn make_room_for_clients(clients: usize, shards: usize) -> io::Result<usize> {
+    let reserved = RESERVED + RESERVED_PER_CORE * (shards + 1);
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the pointer is to a live `rlimit`.
+    if unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) } != 0 {
+        return Err(io::Error::last_os_error());
+    }
+    let is_granted = |&count: &libc::rlim_t| {
+        // SAFETY: as above.
+        unsafe {
+            libc::setrlimit(libc::RLIMIT_NOFILE, &libc::rlimit { rlim_cur: count, rlim_max: count }) == 0
+        }
+    };
+    // Only a privileged process gets more than the hard limit.
+    let wishes = [limit.rlim_max.max((clients + reserved) as libc::rlim_t), limit.rlim_max];
+    let granted = wishes.into_iter().find(is_granted).unwrap_or(limit.rlim_cur) as usize;
+    match granted.saturating_sub(reserved) {
+        0 => Err(io::Error::other(format!(
+            "the limit of {granted} open files leaves none for clients; raise it above {reserved} with ulimit -n"
+        ))),
+        room => Ok(room.min(clients)),
+    }
+}
+
+/// CPU time in the kernel and outside it: of this process, or of the children it has waited for.
+pub fn cpu_time(of_children: bool) -> [Duration; 2] {
+    // SAFETY: an all-zero `rusage` is valid, and the pointer is to it.
+    let usage = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(if of_children { libc::RUSAGE_CHILDREN } else { libc::RUSAGE_SELF }, &mut usage);
+        usage
+    };
+    [usage.ru_stime, usage.ru_utime].map(|time| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000))
+}
+
+/// One thread's CPU time, which any thread may read.
+#[derive(Clone, Copy)]
+pub struct ThreadClock(libc::clockid_t);
+
+impl ThreadClock {
+    pub fn of_this_thread() -> Option<ThreadClock> {
+        let mut id = 0;
+        // SAFETY: the thread is alive, and the pointer is to a live id.
+        (unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &mut id) } == 0)
+            .then_some(ThreadClock(id))
+    }
+
+    pub fn read(self) -> Duration {
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: the pointer is to a live `timespec`.
+        unsafe { libc::clock_gettime(self.0, &mut time) };
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    }
+}
