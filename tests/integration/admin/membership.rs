@@ -19,6 +19,17 @@ fn create_builds_a_mixed_cluster_and_finishes_a_half_built_one() {
 }
 
 #[test]
+fn create_puts_replicas_on_other_hosts() {
+    let cluster = Cluster::unjoined(vec![Server::ringshard(1).with("bind 127.0.0.1 127.0.0.2"); 4]);
+    let elsewhere = format!("127.0.0.2:{} 127.0.0.2:{}", cluster[2].port, cluster[3].port);
+    let report = admin_json(&cluster, &format!("create @0 @1 {elsewhere} --replicas 1 --dry-run"));
+    let host = |node: &Json| node["address"].as_str().unwrap().split(':').next().unwrap().to_owned();
+    let replications = report["plan"].as_array().unwrap().iter().filter(|step| step["action"] == "replicate");
+    let are_apart: Vec<_> = replications.map(|step| host(&step["node"]) != host(&step["master"])).collect();
+    assert_eq!(are_apart, [true, true], "{report}");
+}
+
+#[test]
 fn a_newcomer_with_something_to_lose_is_refused() {
     let mut cluster = Cluster::of([Kind::Valkey]);
     cluster.nodes.extend(Cluster::of([RINGSHARD]).nodes);

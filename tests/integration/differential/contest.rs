@@ -223,11 +223,12 @@ fn abridged(command: &Request) -> String {
 
 fn made_comparable(step: &Step, client_protocol: u16) -> Step {
     let mut wrapper = step.wrapper;
-    if let Wrapper::Script { protocol, .. } = &mut wrapper
-        && client_protocol == 2
-        && step.commands.iter().any(rules::replies_with_a_map)
-    {
-        *protocol = 2;
+    if let Wrapper::Script { protocol, protected, .. } = &mut wrapper {
+        // An error must not end the script half way through a cleanup.
+        *protected |= step.commands.iter().any(|command| !rules::cleanup(command).is_empty());
+        if client_protocol == 2 && step.commands.iter().any(rules::replies_with_a_map) {
+            *protocol = 2;
+        }
     }
     let commands =
         step.commands.iter().flat_map(|command| [vec![command.clone()], rules::cleanup(command)].concat());

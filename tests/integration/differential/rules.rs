@@ -185,6 +185,9 @@ pub fn deadlines_are_alike(one: i64, other: i64, are_instants: bool) -> bool {
 
 fn specified_part(words: &Words, reply: Value) -> Value {
     let mut reply = with_sorted_maps(reply);
+    if words.name().trim_start_matches('B').starts_with('Z') {
+        reply = without_negative_zeros(reply);
+    }
     match words.name().as_str() {
         "KEYS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF" | "HKEYS" | "HVALS" => sorted(reply),
         "SORT" | "SORT_RO" if sorts_with_ties(words) => sorted(reply),
@@ -195,8 +198,8 @@ fn specified_part(words: &Words, reply: Value) -> Value {
         "OBJECT" if !words.is(1, "ENCODING") => shape(reply),
         // How a string is stored is no part of the interface.
         "OBJECT" if matches!(reply.as_str(), Some("int" | "embstr" | "raw")) => Value::bulk("string"),
-        // Nor is the moment at which a list is unpacked: Valkey does it even for an insertion that then fails.
-        "OBJECT" if reply.as_str() == Some("quicklist") => Value::bulk("listpack"),
+        // Nor is when a list or a sorted set is unpacked: Valkey does it to sort, and for an insertion that fails.
+        "OBJECT" if matches!(reply.as_str(), Some("quicklist" | "skiplist")) => Value::bulk("listpack"),
         "SCAN" => scanned(words, words.at(1), reply, sorted),
         "SSCAN" => scanned(words, words.at(2), reply, sorted),
         "HSCAN" | "ZSCAN" if words.has("NOVALUES") || words.has("NOSCORES") => {
@@ -222,6 +225,16 @@ fn with_sorted_maps(reply: Value) -> Value {
             pairs.sort();
             Value::Map(pairs)
         }
+        other => other,
+    }
+}
+
+/// Whether a score of zero keeps its sign depends on whether the set was packed at the time.
+fn without_negative_zeros(reply: Value) -> Value {
+    match reply {
+        Value::Array(items) => Value::Array(items.into_iter().map(without_negative_zeros).collect()),
+        Value::Double(score) if score == "-0" => Value::Double("0".into()),
+        Value::Bulk(score) if score == b"-0" => Value::bulk("0"),
         other => other,
     }
 }
