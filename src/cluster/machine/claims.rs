@@ -159,7 +159,10 @@ impl Cluster {
         let may_leave = self.settings.allow_replica_migration && !lost.is_empty();
         if !self.nodes[my_master].is_voter() && (within_shard || may_leave) {
             info!("node {owner_id} has taken the last slots of this shard");
-            self.follow(owner);
+            // A master that returns after a failover may hear last of a slot that its successor has given away.
+            let is_successor = |node: &&Node| node.shard == self.nodes[ME].shard && node.is_voter();
+            let successor = self.nodes.all().iter().find(is_successor).filter(|_| !within_shard);
+            self.follow(successor.and_then(|node| self.nodes.find(node.id)).unwrap_or(owner));
         } else if my_master == ME {
             self.outbox.drop_keys_of(&lost);
         }

@@ -57,7 +57,6 @@ fn nodes_come_and_go_with_functions_slots_and_replicas() {
 
     // As if a removal had been interrupted after its first half.
     cluster[3].run("CLUSTER RESET SOFT");
-    cluster[0].run(request!["CLUSTER", "FORGET", cluster[3].id()]);
     admin(&cluster, "del-node @1 @3 --yes").success();
     admin(&cluster, "add-node @3 @0 --replica --yes").success();
     assert_eq!(master_of(&cluster[3]), cluster[1].id());

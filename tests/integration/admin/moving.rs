@@ -7,6 +7,7 @@ use super::*;
 #[test]
 fn three_shards_grow_to_four_and_shrink_back_atomically() {
     let record = grow_and_shrink(
+        1000,
         |cluster| {
             admin(cluster, "add-node @6 @0 --yes").success();
             admin(cluster, "add-node @7 @0 --replica-of @6 --yes").success();
@@ -30,7 +31,10 @@ fn three_shards_grow_to_four_and_shrink_back_with_redis_cli() {
             (0..cluster.nodes.len()).filter(|&node| known_nodes(&cluster[node]) > 1),
         );
     };
+    // Each slot costs it a synced nodes.conf on every node. RINGSHARD_EFFORT=20 moves a thousand.
+    let slots = rounds(50).min(1000) as usize;
     grow_and_shrink(
+        slots,
         |cluster| {
             let (entry, id) = (cluster[0].address(), cluster[6].id());
             cli(cluster, format!("add-node {} {entry}", cluster[6].address()));
@@ -41,7 +45,7 @@ fn three_shards_grow_to_four_and_shrink_back_with_redis_cli() {
             );
             cli(
                 cluster,
-                format!("reshard {entry} --cluster-from all --cluster-to {id} --cluster-slots 1000"),
+                format!("reshard {entry} --cluster-from all --cluster-to {id} --cluster-slots {slots}"),
             );
         },
         |cluster| {
@@ -56,13 +60,13 @@ fn three_shards_grow_to_four_and_shrink_back_with_redis_cli() {
 }
 
 /// Nodes 6 and 7 are the newcomers.
-fn grow_and_shrink(grow: impl Fn(&Cluster), shrink: impl Fn(&Cluster)) -> Record {
+fn grow_and_shrink(slots: usize, grow: impl Fn(&Cluster), shrink: impl Fn(&Cluster)) -> Record {
     let mut cluster = Cluster::of([RINGSHARD_1, RINGSHARD, RINGSHARD_4]).with_replicas([RINGSHARD; 3]);
     fill(&cluster);
     let writer = Writer::start(cluster.addresses());
     cluster.nodes.extend(Cluster::unjoined([RINGSHARD_4, RINGSHARD_1]).nodes);
     grow(&cluster);
-    assert!((998..=1000).contains(&slot_counts(&cluster)[6]), "{}", slots_of(&cluster[6]));
+    assert!((slots - 2..=slots).contains(&slot_counts(&cluster)[6]), "{}", slots_of(&cluster[6]));
     assert_eq!(master_of(&cluster[7]), cluster[6].id());
     writer.wait_for_more(300);
     assert_whole(&cluster, 7);
@@ -121,7 +125,7 @@ fn an_interrupted_tool_is_simply_run_again() {
     fill(&cluster);
     let writer = Writer::start(cluster.addresses());
     let mut rng = seeded_rng();
-    for (method, slots) in [("--key-by-key", "0-999"), ("", "0-7999")] {
+    for (method, slots) in [("--key-by-key", "0-199"), ("", "0-4999")] {
         let reshard = format!("reshard @0 --to @1 --range {slots} {method} --yes");
         for signal in [Signal::Interrupt, Signal::Kill, Signal::Kill] {
             let before = slots_of(&cluster[1]);

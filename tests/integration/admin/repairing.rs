@@ -51,6 +51,7 @@ fn a_move_whose_source_or_target_died_is_finished_after_the_failover() {
         admin(&cluster, "fix @2 --yes").success();
         cluster[victim].restart();
         await_clean_check(&cluster, 2);
+        assert_eq!(master_of(&cluster[victim]), cluster[heir].id());
         assert_eq!(cluster.call("MGET {date}a {date}b").to_string(), "['1', '2']");
     }
 }
