@@ -347,17 +347,16 @@ impl Shard {
         let session = &mut connection.session;
         session.card.last_command.store(command.id, Relaxed);
         let admitted = self.admit(session, request).and_then(|()| Ok(self.route(request, Some(session))?));
-        let route = match admitted
-            .and_then(|route| self.admit_now(db, session, request, &route).map(|()| route))
-        {
-            Ok(route) => route,
-            Err(Refusal::Error(error)) => return self.reject(db, connection, Some(command), error),
-            Err(Refusal::Wait) => {
-                self.paused.push(session.caller.client);
-                connection.stall = Stall::Paused;
-                return Flow::Left;
-            }
-        };
+        let route =
+            match admitted.and_then(|route| self.admit_now(db, session, request, &route).map(|()| route)) {
+                Ok(route) => route,
+                Err(Refusal::Error(error)) => return self.reject(db, connection, Some(command), error),
+                Err(Refusal::Wait) => {
+                    self.paused.push(session.caller.client);
+                    connection.stall = Stall::Paused;
+                    return Flow::Left;
+                }
+            };
 
         connection.has_used_data |=
             !route.shards.is_empty() || command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
