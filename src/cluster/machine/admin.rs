@@ -120,6 +120,15 @@ impl Cluster {
         self.settle()
     }
 
+    /// Keeps heartbeats from changing the slots' owner for a moment, or until [`Cluster::bump_epoch`].
+    ///
+    /// `redis-cli` takes a slot with `DELSLOTS`, `ADDSLOTS` and `BUMPEPOCH` in one transaction, and relies on
+    /// nothing coming between them. Here the bus goes on while each is saved.
+    pub fn reserve_slots(&mut self, slots: SlotSet) {
+        const RESERVATION: crate::cluster::Millis = 5000;
+        self.reserved = Some((slots, self.now.time + RESERVATION));
+    }
+
     pub fn set_config_epoch(&mut self, epoch: Epoch) -> Result {
         if self.known_nodes() > 1 {
             return Err(Refusal::EpochAfterJoining);
@@ -134,6 +143,7 @@ impl Cluster {
 
     /// Takes a new config epoch without an election, unless this node's is the greatest. Says whether it did.
     pub fn bump_epoch(&mut self) -> bool {
+        self.reserved = None;
         let mine = self.nodes[ME].config_epoch;
         let is_greatest = mine != Epoch::default()
             && mine == self.vars.current_epoch

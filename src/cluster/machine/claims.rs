@@ -113,6 +113,9 @@ impl Cluster {
                 gained = gained.without(&holder.slots.without(&holder.disowned));
             }
         }
+        if let Some((reserved, _)) = self.reserved.as_ref().filter(|(_, until)| self.now.time < *until) {
+            gained = gained.without(reserved);
+        }
         if !gained.is_empty() {
             self.transfer(&gained, claimant);
         }

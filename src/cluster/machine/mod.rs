@@ -43,6 +43,8 @@ pub struct Cluster {
     nodes: Nodes,
     moves: BTreeMap<Slot, SlotMove>,
     migrations: migration::Migrations,
+    /// Slots that no other node's claim wins until this time. See [`Cluster::reserve_slots`].
+    reserved: Option<(super::SlotSet, Time)>,
     vars: Vars,
 
     links: links::Links,
@@ -94,6 +96,7 @@ impl Cluster {
             nodes,
             moves,
             migrations: migration::Migrations::restored(migrations),
+            reserved: None,
             vars,
             links: links::Links::default(),
             membership: membership::Membership::default(),

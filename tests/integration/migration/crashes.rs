@@ -170,10 +170,11 @@ fn kill_in_key_by_key_moves(victim: Option<usize>) {
     let living = victim.map_or((0..5).collect(), |victim| scene.await_successor(victim));
     scene.writer.wait_for_more(256);
     scene.cluster.wait_until_settled_among(living.iter().copied());
-    redis_cli(&format!(
+    let fix = redis_cli(&format!(
         "--cluster fix {} --cluster-yes --cluster-fix-with-unreachable-masters",
         scene.cluster[2].address()
     ));
+    println!("{}", fix.output());
     scene.check(&living, killed);
 }
 

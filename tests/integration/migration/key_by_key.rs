@@ -74,6 +74,18 @@ fn setslot_outlasts_a_replica_that_has_stopped() {
     cluster[0].connect().check(request!["CLUSTER", "SETSLOT", SLOT, "MIGRATING", cluster[1].id()], "OK");
 }
 
+/// This is how `redis-cli --cluster fix` names a slot's owner. The sleep stands for a slow disk.
+#[test]
+fn no_heartbeat_comes_between_the_steps_of_a_transaction_that_takes_a_slot() {
+    let spec = Server::ringshard(1).with("cluster-node-timeout 1000");
+    let cluster = Cluster::of([spec.clone(), spec]);
+    let steps =
+        ["MULTI", "CLUSTER DELSLOTS 7", "DEBUG SLEEP 0.8", "CLUSTER ADDSLOTS 7", "CLUSTER BUMPEPOCH", "EXEC"];
+    let outcome = cluster[1].connect().pipeline(steps).pop().unwrap();
+    assert!(outcome.items().get(2).is_some_and(Value::is_ok), "{outcome}");
+    wait_until("the former owner knows", || slots_of(&cluster[0]) == "0-6 8-8191");
+}
+
 #[test]
 fn redis_cli_moves_slots_between_all_three_servers() {
     let mut cluster = Cluster::of([Kind::Ringshard(4), Kind::Redis, Kind::Valkey]);

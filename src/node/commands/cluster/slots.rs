@@ -45,7 +45,14 @@ pub fn add_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> R
 pub fn delete_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     require_cluster(call)?;
     let slots = listed_slots(call.args, call.args.is(1, "delslotsrange"))?;
-    change(call, shard, session, move |cluster| Ok(cluster.delete_slots(&slots)?))
+    let is_in_transaction = !call.caller.may_block();
+    change(call, shard, session, move |cluster| {
+        cluster.delete_slots(&slots)?;
+        if is_in_transaction {
+            cluster.reserve_slots(slots);
+        }
+        Ok(())
+    })
 }
 
 pub fn flush_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
