@@ -51,7 +51,7 @@ fn serve(mut config: Config) -> Started {
     let users = super::security::load_users(&config, &commands)?;
     let keyspaces: Vec<_> =
         (0..plan.shards.len()).map(|id| Keyspace::new(ShardId(id as u8), config.databases)).collect();
-    let handle = |(keyspace, &cpu): (&Box<Keyspace>, &Option<usize>)| {
+    let handle = |(keyspace, &cpu): (&Keyspace, &Option<usize>)| {
         let inbox = Inbox::new().map_err(|error| Unsupported::from(error).to_string())?;
         Ok(ShardHandle {
             inbox,
@@ -64,7 +64,12 @@ fn serve(mut config: Config) -> Started {
     let (control, control_jobs) = async_channel::unbounded();
     let (stop_requests, stop_receiver) = mpsc::channel();
     let node: &'static Node = Box::leak(Box::new(Node {
-        shards: keyspaces.iter().zip(&plan.shards).map(handle).collect::<Result<_, String>>()?,
+        shards: keyspaces
+            .iter()
+            .map(Box::as_ref)
+            .zip(&plan.shards)
+            .map(handle)
+            .collect::<Result<_, String>>()?,
         commands,
         clients: Default::default(),
         channels: Default::default(),

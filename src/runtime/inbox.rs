@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 #[repr(align(128))]
@@ -37,7 +37,7 @@ impl<T> Inbox<T> {
     ) where
         T: 'a,
     {
-        let mut locked: SmallVec<[(&Inbox<T>, MutexGuard<Vec<T>>); 32]> = SmallVec::new();
+        let mut locked: SmallVec<[_; 32]> = SmallVec::new();
         for (inbox, message) in letters {
             let mut messages = inbox.messages.lock();
             messages.push(message);

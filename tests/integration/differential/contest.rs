@@ -201,7 +201,7 @@ impl Case {
             self.protocol, self.depth
         );
         for step in &self.steps {
-            let commands: Vec<_> = step.commands.iter().map(|command| abridged(command)).collect();
+            let commands: Vec<_> = step.commands.iter().map(abridged).collect();
             let wrapper =
                 if step.wrapper == Wrapper::Plain { String::new() } else { format!("{:?}: ", step.wrapper) };
             writeln!(report, "  > {wrapper}{}", commands.join("; ")).unwrap();

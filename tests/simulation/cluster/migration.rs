@@ -58,14 +58,14 @@ impl Race {
     /// The target is a new master in half of the runs, and the source gives up all it has in some.
     fn new(seed: u64, bug: Option<Bug>) -> Result<Race, String> {
         let mut simulation = Simulation::new(seed, 2 * MASTERS, TIMEOUT);
-        simulation.introduce(&simulation.everybody(), MASTERS - usize::from(seed % 2 == 0));
+        simulation.introduce(&simulation.everybody(), MASTERS - usize::from(seed.is_multiple_of(2)));
         simulation.checks.voters = MASTERS - 2;
         simulation.settle()?;
         simulation.assign_replicas(MASTERS);
         simulation.settle()?;
         simulation.run(100);
         let all = simulation.cluster(SOURCE).myself().slots.clone();
-        let slots = if seed % 5 == 0 { all } else { all.iter().take(100).collect() };
+        let slots = if seed.is_multiple_of(5) { all } else { all.iter().take(100).collect() };
         let target = simulation.id(TARGET);
         let id = simulation
             .command(SOURCE, |it| it.begin_export(slots.clone(), target))
@@ -130,7 +130,7 @@ impl Race {
             }
         }
         let age = self.simulation.world.time() - self.started;
-        if age % if age < 200 { 4 } else { 150 } == 0 && self.serves(pid) {
+        if age.is_multiple_of(if age < 200 { 4 } else { 150 }) && self.serves(pid) {
             self.writes += 1;
             self.copies[pid].insert(self.writes);
         }

@@ -69,7 +69,8 @@ fn random_faults(seed: u64, bug: Option<Bug>) -> Verdict {
     let mut rng = fastrand::Rng::with_seed(seed);
     let masters = [3, 3, 3, 4, 5][rng.usize(..5)];
     let mut simulation = Simulation::formed(seed, masters, rng.usize(2..=masters + 2))?;
-    (simulation.bug, simulation.encodes, simulation.crashes_voters) = (bug, seed % 8 == 0, rng.bool());
+    (simulation.bug, simulation.encodes, simulation.crashes_voters) =
+        (bug, seed.is_multiple_of(8), rng.bool());
     let mut history = Vec::new();
     for _ in 0..rng.usize(3..12) {
         for host in &mut simulation.hosts {
