@@ -8,9 +8,7 @@ const BESIDE_SIBLING: usize = 1;
 
 /// Groups nodes, given by their hosts, into shards of indices with the master first. Equal input gives equal output.
 pub fn shards(hosts: &[&str], masters: usize) -> Vec<Vec<usize>> {
-    let turns = take_turns(hosts);
-    let mut shards: Vec<Vec<usize>> =
-        (0..masters).map(|shard| turns.iter().copied().skip(shard).step_by(masters).collect()).collect();
+    let mut shards = deal(hosts, masters);
     let seats: Vec<_> =
         (0..masters).flat_map(|shard| (1..shards[shard].len()).map(move |seat| (shard, seat))).collect();
     let mut improved = true;
@@ -20,6 +18,21 @@ pub fn shards(hosts: &[&str], masters: usize) -> Vec<Vec<usize>> {
                 improved |= swap_if_better(&mut shards, one, other, hosts);
             }
         }
+    }
+    shards
+}
+
+/// The shards pick in turn. Each takes the safest node that is left, and among equals one from the fullest host.
+fn deal(hosts: &[&str], masters: usize) -> Vec<Vec<usize>> {
+    let mut left = take_turns(hosts);
+    let mut shards: Vec<Vec<usize>> = left.drain(..masters.min(hosts.len())).map(|node| vec![node]).collect();
+    for turn in (0..shards.len()).cycle().take(left.len()) {
+        let rank = |&index: &usize| {
+            let on_its_host = left.iter().filter(|&&other| hosts[other] == hosts[left[index]]).count();
+            (risk(&[&shards[turn][..], &[left[index]]].concat(), hosts), Reverse(on_its_host))
+        };
+        let best = (0..left.len()).min_by_key(rank).unwrap_or(0);
+        shards[turn].push(left.remove(best));
     }
     shards
 }
