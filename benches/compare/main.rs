@@ -22,8 +22,8 @@ const LOAD: Load =
 
 const DEFAULT_TESTS: &str = "ping_inline ping_mbulk set get incr lpush rpush lpop rpop sadd hset spop zadd zpopmin \
     lrange_100 lrange_300 lrange_500 lrange_600 mset";
-/// With less, `redis-benchmark` saturates its own core long before either server's.
-const COMMAND_DEPTH: u32 = 64;
+/// Its default, at which its own core is the limit, and a depth at which the server's is. Each with its requests.
+const COMMAND_DEPTHS: [(u32, u64); 2] = [(1, 25_000), (64, 300_000)];
 
 type Scenario = fn(&Cpus);
 
@@ -88,15 +88,17 @@ fn replicated(cpus: &Cpus) {
 /// The default tests of `redis-benchmark`.
 fn commands(cpus: &Cpus) {
     let servers = contenders(cpus.server).map(|spec| spec.start());
-    print_heading();
-    for test in DEFAULT_TESTS.split_whitespace() {
-        let requests = if test.starts_with("lrange") { 15_000 } else { 300_000 };
-        compare(test, &servers, |server, _| {
-            let options = format!("-p {} -t {test} -n {requests} -P {COMMAND_DEPTH} --csv", server.port);
-            let report = run(tool("redis-benchmark").args(options.split(' '))).success();
-            let rate = report.lines().last().and_then(|line| line.split('"').nth(3)?.parse().ok());
-            (requests, rate.expect("a rate"))
-        });
+    for (depth, requests) in COMMAND_DEPTHS {
+        print_heading();
+        for test in DEFAULT_TESTS.split_whitespace() {
+            let requests = if test.starts_with("lrange") { 10_000 } else { requests };
+            compare(&format!("{test}, depth {depth}"), &servers, |server, _| {
+                let options = format!("-p {} -t {test} -n {requests} -P {depth} --csv", server.port);
+                let report = run(tool("redis-benchmark").args(options.split(' '))).success();
+                let rate = report.lines().last().and_then(|line| line.split('"').nth(3)?.parse().ok());
+                (requests, rate.expect("a rate"))
+            });
+        }
     }
 }
 
