@@ -1,6 +1,6 @@
 //! Simulates clusters of 10, 100 and 1,000 nodes: time to converge, time to fail over, and bus traffic.
 //!
-//! `cargo bench --bench cluster_scale [-- NODES...]`. Times are simulated, so they are the same on any machine.
+//! `benches/run cluster_scale [NODES...]`. Times are simulated, so they are the same on any machine.
 
 // The simulator's tests use the parts that this does not.
 #![allow(dead_code)]

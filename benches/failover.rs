@@ -1,6 +1,6 @@
 //! Times failovers of real 3+3 clusters of Ringshard, Valkey and Redis on loopback.
 //!
-//! `cargo bench --bench failover`, after `tests/install-peers`.
+//! `benches/run failover`.
 
 #[allow(dead_code, unused_imports)]
 #[path = "../tests/integration/support/mod.rs"]

@@ -1,6 +1,6 @@
 //! Atomic slot migration beside Valkey: how long it takes, and the longest that a client waits meanwhile.
 //!
-//! `cargo bench --bench migration [-- COUNT]`, after `tests/install-peers`.
+//! `benches/run migration [COUNT]`.
 
 #[allow(dead_code, unused_imports)]
 #[path = "../tests/integration/support/mod.rs"]

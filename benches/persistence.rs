@@ -1,6 +1,6 @@
 //! Saving, loading and a full sync beside Valkey, and the memory a snapshot adds while every value is overwritten.
 //!
-//! `cargo bench --bench persistence [-- KEYS]`, after `tests/install-peers`.
+//! `benches/run persistence [KEYS]`.
 
 #[allow(dead_code, unused_imports)]
 #[path = "../tests/integration/support/mod.rs"]
