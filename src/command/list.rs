@@ -303,8 +303,11 @@ fn ltrim(call: &mut Call) -> Result {
     if let Some(list) = call.db.write::<List>(key)? {
         let len = list.len();
         list.retain(index_range(first, last, len), &limits);
-        // Redis reports a trim even if it removed nothing.
-        change("ltrim", (len - list.len()).max(1), list).report(call, key);
+        match len - list.len() {
+            // It has its event, but is no change to watchers or replicas.
+            0 => call.db.notify(key, crate::store::Events::LIST, "ltrim"),
+            removed => change("ltrim", removed, list).report(call, key),
+        }
     }
     call.reply.ok();
     Ok(())

@@ -33,13 +33,14 @@ fn a_watch_is_broken_by_exactly_what_changes_its_key() {
             ("FLUSHDB ASYNC", true),
             ("SWAPDB 0 1", true),
             ("GET here", false),
+            ("LTRIM list 0 9", false),
             ("DEL missing", false),
             ("SET here 2 NX", false),
             ("SET other 2", false),
             ("SWAPDB 1 2", false),
         ] {
-            other.pipeline(["FLUSHALL", "MSET here 1 other 1"]);
-            watcher.check("WATCH here missing", "OK");
+            other.pipeline(["FLUSHALL", "MSET here 1 other 1", "RPUSH list 1"]);
+            watcher.check("WATCH here missing list", "OK");
             other.run(command);
             let outcome = watcher.pipeline(["MULTI", "SET done 1", "EXEC"]).remove(2);
             assert_eq!(outcome.is_nil(), breaks, "{command}");

@@ -81,7 +81,10 @@ pub fn is_allowed(request: &Request) -> bool {
                 .all(|at| !words.is(at - 2, "SET") && !words.is(at - 2, "INCRBY") || is_near(words.at(at))),
             "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER" => outside(words.at(2), -i64::MAX, -5000),
             "LCS" => !words.at(1).starts_with(b"string") && !words.at(1).starts_with(b"sketch"),
-            "SORT" | "SORT_RO" => !sorts_with_ties(&words) || !(words.has("LIMIT") || words.has("STORE")),
+            // In a script, a missing value ends the array, so with GET too the order of ties decides what is left.
+            "SORT" | "SORT_RO" => {
+                !sorts_with_ties(&words) || !["LIMIT", "STORE", "GET"].iter().any(|option| words.has(option))
+            }
             // Ranges by name are defined only where all scores are equal.
             "ZLEXCOUNT" | "ZREMRANGEBYLEX" | "ZRANGEBYLEX" | "ZREVRANGEBYLEX" => {
                 !words.at(1).starts_with(b"zset")
