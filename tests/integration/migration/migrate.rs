@@ -1,7 +1,7 @@
 //! The command `MIGRATE`, between standalone servers.
 
 use super::*;
-use crate::differential::{Data, Generator};
+use crate::differential::Data;
 
 fn migrate(port: u16, rest: &str) -> String {
     format!("MIGRATE 127.0.0.1 {port} {rest}")
@@ -47,11 +47,7 @@ fn every_type_travels_through_redis_and_valkey_and_the_deletions_are_replicated(
     let specs =
         [Server::ringshard(4), Server::redis(), Server::ringshard(1), Server::valkey(), Server::ringshard(1)];
     let [first, redis, second, valkey, replica] = specs.map(|spec| spec.start());
-    let mut client = first.connect();
-    client.pipeline(Generator::new(seed()).requests(600));
-    for db in 1..16 {
-        client.pipeline([format!("SELECT {db}"), "FLUSHDB".into()]);
-    }
+    crate::replication::fill_with_every_type(&first, "key");
     replica.run(request!["REPLICAOF", "127.0.0.1", first.port]);
     let (data, count) = (Data::of(&first), first.connect().integer("DBSIZE"));
     assert!(count > 0);

@@ -45,7 +45,7 @@ fn assert_syncs(master: &Server, full: u32, partial: u32) {
 }
 
 /// Gives a server every type, in small and in large form.
-fn fill_with_every_type(server: &Server, prefix: &str) {
+pub fn fill_with_every_type(server: &Server, prefix: &str) {
     let mut requests = Vec::new();
     for (size, len) in [("small", 3), ("large", 1500)] {
         let key = |kind: &str| format!("{prefix}:{size}:{kind}");
