@@ -95,6 +95,7 @@ fn changes_reach_open_connections_and_queued_commands() {
 
         apps.iter_mut().for_each(|app| app.fails("LPUSH app:2 b", "NOPERM User app has no permissions"));
         apps[1].send("BLPOP app:2 0");
+        wait_until("the client waits", || admin.info("blocked_clients") == "1");
         apps[2].check("ACL DELUSER app", "1");
         admin.run("ACL SETUSER app on >secret ~* +@all");
         apps.iter_mut().for_each(Connection::expect_closed);
