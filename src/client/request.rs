@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use crate::words;
+use crate::{resp, words};
 
 /// Builds a [`Request`] from strings, bytes and numbers: `request!["SET", key, 7]`.
 #[macro_export]
@@ -29,19 +29,8 @@ impl Request {
 
     /// Appends the request to `out` as an array of bulk strings.
     pub fn encode(&self, out: &mut Vec<u8>) {
-        write_header(out, b'*', self.0.len());
-        for argument in &self.0 {
-            write_header(out, b'$', argument.len());
-            out.extend_from_slice(argument);
-            out.extend_from_slice(b"\r\n");
-        }
+        resp::write_command(out, &self.0);
     }
-}
-
-fn write_header(out: &mut Vec<u8>, marker: u8, length: usize) {
-    out.push(marker);
-    out.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
-    out.extend_from_slice(b"\r\n");
 }
 
 /// The line that would send this request from `redis-cli`.

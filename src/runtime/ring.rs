@@ -247,8 +247,7 @@ impl DataRing {
             }
             return self.enter(patience);
         }
-        let is_new = self.completion_signal.is_none();
-        if is_new {
+        if self.completion_signal.is_none() {
             self.completion_signal = self.register_completion_signal().ok();
         }
         self.enter(Duration::ZERO);

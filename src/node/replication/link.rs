@@ -58,8 +58,7 @@ impl Shard {
             Some(Box::new(MasterLink { unfinished: Vec::new(), taken: node.log.end(), _on_close: on_close }));
         session.describe();
 
-        (master.link, master.down_since, master.has_synced, master.socket) =
-            (LinkState::Up(client), None, true, None);
+        (master.link, master.down_since, master.socket) = (LinkState::Up(client), None, None);
         node.update_status(|status| status.is_stale = false);
         tracing::info!("the link to the master {}:{} is up", master.host, master.port);
         drop(state);

@@ -62,7 +62,6 @@ struct Master {
     link: LinkState,
     /// `None` while the link is up, and before it ever was.
     down_since: Option<Instant>,
-    has_synced: bool,
     /// Shutting this down interrupts the thread that opens the link.
     socket: Option<std::net::TcpStream>,
 }
@@ -76,14 +75,10 @@ enum LinkState {
 }
 
 /// What elections need to know.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Summary {
     pub offset: Offset,
     pub link_is_up: bool,
-    /// Since when a link that was up has been down.
-    pub down_since: Option<Instant>,
-    /// Whether a sync with the present master has ever finished.
-    pub has_synced: bool,
 }
 
 impl Default for Replication {
@@ -123,13 +118,8 @@ impl Replication {
 impl Node {
     pub fn replication_summary(&self) -> Summary {
         let state = self.replication.state.lock();
-        let offset = self.log.end();
-        state.master.as_ref().map_or(Summary { offset, ..Summary::default() }, |master| Summary {
-            offset,
-            link_is_up: matches!(master.link, LinkState::Up(_)),
-            down_since: master.down_since,
-            has_synced: master.has_synced,
-        })
+        let link_is_up = state.master.as_ref().is_some_and(|master| matches!(master.link, LinkState::Up(_)));
+        Summary { offset: self.log.end(), link_is_up }
     }
 
     /// Where the data stands in its history, if that is recorded. Exact only with every shard in hand.

@@ -40,14 +40,7 @@ impl State {
         }
         self.settle_restart(node);
         self.waiters.drain(..).for_each(|waiter| waiter.parked.finish(|_| Err(role_changed())));
-        self.master = Some(Master {
-            host,
-            port,
-            link: LinkState::Waiting,
-            down_since: None,
-            has_synced: false,
-            socket: None,
-        });
+        self.master = Some(Master { host, port, link: LinkState::Waiting, down_since: None, socket: None });
         master::connect_in_background(node, self.epoch);
         true
     }
