@@ -122,7 +122,11 @@ fn serve(mut config: Config) -> Started {
         })?;
     }
     super::diagnostics::sampler::start(node).map_err(|error| error.to_string())?;
-    go.wait();
+    // Clients are told LOADING until the node is set up. With nothing to load, they are not let in before then.
+    let must_load = node.status().is_loading;
+    if must_load {
+        go.wait();
+    }
     crate::threads::spawn("balancer", move || super::balancer::keep_balanced(node))
         .map_err(|error| error.to_string())?;
     crate::threads::spawn("signals", || forward_signals(node)).map_err(|error| error.to_string())?;
@@ -134,6 +138,9 @@ fn serve(mut config: Config) -> Started {
         };
         super::replication::start(node, snapshot_header.as_ref());
         persistence::start(node)?;
+    }
+    if !must_load {
+        go.wait();
     }
 
     let (version, port, shards) = (env!("CARGO_PKG_VERSION"), node.config().port, node.shards.len());
