@@ -202,7 +202,11 @@ impl Node {
         job: impl FnOnce(&mut Shard, &mut Db) -> R + Send + 'static,
     ) -> R {
         let (answer, answered) = mpsc::sync_channel(1);
-        self.quiesce(move |shard, db| drop(answer.send(job(shard, db))));
+        self.quiesce(move |shard, db| {
+            let result = job(shard, db);
+            shard.publish_job(db);
+            drop(answer.send(result));
+        });
         answered.recv().expect("shards run as long as the process")
     }
 

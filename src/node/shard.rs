@@ -335,10 +335,17 @@ impl Shard {
         work(self, db);
         self.in_hand = ShardSet::EMPTY;
         db.effects.enabled = false;
+        // First, so that whoever sees the log's new end finds the figures that go with it.
+        self.publish_figures(db);
         match ticket {
             Some(ticket) => self.node.log.deliver(ticket, &mut db.effects),
             None => db.effects.clear(),
         }
+    }
+
+    /// For a job that is about to tell another thread that it is done, and may have moved keys without any command.
+    pub(super) fn publish_job(&self, db: &mut Db) {
+        db.keyspaces().for_each(Keyspace::publish_sizes);
         self.publish_figures(db);
     }
 

@@ -111,7 +111,7 @@ pub fn debug_reload(call: &mut Call, shard: &mut Shard, session: &mut Session) -
         let staged = saved.and_then(|()| loading::read_file(node, &saving::path(&node.config())));
         let outcome = staged.map(|staged| {
             staged.install(shard, db);
-            shard.publish_figures(db);
+            shard.publish_job(db);
             saving::count_as_saved(node);
         });
         answer(client, outcome);

@@ -100,7 +100,11 @@ fn load_file(node: &'static Node, file: &mut Counted, is_first: bool) -> persist
             Next::End(ending) => return Ok(ending),
         };
         let (report, ran) = mpsc::sync_channel(1);
-        node.quiesce(move |shard, db| drop(report.send(run_batch(shard, db, &batch, selected))));
+        node.quiesce(move |shard, db| {
+            let outcome = run_batch(shard, db, &batch, selected);
+            shard.publish_job(db);
+            drop(report.send(outcome));
+        });
         running = Some(ran);
     }
 }
