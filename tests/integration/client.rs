@@ -20,7 +20,7 @@ fn the_cluster_client_follows_moved_and_ask() {
     let cluster = Cluster::of([Kind::Valkey, Kind::Redis]).with_replicas([Kind::Valkey]);
     // The key `date` is in slot 2022, which the first master owns.
     cluster[1].run(request!["CLUSTER", "SETSLOT", 2022, "IMPORTING", cluster[0].id()]);
-    cluster[0].run(request!["CLUSTER", "SETSLOT", 2022, "MIGRATING", cluster[1].id()]);
+    cluster[0].run(request!["CLUSTER", "SETSLOT", 2022, "MIGRATING", cluster[1].id(), "TIMEOUT", 30_000]);
     let mut client = cluster.client();
     assert!(client.call(&request!["SET", "date", 1]).unwrap().is_ok());
     assert!(client.call(&request!["SET", "foo", 1]).unwrap().is_ok());

@@ -1,14 +1,15 @@
 //! Slots moving between a node's cores.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use ringshard::slot::Slot;
 
 use crate::differential::{Contest, assert_same_data};
 use crate::support::*;
 
-/// Runs `test` while ranges of slots keep moving between the four cores of the server at this address.
-fn while_slots_hop(address: String, test: impl FnOnce()) {
+/// Runs `test` while ranges of slots keep moving between the four cores of the server at this address: once, unless
+/// it ends before more than ten have moved.
+fn while_slots_hop(address: String, mut test: impl FnMut()) {
     struct Stop<'a>(&'a AtomicBool);
     impl Drop for Stop<'_> {
         fn drop(&mut self) {
@@ -16,20 +17,22 @@ fn while_slots_hop(address: String, test: impl FnOnce()) {
         }
     }
     let (is_over, mut rng, mut client) = (AtomicBool::new(false), seeded_rng(), Connection::open(&address));
+    let hops = AtomicUsize::new(0);
     std::thread::scope(|scope| {
         let hopper = scope.spawn(|| {
-            let mut hops = 0;
             while !is_over.load(SeqCst) {
                 let first = rng.u16(..16_384 - 500);
                 client.run(request!["CORES", "MOVE", rng.u16(..4), first, first + 500]);
-                hops += 1;
+                hops.fetch_add(1, SeqCst);
             }
-            hops
         });
-        let stop = Stop(&is_over);
-        test();
-        drop(stop);
-        assert!(hopper.join().unwrap() > 10);
+        let _stop = Stop(&is_over);
+        loop {
+            test();
+            if hops.load(SeqCst) > 10 || hopper.is_finished() {
+                break;
+            }
+        }
     });
 }
 
@@ -112,5 +115,8 @@ fn hot_slots_on_one_core_are_spread() {
         load();
         figures(&server, "requests-per-second").iter().all(|&rate| rate > 0)
     });
-    assert_eq!(server.info("total_slots_moved_between_cores"), "2");
+    let moved = wait_for("the move is counted", || {
+        Some(server.info("total_slots_moved_between_cores")).filter(|count| count != "0")
+    });
+    assert_eq!(moved, "2");
 }

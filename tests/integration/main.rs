@@ -1,6 +1,5 @@
 //! Tests of real processes: Ringshard, and Valkey and Redis beside it. `tests/run` installs those and runs this.
 
-#[allow(dead_code, unused_imports)]
 mod support;
 
 mod admin;

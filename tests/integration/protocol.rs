@@ -209,7 +209,7 @@ fn an_endless_script_neither_blocks_shutdown_nor_silences_a_node_that_syncs_alwa
     server.finish().success();
 
     // The same before the script counts as busy, from a core that is free.
-    let mut server = spec.start();
+    let mut server = spec.with("busy-reply-threshold 3000").start();
     let [mut runner, mut admin] = [0, 1].map(|core| crate::guarantees::connect_to_core(&server, core));
     runner.send(endless);
     wait_until("the script has its shards", || admin.info("total_keyspace_loans") != "0");

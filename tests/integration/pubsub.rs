@@ -2,7 +2,7 @@
 
 use ringshard::request;
 
-use crate::replication::{node, replica_of};
+use crate::replication::{node, replica_of, wait_until_caught_up};
 use crate::support::*;
 
 fn subscriber(server: &Server, command: &str) -> Connection {
@@ -188,6 +188,8 @@ fn messages_cross_the_bus_between_ringshard_valkey_and_redis() {
 fn messages_and_invalidations_reach_the_clients_of_replicas() {
     let master = node(4).start();
     for replica in [node(4), Server::valkey()].map(|spec| replica_of(&master, spec)) {
+        // The messages of the round before are not for this listener.
+        wait_until_caught_up(&master, &replica);
         let mut listener = replica.connect_resp3();
         listener.pipeline(["CLIENT TRACKING ON", "GET k"]);
         listener.run("SUBSCRIBE c");

@@ -114,6 +114,7 @@ fn invalidations_can_go_to_a_resp2_subscriber() {
         server.run("SET a 1");
         target.expect("['message', '__redis__:invalidate', ['a']]");
         server.run(request!["CLIENT", "KILL", "ID", id]);
+        target.expect_closed();
         server.run("SET b 1");
         client.expect(&format!("['tracking-redir-broken', {id}]"));
         assert!(client.run("CLIENT TRACKINGINFO").to_string().contains("broken_redirect"));

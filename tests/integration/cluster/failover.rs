@@ -88,13 +88,18 @@ fn a_thawed_master_acknowledges_no_write() {
 fn a_write_that_ran_before_a_freeze_is_not_acknowledged_after_it() {
     let cluster = Cluster::of([ONE, ONE, ONE].map(hasty)).with_replicas([hasty(ONE)]);
     let mut client = cluster[0].connect();
-    let slow_write = "\"local t = redis.call('TIME')[1]; redis.call('SET', KEYS[1], 1); \
-        redis.log(redis.LOG_WARNING, 'written'); while redis.call('TIME')[1] - t < 3 do end\"";
+    // It runs until it finds that the clock has jumped by as much as the freeze must last.
+    let slow_write = "local now = redis.call('TIME')[1] redis.call('SET', KEYS[1], 1) \
+        redis.log(redis.LOG_WARNING, 'written') \
+        repeat local before = now now = redis.call('TIME')[1] until now - before >= tonumber(ARGV[1])";
     client.eventually("SET b 0", "OK");
-    client.send(format!("EVAL {slow_write} 1 b"));
+    client.send(request!["EVAL", slow_write, 1, "b", HASTY_SECONDS]);
     wait_until("the write has run", || cluster[0].log().contains("written"));
     cluster[0].signal(Signal::Stop);
-    wait_until("the replica has taken over", || is_master(&cluster[3]));
+    let frozen = Instant::now();
+    wait_until("the replica has taken over", || {
+        is_master(&cluster[3]) && frozen.elapsed().as_secs() >= HASTY_SECONDS
+    });
     cluster[0].signal(Signal::Continue);
     client.expect_closed();
 }
@@ -129,7 +134,7 @@ fn without_a_replica_the_cluster_is_down_until_the_master_returns() {
     cluster[0].kill();
     client.eventually("GET c", "-CLUSTERDOWN The cluster is down");
     client.eventually(format!("CLUSTER COUNT-FAILURE-REPORTS {id}"), "1");
-    assert_eq!(cluster_info(&cluster[1], "cluster_slots_fail"), "5461");
+    wait_until("its slots have failed", || cluster_info(&cluster[1], "cluster_slots_fail") == "5461");
     cluster[0].restart();
     cluster.wait_until_settled();
     assert!(!has_flag(&cluster[1], &id, "fail"));
@@ -141,7 +146,7 @@ fn a_long_command_causes_no_failover_but_a_stuck_shard_does() {
     let cluster = Cluster::of([master, hasty(ONE), hasty(ONE)]).with_replicas([hasty(ONE)]);
     let mut client = cluster[0].connect();
     let epoch = cluster_info(&cluster[1], "cluster_current_epoch");
-    client.run("DEBUG SLEEP 2.5");
+    client.run(request!["DEBUG", "SLEEP", 2 * HASTY_SECONDS]);
     assert_eq!(cluster_info(&cluster[1], "cluster_current_epoch"), epoch);
 
     client.run("CONFIG SET cluster-watchdog-timeout 1000");

@@ -2,6 +2,11 @@
 
 use super::*;
 
+/// This is true from the moment of a promotion. [`is_master`] is once the shards have followed.
+fn claims_to_be_master(node: &Server) -> bool {
+    has_flag(node, &node.id(), "master")
+}
+
 #[test]
 fn a_manual_failover_loses_nothing_in_either_direction() {
     for (master, replica) in [(FOUR, ONE), (ONE, Kind::Valkey), (Kind::Redis, FOUR)] {
@@ -43,7 +48,8 @@ fn a_replica_answers_reads_after_readonly_and_a_demoted_master_redirects_its_wai
     wait_until("the old master is a replica", || is_linked_replica(&cluster[0]));
     cluster[0].run("CLUSTER RESET");
     cluster[0].connect().check("DBSIZE", "0");
-    assert!(is_master(&cluster[0]));
+    assert!(claims_to_be_master(&cluster[0]));
+    wait_until("it takes the role", || is_master(&cluster[0]));
 }
 
 #[test]
@@ -58,9 +64,10 @@ fn force_needs_a_majority_and_takeover_does_not() {
 
     (1..3).for_each(|index| cluster[index].kill());
     cluster[4].run("CLUSTER FAILOVER FORCE");
-    assert!(!is_master(&cluster[4]));
+    assert!(!claims_to_be_master(&cluster[4]));
     cluster[4].run("CLUSTER FAILOVER TAKEOVER");
-    assert!(is_master(&cluster[4]));
+    assert!(claims_to_be_master(&cluster[4]));
+    wait_until("it takes the role", || is_master(&cluster[4]));
     cluster[3].connect().eventually("GET c", &format!("-MOVED 7365 {}", cluster[4].address()));
 }
 
@@ -78,7 +85,7 @@ fn sigterm_hands_over_and_loses_nothing() {
         writer.wait_for_more(50);
         cluster[0].terminate().success();
         // The node timeout is 15 s, so only a hand-over can have done this by now.
-        assert!(is_master(&cluster[3]));
+        assert!(claims_to_be_master(&cluster[3]));
         writer.wait_for_more(50);
         writer.stop().assert_intact(cluster.addresses());
     }

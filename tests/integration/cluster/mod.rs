@@ -20,9 +20,12 @@ const FOUR: Kind = Kind::Ringshard(4);
 /// With three masters, `b` (slot 3300) is on the first, `c` (7365) on the second and `a` (15495) on the third.
 const KEY_ON: [&str; 3] = ["b", "c", "a"];
 
-/// A node that notices a failure within a second.
+/// Short enough to wait for, and long enough that a loaded machine causes no failover and loses no `MEET`.
+const HASTY_SECONDS: u64 = 3;
+
+/// A node that notices a failure soon.
 fn hasty(spec: impl Into<Spec>) -> Spec {
-    spec.into().with("cluster-node-timeout 1000").with("repl-diskless-sync-delay 0")
+    spec.into().with(&format!("cluster-node-timeout {}", HASTY_SECONDS * 1000))
 }
 
 fn cluster_info(node: &Server, field: &str) -> String {

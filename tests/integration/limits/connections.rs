@@ -73,7 +73,7 @@ fn running_out_of_descriptors_is_survived() {
     // The inherited ones take more than the node has set aside, so descriptors run out before `maxclients`.
     with_inherited_descriptors(200, 200, 100..195).on_1_and_4_shards(|server| {
         let mut client = server.connect();
-        client.run("PING");
+        wait_until("no other descriptor will come free", || client.info("connected_clients") == "1");
         let mut waiting: Vec<_> = (0..110).map(|_| server.connect()).collect();
         wait_until("the cause is logged", || server.log().contains("Too many open files"));
         client.check("SET key value", "OK");
@@ -91,7 +91,7 @@ fn timeout_closes_only_idle_clients() {
         let [mut active, mut idle, mut blocked, mut subscriber] = [(); 4].map(|()| server.connect());
         subscriber.run("SUBSCRIBE channel");
         blocked.send("BLPOP list 0");
-        idle.run("CONFIG SET timeout 2");
+        idle.run("CONFIG SET timeout 4");
         wait_until("the idle client has gone", || active.info("connected_clients") == "3");
         idle.expect_closed();
         active.pipeline(["RPUSH list item", "PUBLISH channel news"]);
@@ -105,14 +105,14 @@ fn timeout_closes_only_idle_clients() {
 
 #[test]
 fn timeout_spares_a_client_that_reads_slowly() {
-    let server = Server::ringshard(1).with("timeout 2").start();
+    let server = Server::ringshard(1).with("timeout 4").start();
     server.run("SETRANGE key 39999999 x");
     let mut stream = std::net::TcpStream::connect(server.address()).unwrap();
     stream.write_all(b"GET key\r\n").unwrap();
     let mut piece = vec![0; 1_000_000];
     for _ in 0..40 {
         stream.read_exact(&mut piece).unwrap();
-        std::thread::sleep(std::time::Duration::from_millis(100));
+        std::thread::sleep(std::time::Duration::from_millis(175));
     }
 }
 

@@ -29,13 +29,15 @@ fn surviving(client: &mut Connection, prefix: &str) -> usize {
     client.run(format!("KEYS {prefix}*")).items().len()
 }
 
-/// Makes keys that were last used an hour ago.
-fn fill_stale(client: &mut Connection, prefix: &str, count: usize, ttl_ms: u64) {
+/// Makes keys that were last used so many hours ago.
+fn fill_stale(client: &mut Connection, prefix: &str, count: usize, ttl_ms: u64, hours: u64) {
     fill(client, "model", 0..1, "");
     let payload = client.run("DUMP model0");
     let payload = payload.as_bytes().unwrap();
     client.pipeline(
-        (0..count).map(|it| request!["RESTORE", format!("{prefix}{it}"), ttl_ms, payload, "IDLETIME", 3600]),
+        (0..count).map(|it| {
+            request!["RESTORE", format!("{prefix}{it}"), ttl_ms, payload, "IDLETIME", hours * 3600]
+        }),
     );
     assert_eq!(surviving(client, prefix), count);
 }
@@ -50,10 +52,11 @@ fn each_policy_evicts_the_keys_it_should() {
     for policy in ["allkeys-lru", "allkeys-lfu", "volatile-lru", "volatile-lfu", "volatile-ttl"] {
         with_policy(policy).with("lfu-log-factor 0").on_1_and_4_shards(|server| {
             let mut client = server.connect();
-            fill_stale(&mut client, "cold", 400, 1_000_000);
+            fill_stale(&mut client, "cold", 400, 1_000_000, 1);
             fill(&mut client, "hot", 0..200, "EX 5000");
             client.pipeline((0..2000).map(|number| format!("STRLEN hot{}", number % 200)));
-            fill_stale(&mut client, "lasting", 50, 0);
+            // With equal ages, the clock's next second would make these the younger ones.
+            fill_stale(&mut client, "lasting", 50, 0, 2);
             let limit = leave_room(&mut client, 100e3);
             fill(&mut client, "new", 0..200, "EX 3000");
 
@@ -102,7 +105,7 @@ fn the_shard_with_the_old_data_evicts_for_writes_to_another() {
             tags.find(|tag| client.integer(format!("DEBUG SHARD-OF {tag}")) == shard).unwrap()
         };
         let (old, new) = (tag_on(1), tag_on(2));
-        fill_stale(&mut client, &old, 1000, 0);
+        fill_stale(&mut client, &old, 1000, 0, 1);
         fill(&mut client, &new, 0..1, "");
         let limit = leave_room(&mut client, 100e3);
         fill(&mut client, &new, 0..400, "");
@@ -215,7 +218,7 @@ fn use_is_recorded_restored_and_saved() {
     );
     let server = with_policy("allkeys-lru").start();
     let mut client = server.connect();
-    fill_stale(&mut client, "key", 1, 0);
+    fill_stale(&mut client, "key", 1, 0, 1);
     client.run("DEBUG RELOAD");
     assert!((3600..3700).contains(&client.integer("OBJECT IDLETIME key0")));
 }

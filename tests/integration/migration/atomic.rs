@@ -39,12 +39,7 @@ fn all_data_arrives_on_the_target_its_replicas_and_its_log() {
         let mut cluster = Cluster::of([source]).with_replicas([patient(2)]);
         let target = cluster.add(patient(target_shards).with("appendonly yes"));
         let replicas = [cluster.add(patient(2)), cluster.add(Server::valkey())];
-        for replica in replicas {
-            cluster[replica].run(request!["CLUSTER", "REPLICATE", cluster[target].id()]);
-            wait_until("the replica has synchronised", || {
-                cluster[replica].info("master_link_status") == "up"
-            });
-        }
+        cluster.replicate(replicas.map(|replica| (replica, target)));
         let mut client = cluster[0].connect();
         client.pipeline(Generator::new(seed()).requests(1000));
         client.run("RESET");

@@ -26,7 +26,9 @@ impl Scene {
         let writer = Writer::start(cluster.addresses());
         writer.wait_for_more(256);
         let replicated = Instant::now();
-        [SOURCE, TARGET].into_iter().for_each(|it| await_replica(&cluster[it], &cluster[it + REPLICA]));
+        [SOURCE, TARGET]
+            .into_iter()
+            .for_each(|it| wait_until_caught_up(&cluster[it], &cluster[it + REPLICA]));
         Scene { cluster, writer, replicated }
     }
 
@@ -38,13 +40,14 @@ impl Scene {
     }
 
     /// Only writes that the victim had not yet replicated may be missing, and no key is on two masters.
-    fn check(self, living: &[usize], killed: Option<Instant>) {
+    ///
+    /// `killed` is how many writes had been begun when the victim was gone.
+    fn check(self, living: &[usize], killed: Option<u64>) {
         let Scene { cluster, writer, replicated } = self;
         writer.wait_for_more(50);
         let record = writer.stop();
         cluster.wait_until_settled_among(living.iter().copied());
-        let may_be_lost =
-            |number: &u64| killed.is_some_and(|it| (replicated..it).contains(&record.acknowledged[number]));
+        let may_be_lost = |number: &u64| Some(*number) < killed && record.acknowledged[number] >= replicated;
         let lost = record.lost(living.iter().map(|&node| cluster[node].address()).collect());
         assert!(lost.iter().all(may_be_lost), "lost {lost:?}");
         let masters: Vec<_> =
@@ -96,7 +99,7 @@ fn kill_in_atomic_move(victim: usize, state: &str) {
     let obstacle =
         Obstacle::stick_at(cluster, state, || start_migration(&cluster[SOURCE], &cluster[TARGET], "0 2999"));
     scene.cluster[victim].kill();
-    let killed = Instant::now();
+    let killed = scene.writer.begun();
     obstacle.remove(&scene.cluster, Some(victim));
     let living = scene.await_successor(victim);
     scene.check(&living, Some(killed));
@@ -166,7 +169,7 @@ fn kill_in_key_by_key_moves(victim: Option<usize>) {
     let mut scene = Scene::new();
     interrupt_key_by_key_moves(&scene.cluster);
     victim.into_iter().for_each(|victim| scene.cluster[victim].kill());
-    let killed = victim.map(|_| Instant::now());
+    let killed = victim.map(|_| scene.writer.begun());
     let living = victim.map_or((0..5).collect(), |victim| scene.await_successor(victim));
     scene.writer.wait_for_more(256);
     scene.cluster.wait_until_settled_among(living.iter().copied());

@@ -25,7 +25,8 @@ fn replicas_learn_the_marks_and_redirect_as_their_master_does() {
         let importing = format!("[{SLOT}-<-{}]", cluster[0].id());
         wait_until("the target's replica has the mark", || slots_of(&cluster[3]) == importing);
 
-        (0..2).for_each(|master| _ = cluster[master].run(request!["CLUSTER", "SETSLOT", SLOT, "STABLE"]));
+        let close = request!["CLUSTER", "SETSLOT", SLOT, "STABLE", "TIMEOUT", 30_000];
+        (0..2).for_each(|master| _ = cluster[master].run(&close));
         wait_until("the marks are gone", || (2..4).all(|replica| slots_of(&cluster[replica]).is_empty()));
     }
 }
@@ -36,11 +37,11 @@ fn a_new_replica_learns_the_marks_and_a_redis_replica_is_not_disturbed() {
     let mut cluster = Cluster::of([RINGSHARD, RINGSHARD]).with_replicas([strict]);
     open_slot(&cluster, SLOT, 0, 1);
     cluster[0].run("SET {f} 1");
-    await_replica(&cluster[0], &cluster[2]);
+    wait_until_caught_up(&cluster[0], &cluster[2]);
     assert_eq!(cluster[2].info("total_error_replies"), "0");
 
     let late = cluster.add(RINGSHARD);
-    cluster[late].run(request!["CLUSTER", "REPLICATE", cluster[0].id()]);
+    cluster.replicate([(late, 0)]);
     let migrating = format!("[{SLOT}->-{}]", cluster[1].id());
     wait_until("the new replica has the mark", || slots_of(&cluster[late]) == migrating);
 }
@@ -77,8 +78,8 @@ fn setslot_outlasts_a_replica_that_has_stopped() {
 /// This is how `redis-cli --cluster fix` names a slot's owner. The sleep stands for a slow disk.
 #[test]
 fn no_heartbeat_comes_between_the_steps_of_a_transaction_that_takes_a_slot() {
-    let spec = Server::ringshard(1).with("cluster-node-timeout 1000");
-    let cluster = Cluster::of([spec.clone(), spec]);
+    let cluster = Cluster::of([Kind::Ringshard(1); 2]);
+    cluster.nodes.iter().for_each(|node| _ = node.run("CONFIG SET cluster-node-timeout 1000"));
     let steps =
         ["MULTI", "CLUSTER DELSLOTS 7", "DEBUG SLEEP 0.8", "CLUSTER ADDSLOTS 7", "CLUSTER BUMPEPOCH", "EXEC"];
     let outcome = cluster[1].connect().pipeline(steps).pop().unwrap();

@@ -7,10 +7,6 @@ fn migrate(port: u16, rest: &str) -> String {
     format!("MIGRATE 127.0.0.1 {port} {rest}")
 }
 
-fn port_of(proxy: &Proxy) -> u16 {
-    proxy.address().rsplit(':').next().unwrap().parse().unwrap()
-}
-
 #[test]
 fn options_and_errors_are_as_on_valkey() {
     let target = Server::ringshard(1).with("requirepass secret").with("enable-debug-command yes").start();
@@ -66,9 +62,9 @@ fn every_type_travels_through_redis_and_valkey_and_the_deletions_are_replicated(
 fn stall_a_migrate(server: &Server, proxy: &Proxy) -> Connection {
     let mut mover = server.connect();
     mover.run("SET first 1");
-    mover.check(migrate(port_of(proxy), "first 0 60000 REPLACE"), "OK");
+    mover.check(migrate(proxy.port, "first 0 60000 REPLACE"), "OK");
     proxy.stall();
-    mover.send(migrate(port_of(proxy), "moving 0 60000"));
+    mover.send(migrate(proxy.port, "moving 0 60000"));
     wait_until("the cached connection is in use", || server.info("migrate_cached_sockets") == "0");
     mover
 }
@@ -118,7 +114,6 @@ fn a_silent_target_costs_no_key_and_a_closed_connection_is_replaced() {
     let mut client = source.connect();
     client.run("MSET a 1 b 2 c 3");
     client.check(migrate(target.port, "a 0 20000"), "OK");
-    target.kill();
     target.restart();
     client.check(migrate(target.port, "b 0 20000"), "OK");
     target.signal(Signal::Stop);

@@ -5,6 +5,7 @@ mod crashes;
 mod key_by_key;
 mod migrate;
 
+use crate::replication::wait_until_caught_up;
 use crate::support::*;
 
 /// Keys with this tag are in slot 3300, which the first of up to four masters owns.
@@ -46,11 +47,4 @@ fn stored_keys(node: &Server) -> usize {
     let keyspace = node.run("INFO keyspace");
     let count = keyspace.info_field("db0").and_then(|it| it.strip_prefix("keys=")?.split(',').next());
     count.map_or(0, |count| count.parse().unwrap())
-}
-
-#[track_caller]
-fn await_replica(master: &Server, replica: &Server) {
-    let offset = |node: &Server, field| node.info(field).parse::<u64>().unwrap();
-    let goal = offset(master, "master_repl_offset");
-    wait_until("the replica has caught up", || offset(replica, "slave_repl_offset") >= goal);
 }

@@ -80,12 +80,13 @@ fn checks_follow_the_state_of_the_node() {
     let answers =
         |path, status, text: &str| wait_until(text, || get(port, path) == (status, format!("{text}\n")));
     answers("/ready", 200, "ok");
-    client.send("DEBUG SLEEP 1.5");
-    client.send("CONFIG SET busy-reply-threshold 10");
+    client.send("DEBUG SLEEP 4");
     answers("/health", 503, "a shard is stuck");
-    (0..2).for_each(|_| client.expect("OK"));
+    client.expect("OK");
     answers("/health", 200, "ok");
 
+    // Otherwise the script would soon count as a stuck shard.
+    client.run("CONFIG SET cluster-watchdog-timeout 600000 busy-reply-threshold 10");
     client.send("EVAL 'while true do end' 0");
     answers("/ready", 503, "a script has run for too long");
     server.run("SCRIPT KILL");

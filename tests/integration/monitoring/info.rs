@@ -49,7 +49,7 @@ fn resetstat_clears_counts_and_keeps_state() {
             "DEBUG POPULATE 100 big 100000",
         ]);
         client.run("FLUSHALL");
-        wait_until("the values are freed", || figure(&mut client, "used_memory") < 9e6);
+        wait_until("the values are freed", || client.info("lazyfree_pending_objects") == "0");
         wait_until("the client blocks", || client.info("blocked_clients") == "1");
         let changes = client.info("rdb_changes_since_last_save");
         client.check("CONFIG RESETSTAT", "OK");
@@ -150,7 +150,8 @@ fn memory_is_accounted_for_and_given_back() {
 
         client.run("FLUSHALL");
         wait_until("the pages are given back", || figure(&mut client, "used_memory_rss") < resident - 60e6);
-        assert!(figure(&mut client, "used_memory_peak") > 80e6 && figure(&mut client, "used_memory") < 10e6);
+        wait_until("the values are freed", || figure(&mut client, "used_memory") < 10e6);
+        assert!(figure(&mut client, "used_memory_peak") > 80e6);
         assert!(client.text("MEMORY DOCTOR").contains("at the peak"));
         assert!(client.text("MEMORY MALLOC-STATS").contains("shard 0: "));
         client.check("MEMORY PURGE", "OK");

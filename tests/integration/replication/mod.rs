@@ -7,9 +7,8 @@ mod syncs;
 use crate::differential::{Generator, assert_same_data};
 use crate::support::*;
 
-/// A server that starts a full sync without waiting for more replicas.
 pub fn node(shards: usize) -> Spec {
-    Server::ringshard(shards).with("repl-diskless-sync-delay 0")
+    Server::ringshard(shards)
 }
 
 pub fn follow(replica: &Server, master_port: u16) {
@@ -18,7 +17,9 @@ pub fn follow(replica: &Server, master_port: u16) {
 
 pub fn replica_of(master: &Server, spec: Spec) -> Server {
     let replica = spec.with(&format!("replicaof 127.0.0.1 {}", master.port)).start();
+    assert_eq!(replica.info("role"), "slave", "it answered before it had taken up its role");
     wait_until_caught_up(master, &replica);
+    master.connect().wait_until_online(replica.port);
     replica
 }
 
@@ -81,12 +82,11 @@ pub fn fill_with_every_type(server: &Server, prefix: &str) {
 
 #[test]
 fn data_passes_between_ringshard_redis_and_valkey_by_full_sync_and_by_stream() {
-    let redis = || Server::redis().with("repl-diskless-sync-delay 0");
     let on_disk = |spec: Spec| spec.with("repl-diskless-sync no");
     for chain in [
-        vec![redis(), node(4), Server::valkey()],
+        vec![Server::redis(), node(4), Server::valkey()],
         vec![on_disk(Server::valkey()), node(1)],
-        vec![node(4), redis()],
+        vec![node(4), Server::redis()],
     ] {
         let mut servers = vec![chain[0].start()];
         fill_with_every_type(&servers[0], "before");

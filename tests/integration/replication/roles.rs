@@ -143,7 +143,6 @@ fn role_and_info_have_redis_shapes() {
     let describe = |spec: Spec| {
         let master = spec.start();
         let replica = replica_of(&master, spec);
-        wait_until("the replica is online", || master.info("slave0").contains("state=online"));
         let without_digits = |text: String| text.split(char::is_numeric).collect::<String>();
         [&master, &replica].map(|server| {
             let report = server.connect().text("INFO replication");
@@ -152,7 +151,7 @@ fn role_and_info_have_redis_shapes() {
             (fields, without_digits(server.run("ROLE").to_string()))
         })
     };
-    assert_eq!(describe(node(4)), describe(Server::redis().with("repl-diskless-sync-delay 0")));
+    assert_eq!(describe(node(4)), describe(Server::redis()));
 }
 
 #[test]

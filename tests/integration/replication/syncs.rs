@@ -7,11 +7,10 @@ use super::*;
 
 #[test]
 fn a_cut_link_resumes_without_a_full_sync() {
-    let redis = Server::redis().with("repl-diskless-sync-delay 0");
-    for (master, replica) in [(node(4), node(1)), (node(1), redis), (Server::valkey(), node(4))] {
+    for (master, replica) in [(node(4), node(1)), (node(1), Server::redis()), (Server::valkey(), node(4))] {
         let (master, replica) = (master.start(), replica.start());
         let proxy = Proxy::to(master.port);
-        follow(&replica, proxy.address().rsplit(':').next().unwrap().parse().unwrap());
+        follow(&replica, proxy.port);
         wait_until_caught_up(&master, &replica);
         let mut client = master.connect();
         client.pipeline(["SELECT 3", "INCR n"]);

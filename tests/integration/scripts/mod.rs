@@ -87,7 +87,7 @@ fn libraries_and_the_effects_of_scripts_survive_a_restart() {
 
 #[test]
 fn libraries_and_effects_reach_replicas_by_sync_and_by_stream() {
-    let master = Server::redis().with("repl-diskless-sync-delay 0").start();
+    let master = Server::redis().start();
     master.run(format!("FUNCTION LOAD {LIBRARY}"));
     let middle = replica_of(&master, node(4));
     middle.run("REPLICAOF NO ONE");

@@ -172,8 +172,8 @@ fn sentinels_reach_servers_and_each_other_over_tls() {
 #[test]
 fn replication_runs_over_tls_in_both_directions() {
     let certificates = Certificates::new();
-    let redis = || Server::redis().with("repl-diskless-sync-delay 0");
-    for (master, replica) in [(crate::replication::node(4), redis()), (redis(), crate::replication::node(4))]
+    for (master, replica) in
+        [(Server::ringshard(4), Server::redis()), (Server::redis(), Server::ringshard(4))]
     {
         let ports = Ports::reserve(2);
         let master = certificates.secure(master, ports.first()).start();

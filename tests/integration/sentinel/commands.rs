@@ -106,11 +106,14 @@ fn replies_and_errors_are_valkey_s() {
          SENTINEL MASTERS"
     );
     for protocol in [2, 3] {
-        let sentinels = [RINGSHARD, Kind::Valkey].map(|kind| Spec::from(kind).sentinel("").start());
-        let mut connections = sentinels.each_ref().map(Server::connect);
-        connections.iter_mut().for_each(|connection| drop(connection.run(request!["HELLO", protocol])));
-        for line in script.lines() {
-            let [ours, theirs] = connections.each_mut().map(|connection| connection.call(line));
+        // One after the other, or they could meet through the master and count each other.
+        let [ours, theirs] = [RINGSHARD, Kind::Valkey].map(|kind| {
+            let sentinel = Spec::from(kind).sentinel("").start();
+            let mut connection = sentinel.connect();
+            connection.run(request!["HELLO", protocol]);
+            script.lines().map(|line| connection.call(line)).collect::<Vec<_>>()
+        });
+        for (line, (ours, theirs)) in script.lines().zip(ours.iter().zip(theirs)) {
             let theirs = format!("{theirs:?}").replace("primary", "master");
             assert_eq!(format!("{ours:?}"), theirs, "{}", line.trim());
         }

@@ -18,7 +18,7 @@ fn survives_a_crash(mut deployment: Deployment) {
     deployment.write_everywhere(master, "after");
     let new_role = format!("replicaof 127.0.0.1 {}", deployment.servers[master].port);
     for (index, server) in deployment.servers.iter().enumerate() {
-        server.connect().check("GET before", "'kept'");
+        assert_eq!(ask(server, "GET before"), Value::bulk("kept"));
         let file = file_text(server, "server.conf");
         assert!(file.starts_with("# Mine.\n"), "{file}");
         assert_eq!(file.contains(&new_role), index != master, "{file}");
@@ -59,6 +59,10 @@ fn a_failover_announces_its_steps_in_redis_s_words() {
     let [ours, theirs] = [RINGSHARD, Kind::Redis].map(|kind| {
         let mut deployment = Deployment::start(&[Kind::Redis; 3], &[kind]);
         deployment.servers[1].run("CONFIG SET replica-priority 1");
+        wait_until("the sentinel knows the priority", || {
+            let replicas = deployment.sentinels[0].run("SENTINEL REPLICAS m");
+            replicas.items().iter().any(|replica| field(replica, "slave-priority") == "1")
+        });
         let mut events = Events::of(&deployment.sentinels[0]);
         deployment.servers[0].kill();
         deployment.await_failover(0);
@@ -91,7 +95,9 @@ fn a_minority_never_promotes() {
     sentinel.run("SENTINEL SET m quorum 1 down-after-milliseconds 1000 failover-timeout 1000");
     events.next("-failover-abort-not-elected");
     assert_eq!(deployment.servers[1].info("role"), "slave");
-    sentinel.connect().fails("SENTINEL CKQUORUM m", "NOQUORUM 1 usable Sentinels");
+    wait_until("it has missed the other two", || {
+        sentinel.call("SENTINEL CKQUORUM m").to_string().starts_with("-NOQUORUM 1 usable Sentinels")
+    });
 }
 
 #[test]
@@ -100,7 +106,7 @@ fn a_manual_failover_waits_for_a_lagging_replica_and_loses_nothing() {
         let master = Spec::from(kind).start();
         let slow_link = Proxy::to(master.port);
         let replica = Spec::from(kind).with(&format!("replicaof 127.0.0.1 {}", slow_link.port)).start();
-        let mut deployment = Deployment { servers: vec![master, replica], sentinels: Vec::new() };
+        let mut deployment = Deployment::replicating(vec![master, replica]);
         // With a short timeout the sentinel would soon point the replica past the proxy.
         deployment.watch(&[RINGSHARD], "sentinel failover-timeout m 80000\n");
         let (old, sentinel) = (&deployment.servers[0], &deployment.sentinels[0]);
@@ -159,7 +165,7 @@ impl PythonWriter {
 }
 
 fn members(server: &Server) -> BTreeSet<i64> {
-    server.run("SMEMBERS written").items().iter().filter_map(Value::as_integer).collect()
+    ask(server, "SMEMBERS written").items().iter().filter_map(Value::as_integer).collect()
 }
 
 #[test]

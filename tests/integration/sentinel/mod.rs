@@ -30,9 +30,15 @@ impl Deployment {
         for replica in &servers[1..] {
             replica.run(format!("REPLICAOF 127.0.0.1 {}", servers[0].port));
         }
-        let deployment = Self { servers, sentinels: Vec::new() };
-        (1..deployment.servers.len()).for_each(|replica| deployment.await_replication(replica, 0));
-        deployment
+        Self::replicating(servers)
+    }
+
+    /// For servers that have been told to replicate from the first.
+    fn replicating(servers: Vec<Server>) -> Self {
+        servers[1..].iter().for_each(|replica| {
+            await_online(&mut servers[0].connect(), &mut replica.connect(), replica.port)
+        });
+        Self { servers, sentinels: Vec::new() }
     }
 
     /// Starts sentinels with `extra` in their files, and waits until they know everybody.
@@ -57,12 +63,9 @@ impl Deployment {
     fn await_replication(&self, replica: usize, master: usize) {
         let port = self.servers[master].port.to_string();
         wait_until(&format!("server {replica} replicates from server {master}"), || {
-            // Sentinels cut off a server's clients when they change its role.
-            let info = self.servers[replica].connect().client.call(&request!["INFO"]);
-            info.is_ok_and(|info| {
-                info.info_field("master_port") == Some(&port)
-                    && info.info_field("master_link_status") == Some("up")
-            })
+            let info = ask(&self.servers[replica], "INFO");
+            info.info_field("master_port") == Some(&port)
+                && info.info_field("master_link_status") == Some("up")
         });
     }
 
@@ -88,9 +91,23 @@ impl Deployment {
 
     /// Writes a key and waits until all replicas have it.
     fn write_everywhere(&self, master: usize, key: &str) {
-        self.servers[master].run(request!["SET", key, "kept"]);
-        self.servers.iter().for_each(|server| server.connect().eventually(request!["GET", key], "'kept'"));
+        assert_eq!(ask(&self.servers[master], request!["SET", key, "kept"]).to_string(), "OK");
+        for server in &self.servers {
+            wait_until("the key has arrived", || ask(server, request!["GET", key]) == Value::bulk("kept"));
+        }
     }
+}
+
+/// A server's reply. Each sentinel that gives it a role cuts off its clients, and then this connects again.
+#[track_caller]
+fn ask(server: &Server, request: impl ToRequest) -> Value {
+    wait_for("the server answers", || server.connect().client.call(&request.to_request()).ok())
+}
+
+/// A sentinel asks for a hand-over only to a replica that it has seen online in the master's report.
+fn await_online(master: &mut Connection, replica: &mut Connection, replica_port: u16) {
+    wait_until("the link is up", || replica.info("master_link_status") == "up");
+    master.wait_until_online(replica_port);
 }
 
 fn monitor_lines(port: u16, quorum: usize) -> String {

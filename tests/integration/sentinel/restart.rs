@@ -13,8 +13,10 @@ fn assert_recovered(deployment: &Deployment, master: usize) {
     deployment.await_replication(0, master);
     deployment.write_everywhere(master, "later");
     for server in &deployment.servers {
-        server.connect().check("GET precious", "'kept'");
-        server.connect().check("PING", "PONG");
+        assert_eq!(
+            ["GET precious", "PING"].map(|request| ask(server, request).to_string()),
+            ["'kept'", "PONG"]
+        );
     }
 }
 

@@ -1,7 +1,7 @@
 //! The configuration file, passwords, host names and scripts.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
 use super::*;
 
@@ -98,6 +98,9 @@ fn logs_in_to_servers_as_a_user_and_to_other_sentinels_with_its_password() {
     let master = Server::redis().config(&server_file).start();
     let replica =
         Server::redis().config(format!("{server_file}replicaof 127.0.0.1 {}\n", master.port)).start();
+    let [mut to_master, mut to_replica] = [&master, &replica].map(Server::connect);
+    [&mut to_master, &mut to_replica].into_iter().for_each(|server| server.check("AUTH root", "OK"));
+    await_online(&mut to_master, &mut to_replica, replica.port);
     let file = monitor_lines(master.port, 2)
         + "requirepass peer\nsentinel auth-user m watcher\nsentinel auth-pass m seen\n";
     let sentinels = [RINGSHARD, RINGSHARD].map(|kind| Spec::from(kind).sentinel(&file).start());
@@ -119,6 +122,7 @@ fn host_names_are_resolved_kept_in_the_file_and_announced_on_request() {
     let master = Server::redis().start();
     let replica = Server::redis().with("replica-announce-ip localhost");
     let replica = replica.with(&format!("replicaof localhost {}", master.port)).start();
+    await_online(&mut master.connect(), &mut replica.connect(), replica.port);
     let sentinel = Server::ringshard(1).sentinel("sentinel resolve-hostnames yes\n").start();
     let mut connection = sentinel.connect();
     connection.run("SENTINEL DEBUG tilt-trigger 80000");
@@ -134,10 +138,11 @@ fn host_names_are_resolved_kept_in_the_file_and_announced_on_request() {
     assert!(file_text(&sentinel, "server.conf").contains(&format!("monitor m localhost {} 1", replica.port)));
 }
 
+/// Another program makes the file: if a child forked by any test had it open for writing, it could not be run.
 fn write_script(server: &Server, name: &str, body: &str) -> String {
-    let path = server.path(name);
-    fs::write(&path, format!("#!/bin/sh\n{body}\n")).unwrap();
-    fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
+    let (draft, path) = (server.path("draft"), server.path(name));
+    fs::write(&draft, format!("#!/bin/sh\n{body}\n")).unwrap();
+    run(Command::new("install").args([&draft, &path])).success();
     path.to_str().unwrap().to_owned()
 }
 

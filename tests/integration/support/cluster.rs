@@ -1,11 +1,12 @@
 //! Clusters of any mix of Ringshard, Valkey and Redis nodes.
 
 use std::collections::BTreeSet;
+use std::fs;
 use std::ops::{Index, IndexMut};
 
 use ringshard::client::{ClusterClient, Options};
 
-use super::{PATIENCE, Server, Spec, ToRequest, Value, request, wait_until};
+use super::{Kind, PATIENCE, Server, Spec, ToRequest, Value, request, wait_until};
 
 const SLOTS: usize = 16_384;
 
@@ -31,6 +32,7 @@ impl Cluster {
         }
         (1..count).for_each(|index| cluster.introduce(index));
         cluster.wait_until_settled();
+        cluster.wait_until_saved();
         cluster
     }
 
@@ -51,14 +53,30 @@ impl Cluster {
         let replicas = masters..self.nodes.len();
         replicas.clone().for_each(|index| self.introduce(index));
         self.wait_until_settled();
-        for index in replicas.clone() {
-            self[index].run(request!["CLUSTER", "REPLICATE", self[index % masters].id()]);
+        self.replicate(replicas.map(|index| (index, index % masters)));
+        self
+    }
+
+    /// Makes the first of each pair of members a replica of the second, and waits until everybody counts on it.
+    #[track_caller]
+    pub fn replicate(&self, pairs: impl IntoIterator<Item = (usize, usize)>) {
+        let pairs: Vec<_> =
+            pairs.into_iter().map(|(replica, master)| (&self[replica], &self[master])).collect();
+        for (replica, master) in &pairs {
+            replica.run(request!["CLUSTER", "REPLICATE", master.id()]);
         }
-        for index in replicas {
-            wait_until("the replica has synchronised", || self[index].info("master_link_status") == "up");
+        for (replica, master) in &pairs {
+            wait_until("the replica has synchronised", || replica.info("master_link_status") == "up");
+            master.connect().wait_until_online(replica.port);
         }
         self.wait_until_settled();
-        self
+        // Ringshard waits for a replica, or hands over to it, only once it has heard that the replica holds data.
+        for id in pairs.iter().filter(|(replica, _)| is_ringshard(replica)).map(|(replica, _)| replica.id()) {
+            wait_until("all know that the replica holds data", || {
+                self.nodes.iter().filter(|node| is_ringshard(node)).all(|node| finds_online(node, &id))
+            });
+        }
+        self.wait_until_saved();
     }
 
     /// Adds a master without slots, and returns its index.
@@ -67,6 +85,7 @@ impl Cluster {
         self.nodes.extend(Self::unjoined([node]).nodes);
         self.introduce(self.nodes.len() - 1);
         self.wait_until_settled();
+        self.wait_until_saved();
         self.nodes.len() - 1
     }
 
@@ -84,7 +103,8 @@ impl Cluster {
         self.client().call(&request.to_request()).expect("the cluster did not answer")
     }
 
-    /// Waits until every node is in the state "ok" and all agree on the members, their roles and their slots.
+    /// Waits until every node is in the state "ok" and has a link to every other, and all agree on the members,
+    /// their roles and their slots.
     #[track_caller]
     pub fn wait_until_settled(&self) {
         self.wait_until_settled_among(0..self.nodes.len());
@@ -94,12 +114,26 @@ impl Cluster {
     #[track_caller]
     pub fn wait_until_settled_among(&self, indices: impl IntoIterator<Item = usize>) {
         let mut connections: Vec<_> = indices.into_iter().map(|index| self[index].connect()).collect();
+        let ids: Vec<_> = connections.iter_mut().map(|node| node.text("CLUSTER MYID")).collect();
+        let is_unlinked =
+            |line: &str| line.contains(" disconnected") && ids.iter().any(|id| line.starts_with(id));
         wait_until("the nodes agree and the cluster is up", || {
-            let views: BTreeSet<_> =
-                connections.iter_mut().map(|node| view(&node.text("CLUSTER NODES"))).collect();
+            let lists: Vec<_> = connections.iter_mut().map(|node| node.text("CLUSTER NODES")).collect();
             let mut states = connections.iter_mut().map(|node| node.run("CLUSTER INFO"));
-            views.len() == 1 && states.all(|info| info.info_field("cluster_state") == Some("ok"))
+            lists.iter().all(|list| view(list) == view(&lists[0]) && !list.lines().any(is_unlinked))
+                && states.all(|info| info.info_field("cluster_state") == Some("ok"))
         });
+    }
+
+    /// Ringshard saves what it hears of other nodes in the background, so a kill could undo it.
+    #[track_caller]
+    fn wait_until_saved(&self) {
+        for node in self.nodes.iter().filter(|node| is_ringshard(node)) {
+            wait_until("nodes.conf is up to date", || {
+                let saved = fs::read_to_string(node.path("nodes.conf")).unwrap();
+                view(&saved) == view(&node.connect().text("CLUSTER NODES"))
+            });
+        }
     }
 
     /// Meeting every earlier node is quicker than waiting for gossip.
@@ -110,13 +144,24 @@ impl Cluster {
     }
 }
 
-/// Each node's id, master and slots, from CLUSTER NODES.
+fn is_ringshard(node: &Server) -> bool {
+    matches!(node.spec.kind, Kind::Ringshard(_))
+}
+
+fn finds_online(viewer: &Server, id: &str) -> bool {
+    let shards = viewer.run("CLUSTER SHARDS");
+    let mut members = shards.items().iter().filter_map(|shard| shard.get("nodes")).flat_map(Value::items);
+    members
+        .any(|member| ["id", "health"].map(|name| member.get(name)?.as_str()) == [Some(id), Some("online")])
+}
+
+/// Each node's id, master and slots, from CLUSTER NODES or nodes.conf.
 fn view(nodes: &str) -> BTreeSet<String> {
     let summary = |line: &str| {
         let fields: Vec<_> = line.split(' ').filter(|field| !field.starts_with('[')).collect();
         format!("{} {} {}", fields[0], fields[3], fields[8..].join(" "))
     };
-    nodes.lines().map(summary).collect()
+    nodes.lines().filter(|line| !line.starts_with("vars ")).map(summary).collect()
 }
 
 impl Index<usize> for Cluster {

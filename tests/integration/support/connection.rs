@@ -110,6 +110,19 @@ impl Connection {
         self.run("INFO everything").info_field(field).unwrap_or_default().to_owned()
     }
 
+    /// Waits until this master counts the replica on `port`, whose link is up already, as online.
+    ///
+    /// Redis and Valkey do that only once their timer has found the snapshot's child gone. Until then they refuse to
+    /// hand over to the replica, and Valkey does not tell it of `CLUSTER SETSLOT`.
+    #[track_caller]
+    pub fn wait_until_online(&mut self, port: u16) {
+        let is_syncing =
+            |line: &str| line.contains(&format!(",port={port},")) && !line.contains(",state=online,");
+        wait_until("the master counts the replica as online", || {
+            !self.text("INFO replication").lines().any(is_syncing)
+        });
+    }
+
     #[track_caller]
     pub fn pipeline(&mut self, requests: impl IntoIterator<Item: ToRequest>) -> Vec<Value> {
         let requests: Vec<_> = requests.into_iter().map(|request| request.to_request()).collect();

@@ -1,9 +1,12 @@
 //! Loopback ports that no other test, in this process or another, will be given.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::io::ErrorKind;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{self, UnixDatagram};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use socket2::{Domain, Socket, Type};
 
@@ -21,7 +24,7 @@ pub struct Ports {
 impl Ports {
     pub fn reserve(count: u16) -> Self {
         let attempt = |_| {
-            let first = fastrand::u16(CLIENT_PORTS.start..CLIENT_PORTS.end - count);
+            let first = next_in_turn(count);
             let locks = (first..first + count).map(lock).collect::<Option<_>>()?;
             Some(Self { first, locks }).filter(Self::are_free)
         };
@@ -38,8 +41,17 @@ impl Ports {
 
     /// Whether nothing listens on any of the ports.
     pub fn are_free(&self) -> bool {
-        self.all().all(|port| can_bind(port) && can_bind(port + BUS_OFFSET))
+        let hosts: [IpAddr; 2] = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+        let mut ports = self.all().flat_map(|port| [port, port + BUS_OFFSET]);
+        !ports.any(|port| hosts.into_iter().any(|host| is_in_use((host, port).into())))
     }
+}
+
+/// A port is given out again as late as possible, since the peers of its last owner may still be dialling it.
+fn next_in_turn(count: u16) -> u16 {
+    static TURN: LazyLock<AtomicUsize> = LazyLock::new(|| fastrand::usize(..CLIENT_PORTS.len()).into());
+    let offset = TURN.fetch_add(count.into(), Relaxed) % CLIENT_PORTS.len();
+    (CLIENT_PORTS.start + offset as u16).min(CLIENT_PORTS.end - count)
 }
 
 fn lock(port: u16) -> Option<UnixDatagram> {
@@ -48,8 +60,11 @@ fn lock(port: u16) -> Option<UnixDatagram> {
 }
 
 /// The probe never listens: a copy of it in a child forked meanwhile must not keep a server from binding.
-fn can_bind(port: u16) -> bool {
-    let probe = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-    probe.set_reuse_address(true).unwrap();
-    probe.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, port)).into()).is_ok()
+fn is_in_use(address: SocketAddr) -> bool {
+    let bound = Socket::new(Domain::for_address(address), Type::STREAM, None).and_then(|probe| {
+        probe.set_reuse_address(true)?;
+        probe.bind(&address.into())
+    });
+    // Any other error means that the host has no IPv6.
+    bound.is_err_and(|error| error.kind() == ErrorKind::AddrInUse)
 }

@@ -2,11 +2,12 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::mem::{self, MaybeUninit};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::LazyLock;
 use std::sync::mpsc::{self, Sender};
-use std::{mem, thread};
+use std::thread;
 
 use tempfile::NamedTempFile;
 
@@ -17,7 +18,6 @@ const LINES_SHOWN_ON_FAILURE: usize = 40;
 #[derive(Debug, Clone, Copy)]
 #[repr(i32)]
 pub enum Signal {
-    Hangup = libc::SIGHUP,
     Interrupt = libc::SIGINT,
     Kill = libc::SIGKILL,
     Terminate = libc::SIGTERM,
@@ -71,8 +71,20 @@ impl Process {
         self.child.id()
     }
 
+    /// After [`Signal::Stop`], every thread has stopped.
     pub fn signal(&self, signal: Signal) {
         signal.send_to(self.pid());
+        if matches!(signal, Signal::Stop) {
+            self.wait_until_stopped();
+        }
+    }
+
+    /// The other threads go on serving until the one that got the signal has had a turn on a CPU.
+    fn wait_until_stopped(&self) {
+        let (mut news, events) = (MaybeUninit::uninit(), libc::WSTOPPED | libc::WEXITED | libc::WNOWAIT);
+        // SAFETY: the pointer is to room for one `siginfo_t`.
+        let outcome = unsafe { libc::waitid(libc::P_PID, self.pid(), news.as_mut_ptr(), events) };
+        assert_eq!(outcome, 0, "cannot wait for {}: {}", self.name, io::Error::last_os_error());
     }
 
     pub fn type_in(&mut self, text: &str) {

@@ -27,7 +27,7 @@ pub enum Kind {
     Redis,
 }
 
-/// How to start a server. Unless told otherwise it saves no snapshots and allows DEBUG.
+/// How to start a server. Unless told otherwise it saves no snapshots, allows DEBUG and starts full syncs at once.
 #[derive(Clone)]
 pub struct Spec {
     pub kind: Kind,
@@ -43,10 +43,10 @@ type Adjustment = Arc<dyn Fn(&mut Command) + Send + Sync>;
 impl From<Kind> for Spec {
     fn from(kind: Kind) -> Self {
         let spec = Self { kind, directives: Vec::new(), files: Vec::new(), sentinel: false, adjust: None };
-        let spec = spec.with("save ''").with("enable-debug-command yes");
+        let spec = spec.with("save ''").with("enable-debug-command yes").with("repl-diskless-sync-delay 0");
         match kind {
             Kind::Ringshard(_) => spec,
-            Kind::Redis => spec.with("bind 127.0.0.1").with("repl-diskless-sync-delay 0"),
+            Kind::Redis => spec.with("bind 127.0.0.1"),
             Kind::Valkey => Self { kind, ..Kind::Redis.into() }.with("extended-redis-compatibility yes"),
         }
     }
@@ -223,9 +223,11 @@ impl Server {
         self.process.signal(signal);
     }
 
-    /// Sends SIGKILL and waits for the process to be gone.
+    /// Sends SIGKILL and waits for the process and its listeners to be gone.
     pub fn kill(&mut self) {
         self.process.kill();
+        // The kernel tears down a dead process's rings, and the sockets they hold, in the background.
+        wait_until("the port is released", || self.ports.are_free());
     }
 
     /// Sends SIGTERM and waits for the process to end.
@@ -252,8 +254,6 @@ impl Server {
     #[track_caller]
     pub fn respawn(&mut self) {
         self.kill();
-        // The kernel tears down a dead process's rings, and the sockets they hold, in the background.
-        wait_until("the port is released", || self.ports.are_free());
         self.process = Process::spawn(&mut self.spec.command(self.folder.path(), self.port));
     }
 

@@ -24,6 +24,7 @@ pub struct Writer {
 #[derive(Default)]
 struct Shared {
     stop: AtomicBool,
+    begun: AtomicU64,
     acknowledged: AtomicU64,
 }
 
@@ -58,6 +59,11 @@ impl Writer {
         wait_until("more writes are acknowledged", || self.shared.acknowledged.load(Relaxed) >= goal);
     }
 
+    /// The writes from this number on have not been sent yet.
+    pub fn begun(&self) -> u64 {
+        self.shared.begun.load(Relaxed)
+    }
+
     pub fn stop(mut self) -> Record {
         self.shared.stop.store(true, Relaxed);
         self.thread.take().unwrap().join().unwrap()
@@ -73,6 +79,7 @@ impl Drop for Writer {
 fn write(mut client: ClusterClient, shared: &Shared) -> Record {
     let mut record = Record::default();
     for number in (0..).take_while(|_| !shared.stop.load(Relaxed)) {
+        shared.begun.store(number + 1, Relaxed);
         match client.call(&request!["APPEND", key(number), format!("{number} ")]) {
             Ok(Value::Integer(_)) => {
                 record.acknowledged.insert(number, Instant::now());
