@@ -9,6 +9,8 @@ pub struct Slot(u16);
 
 impl Slot {
     pub const COUNT: usize = 16_384;
+    /// So many slots in a row have the same home.
+    pub const RUN: usize = 16;
 
     /// The slot with this number, if there is one.
     pub fn new(number: impl TryInto<u16>) -> Option<Slot> {
@@ -35,6 +37,13 @@ impl Slot {
     pub fn index(self) -> usize {
         // The mask changes nothing, but lets the compiler drop bounds checks.
         usize::from(self.0) & (Self::COUNT - 1)
+    }
+
+    /// The core that the slot starts out on. Slots are dealt in short runs, so that any range is spread evenly.
+    ///
+    /// Other nodes go by this to name a core's port, so it is part of the protocol.
+    pub fn home_among(self, cores: usize) -> usize {
+        self.index() / Self::RUN % cores
     }
 
     pub fn next(self) -> Option<Slot> {

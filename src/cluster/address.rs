@@ -1,6 +1,9 @@
 //! Where a node is reached, by other nodes and by clients.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+
+use crate::slot::Slot;
 
 /// The distance from a client port to its bus port, unless `cluster-port` says otherwise.
 pub const BUS_PORT_OFFSET: u16 = 10_000;
@@ -40,6 +43,30 @@ pub struct Names {
     pub client_ipv6: Option<Ipv6Addr>,
     pub client_port: Option<u16>,
     pub client_tls_port: Option<u16>,
+    /// With `port-per-core`. They are not saved, since they may differ after a restart.
+    pub core_ports: Option<CorePorts>,
+}
+
+/// The ports on which a node's cores listen, in their order. There is at least one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CorePorts {
+    ports: Arc<[u16]>,
+    tls: bool,
+}
+
+impl CorePorts {
+    pub fn new(ports: &[u16], tls: bool) -> Option<CorePorts> {
+        let is_valid = (1..=usize::from(u8::MAX)).contains(&ports.len()) && !ports.contains(&0);
+        is_valid.then(|| CorePorts { ports: ports.into(), tls })
+    }
+
+    pub fn ports(&self) -> &[u16] {
+        &self.ports
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.tls
+    }
 }
 
 impl Names {
@@ -85,6 +112,14 @@ impl Viewer {
     pub fn port(self, address: &Address, names: &Names) -> u16 {
         let announced = if self.tls { names.client_tls_port } else { names.client_port };
         announced.unwrap_or(address.client_port(self.tls))
+    }
+
+    /// The port of the core that has the slot, or else the node's.
+    pub fn port_for(self, slot: Slot, address: &Address, names: &Names) -> u16 {
+        match &names.core_ports {
+            Some(CorePorts { ports, tls }) if *tls == self.tls => ports[slot.home_among(ports.len())],
+            _ => self.port(address, names),
+        }
     }
 
     pub fn endpoint(self, kind: EndpointKind, address: &Address, names: &Names) -> String {

@@ -19,7 +19,7 @@ mod topology;
 pub mod wire;
 
 pub use action::{Action, Data, Event, Restored};
-pub use address::{Address, BUS_PORT_OFFSET, EndpointKind, Names, Viewer};
+pub use address::{Address, BUS_PORT_OFFSET, CorePorts, EndpointKind, Names, Viewer};
 pub use id::{Epoch, LinkId, NodeId};
 pub use machine::{Cluster, FailoverMode, LinkInfo, Refusal, Reset, Traffic};
 pub use node::{Health, MAX_NODES, Node};

@@ -161,8 +161,8 @@ impl Topology {
 
 impl Member {
     /// `host:port` as it stands in a MOVED or ASK reply.
-    pub fn redirect_target(&self, kind: EndpointKind, viewer: Viewer) -> String {
+    pub fn redirect_target(&self, slot: Slot, kind: EndpointKind, viewer: Viewer) -> String {
         let host = viewer.endpoint(kind, &self.address, &self.names);
-        format!("{host}:{}", viewer.port(&self.address, &self.names))
+        format!("{host}:{}", viewer.port_for(slot, &self.address, &self.names))
     }
 }

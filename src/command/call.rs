@@ -28,6 +28,8 @@ bitflags::bitflags! {
         const REPLAYED = 1 << 3;
         const IN_TRANSACTION = 1 << 4;
         const IN_SCRIPT = 1 << 5;
+        /// It came by its core's own port, which cluster clients take for a master of its own.
+        const BY_CORE_PORT = 1 << 6;
         /// A further piece of a command that was split by key, and is counted already.
         const FURTHER_PIECE = 1 << 8;
         /// It brings the data of an atomic migration, to slots that are still hidden.
@@ -57,6 +59,11 @@ pub struct Caller {
 }
 
 impl Caller {
+    /// The one shard whose keys it is told of by commands that clients send to every master, if not all.
+    pub fn listed_shard(&self) -> Option<ShardId> {
+        self.flags.contains(CallerFlags::BY_CORE_PORT).then_some(self.client.shard)
+    }
+
     pub fn may_block(&self) -> bool {
         !self.flags.intersects(CallerFlags::IN_TRANSACTION | CallerFlags::IN_SCRIPT | CallerFlags::REPLAYED)
     }

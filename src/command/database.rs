@@ -91,7 +91,8 @@ pub const COMMANDS: &[Command] = &[
 fn keys(call: &mut Call) -> Result {
     let (pattern, start) = (call.args.get(1), call.reply.mark());
     let mut count = 0;
-    for key in call.db.entries().map(Keyed::key).filter(|key| matches(pattern, key)) {
+    for key in call.db.entries(call.caller.listed_shard()).map(Keyed::key).filter(|key| matches(pattern, key))
+    {
         call.reply.bulk(key);
         count += 1;
     }
@@ -117,7 +118,7 @@ fn scan(call: &mut Call) -> Result {
         }
     }
     let mut found = Vec::new();
-    let next = call.db.scan(cursor, count, |entry| {
+    let next = call.db.scan(call.caller.listed_shard(), cursor, count, |entry| {
         if kind.is_none_or(|kind| entry.kind() == kind) && matches(pattern, entry.key()) {
             found.push(entry.key());
         }
@@ -134,12 +135,12 @@ fn matches(pattern: &[u8], key: &[u8]) -> bool {
 }
 
 fn randomkey(call: &mut Call) -> Result {
-    call.reply.bulk_or_null(call.db.random_key());
+    call.reply.bulk_or_null(call.db.random_key(call.caller.listed_shard()));
     Ok(())
 }
 
 fn dbsize(call: &mut Call) -> Result {
-    call.reply.integer(call.db.visible_key_count());
+    call.reply.integer(call.db.visible_key_count(call.caller.listed_shard()));
     Ok(())
 }
 

@@ -39,7 +39,7 @@ pub use call::{Call, Caller, CallerFlags, ClientRef};
 pub use error::{Error, Result};
 pub use keys::{Begin, Find, FoundKey, FoundKeys, KeyFlags, KeySpec};
 pub use object::{MEMORY_USAGE, encoding_of};
-pub use registry::{Registered, Registry};
+pub use registry::{NameCache, Registered, Registry};
 pub use sort::option_reading_any_key as sort_option_reading_any_key;
 pub use spec::{Categories, Command, Flags, Group, Handler, Merge, Reach, Scope};
 pub use syntax::{Argument, Shape};

@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use hashbrown::HashTable;
 
-use super::{Args, Begin, Categories, Command, Error, Find, Flags, FoundKeys, Handler, Result};
+use super::{Args, Begin, Categories, Command, Error, Find, Flags, FoundKeys, Handler, Reach, Result};
 use crate::resp::Reply;
 
 /// A command or subcommand as the node serves it.
@@ -17,6 +17,8 @@ pub struct Registered {
     pub children: Vec<Registered>,
     /// The argument that is its one key, if it is that simple.
     pub only_key: Option<usize>,
+    /// It has such a key, needs nothing but the data, and never waits.
+    pub is_plain: bool,
 }
 
 impl Deref for Registered {
@@ -119,6 +121,36 @@ impl Registry {
     }
 }
 
+/// Remembers short names as clients spell them, which saves changing their case and searching.
+pub struct NameCache([(u64, Option<&'static Registered>); 64]);
+
+impl Default for NameCache {
+    fn default() -> NameCache {
+        NameCache([(0, None); 64])
+    }
+}
+
+impl NameCache {
+    /// As [`Registry::resolve`].
+    #[inline(always)]
+    pub fn resolve(&mut self, registry: &'static Registry, args: Args) -> Option<&'static Registered> {
+        let name = *args.0.first()?;
+        let spelling = match (name, name.first_chunk(), name.last_chunk()) {
+            (&[first, second, third], ..) => u64::from(u32::from_le_bytes([first, second, third, 0])),
+            (_, Some(&head), Some(&tail)) if name.len() < 8 => {
+                u64::from(u32::from_le_bytes(head))
+                    | u64::from(u32::from_le_bytes(tail)) << (8 * (name.len() - 4))
+            }
+            _ => return registry.resolve(args).ok(),
+        } | (name.len() as u64) << 56;
+        let (known, command) = &mut self.0[(spread(spelling) >> 58) as usize];
+        if *known != spelling {
+            (*known, *command) = (spelling, registry.named(name).filter(|it| it.children.is_empty()));
+        }
+        command.or_else(|| registry.resolve(args).ok())
+    }
+}
+
 impl Registered {
     pub fn child(&self, name: &[u8]) -> Option<&Registered> {
         self.children.iter().find(|child| child.name.as_bytes().eq_ignore_ascii_case(name))
@@ -162,13 +194,18 @@ fn register(mut declared: Command, parent: Option<&str>, count: &mut usize) -> R
         }
         _ => None,
     };
+    let only_key = only_key.filter(|&index| index < declared.arity.unsigned_abs() as usize);
+    let is_plain = only_key.is_some()
+        && matches!((declared.run, declared.reach), (Handler::Data(_), Reach::Keys))
+        && !declared.flags.intersects(Flags::BLOCKING | Flags::PROTECTED);
     let help = (!declared.subcommands.is_empty()).then(|| help_for(&declared));
     let subcommands = declared.subcommands.iter().copied().chain(help);
     Registered {
         id,
         full_name: parent.map_or(declared.name.into(), |parent| format!("{parent}|{}", declared.name)),
         children: subcommands.map(|child| register(child, Some(declared.name), count)).collect(),
-        only_key: only_key.filter(|&index| index < declared.arity.unsigned_abs() as usize),
+        only_key,
+        is_plain,
         declared,
     }
 }

@@ -26,6 +26,22 @@ directives! {
     Fixed cpus: Option<Vec<usize>> = "", Optional(CpuList);
     Live spin_before_sleep: u64 = "50", Integer(0..=1_000_000);
     Live balance_cores: bool = "yes", YesNo;
+    Live move_connections: bool = "yes", YesNo;
+    Fixed port_per_core: bool = "no", YesNo;
+    /// Zero lets the kernel choose the cores' ports.
+    Fixed first_core_port: u16 = "0", PORT;
+
+    // The data rings
+    Fixed ring_sqpoll: bool = "no", YesNo;
+    Fixed ring_defer_taskrun: bool = "yes", YesNo;
+    Fixed ring_depth: u32 = "256", Integer(8..=4096);
+    Fixed ring_buffers: u16 = "512", Integer(8..=32_768);
+    Fixed ring_buffer_size: usize = "16kb", Size(512..=1 << 20);
+    Fixed ring_registered_files: bool = "no", YesNo;
+    /// In microseconds.
+    Fixed ring_busy_poll: u32 = "0", Integer(0..=10_000);
+    /// The shortest send that is not copied. Zero turns that off.
+    Fixed ring_zero_copy_send: usize = "0", SIZE;
 
     // Network
     Fixed bind: Vec<BindAddress> = "127.0.0.1 -::1", Words(Addresses);
@@ -119,6 +135,10 @@ directives! {
     /// In minutes.
     Live lfu_decay_time: u32 = "1", COUNT;
     Live active_expire_effort: u32 = "1", Integer(1..=10);
+    Live activedefrag: bool = "no", YesNo;
+    Live active_defrag_ignore_bytes: u64 = "100mb", SIZE;
+    Live active_defrag_threshold_lower: u32 = "10", Integer(0..=1000);
+    Live active_defrag_cycle_max: u32 = "25", Integer(1..=99);
 
     // Snapshots
     Live save: Vec<SaveRule> = "3600 1 300 100 60 10000", Words(SaveRules);
@@ -206,12 +226,8 @@ directives! {
     Live latency_tracking_info_percentiles: Vec<f64> = "50 99 99.9", Words(Percentiles);
 
     // No meaning here; docs/configuration.md says why.
-    Ignored activedefrag: bool = "no", YesNo;
     Ignored active_defrag_cycle_min: u32 = "1", Integer(1..=99);
-    Ignored active_defrag_cycle_max: u32 = "25", Integer(1..=99);
-    Ignored active_defrag_ignore_bytes: u64 = "100mb", SIZE;
     Ignored active_defrag_max_scan_fields: u64 = "1000", BIG_COUNT;
-    Ignored active_defrag_threshold_lower: u32 = "10", Integer(0..=1000);
     Ignored active_defrag_threshold_upper: u32 = "100", Integer(0..=1000);
     Ignored jemalloc_bg_thread: bool = "yes", YesNo;
     Ignored activerehashing: bool = "yes", YesNo;

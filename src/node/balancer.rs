@@ -120,7 +120,9 @@ pub(super) fn keep_balanced(node: &'static Node) {
         let served = node.served_slots();
         let slots = node.balancer.measure(&served);
         let is_settled = std::mem::replace(&mut last_served, served.clone()) == served;
-        if !node.config().balance_cores || node.shards.len() == 1 || node.persistence.is_snapshotting() {
+        // Clients have been told which core's port has which slot, and no redirect would correct them.
+        let is_fixed = node.shards.len() == 1 || !node.core_ports.is_empty();
+        if !node.config().balance_cores || is_fixed || node.persistence.is_snapshotting() {
             continue;
         }
         let placement = node.placement.get();

@@ -92,7 +92,7 @@ impl Shard {
                 client.id
             );
             self.stats.evicted_clients.add(1);
-            node.clients.remove(client.id);
+            let client = node.clients.remove(client.id).unwrap_or(client);
             node.post(client.shard, move |shard, db| shard.disconnect(db, client));
         }
     }

@@ -29,6 +29,7 @@ pub struct Connection {
     pub(super) has_used_data: bool,
     /// Since when the output has been over its soft limit.
     pub(super) over_soft_limit: Option<Instant>,
+    pub(super) affinity: super::affinity::Affinity,
     pub(super) counted: super::client_memory::Counted,
 }
 
@@ -64,6 +65,7 @@ impl Connection {
             has_written: false,
             has_used_data: false,
             over_soft_limit: None,
+            affinity: Default::default(),
             counted: Default::default(),
         })
     }

@@ -22,6 +22,8 @@ pub struct ClientCard {
     pub input_bytes: AtomicUsize,
     pub output_bytes: AtomicUsize,
     pub is_blocked: AtomicBool,
+    /// It has been named in a `CLIENT TRACKING REDIRECT`, on any core.
+    pub takes_invalidations: AtomicBool,
     pub details: Mutex<ClientDetails>,
 }
 
@@ -65,7 +67,41 @@ impl Directory {
     }
 
     pub(super) fn add(&self, client: ClientRef, endpoints: Endpoints, now: UnixMs) -> Arc<ClientCard> {
+        let card = Arc::new(ClientCard::new(client, endpoints, now));
+        self.cards.lock().insert(client.id, card.clone());
+        card
+    }
+
+    /// The card of a client that has come to another core, and whether the client is still listed.
+    pub(super) fn relocate(&self, old: &ClientCard, client: ClientRef) -> (Arc<ClientCard>, bool) {
+        let details = Mutex::new(old.details.lock().clone());
+        let mut cards = self.cards.lock();
         let card = Arc::new(ClientCard {
+            last_active: old.last_active.load(Relaxed).into(),
+            last_command: old.last_command.load(Relaxed).into(),
+            takes_invalidations: old.takes_invalidations.load(Relaxed).into(),
+            details,
+            ..ClientCard::new(client, old.endpoints, old.connected)
+        });
+        let is_listed = cards.get_mut(&client.id).map(|listed| *listed = card.clone()).is_some();
+        (card, is_listed)
+    }
+
+    /// Notes that another client's invalidations go to this one.
+    pub(super) fn redirect_to(&self, id: u64) -> Option<ClientRef> {
+        let cards = self.cards.lock();
+        cards.get(&id).inspect(|card| card.takes_invalidations.store(true, Relaxed)).map(|card| card.client)
+    }
+
+    /// Returns where the client was last. One that is moving finds on arrival that it is no longer listed.
+    pub(super) fn remove(&self, id: u64) -> Option<ClientRef> {
+        self.cards.lock().remove(&id).map(|card| card.client)
+    }
+}
+
+impl ClientCard {
+    fn new(client: ClientRef, endpoints: Endpoints, now: UnixMs) -> ClientCard {
+        ClientCard {
             client,
             endpoints,
             connected: now,
@@ -74,13 +110,8 @@ impl Directory {
             input_bytes: 0.into(),
             output_bytes: 0.into(),
             is_blocked: false.into(),
+            takes_invalidations: false.into(),
             details: Mutex::default(),
-        });
-        self.cards.lock().insert(client.id, card.clone());
-        card
-    }
-
-    pub(super) fn remove(&self, id: u64) {
-        self.cards.lock().remove(&id);
+        }
     }
 }

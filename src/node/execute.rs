@@ -22,8 +22,20 @@ pub struct Request<'a> {
 impl Shard {
     /// Writes the reply, or returns the waiter that stands for it. Every shard on the request's route must be in
     /// `db`. Transactions and scripts call this for each of their commands; only they lack a session.
-    #[inline]
     pub fn execute(
+        &mut self,
+        db: &mut Db,
+        request: Request,
+        caller: &Caller,
+        reply: &mut Reply,
+        session: Option<&mut Session>,
+    ) -> Option<Arc<Waiter>> {
+        self.execute_inline(db, request, caller, reply, session)
+    }
+
+    /// [`Shard::execute`] for the hottest callers.
+    #[inline(always)]
+    pub(super) fn execute_inline(
         &mut self,
         db: &mut Db,
         request: Request,
@@ -93,7 +105,7 @@ impl Shard {
     }
 
     /// Ends a step: a whole command, transaction or script, or a piece of housekeeping.
-    #[inline]
+    #[inline(always)]
     pub fn after_command(&mut self, db: &mut Db) {
         if db.has_ready_keys {
             self.serve_waiters(db);

@@ -17,6 +17,11 @@ use crate::store::{Db, Effects, ShardId, ShardSet, Spot};
 
 /// A part's buffers are used again up to this size.
 const KEPT_BYTES: usize = 256 * 1024;
+/// A connection with this much under way on other shards waits for their replies.
+const MAX_AWAITED: usize = 4096;
+const MAX_FORWARDED_BYTES: usize = 4 << 20;
+/// Fewer where its output has a hard limit, since replies cannot be counted before they are back.
+const MAX_AWAITED_IF_LIMITED: usize = 128;
 
 /// One turn's requests for one shard. It comes back with their replies, and is then used again.
 #[derive(Default)]
@@ -166,6 +171,16 @@ impl Part {
 }
 
 impl Shard {
+    /// Whether the connection's next request may be sent on its way now.
+    #[inline]
+    pub(super) fn may_forward(&self, connection: &Connection) -> bool {
+        let awaited = connection.awaited.len();
+        awaited < MAX_AWAITED
+            && connection.forwarded_bytes < MAX_FORWARDED_BYTES
+            && (awaited < MAX_AWAITED_IF_LIMITED || self.view.output_limit(&connection.session).hard == 0)
+            && (awaited == 0 || self.may_run_ahead(connection))
+    }
+
     #[inline]
     pub(super) fn forward(
         &mut self,
@@ -302,17 +317,18 @@ impl Shard {
             return None;
         }
         db.effects.step = order.step;
-        let waiter = self.execute(db, request, &order.caller, replies, None);
+        let waiter = self.execute_inline(db, request, &order.caller, replies, None);
         self.after_command(db);
         waiter
     }
 
     /// Answers the parts that wait behind a script that has run too long, so that their clients can kill it.
     pub(super) fn refuse_parts_if_busy(&mut self, db: &mut Db) {
-        let status = self.view.status.clone();
-        let Some(error) = status.busy_error.as_ref().filter(|_| status.busy.contains(self.id)) else {
+        if !self.view.status.busy.contains(self.id) {
             return;
-        };
+        }
+        let status = self.view.status.clone();
+        let Some(error) = &status.busy_error else { return };
         for work in std::mem::take(&mut self.ordered) {
             // The other pieces of a split command may still run, and the master's commands must.
             let is_refusable =

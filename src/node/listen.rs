@@ -50,6 +50,33 @@ pub fn listen_for_clients(config: &Config) -> Result<(Vec<Socket>, Option<Socket
     Ok((listeners, config.unixsocket.as_ref().map(|path| SocketFile(config.dir.join(path)))))
 }
 
+/// With `port-per-core`, each shard's port and its listeners.
+pub fn listen_on_cores(config: &Config, shards: usize) -> Result<Vec<(u16, Vec<Socket>)>, String> {
+    /// A port that the kernel found free on one address may be taken on another.
+    const TRIES: usize = 16;
+    if config.port_per_core && !config.cluster_enabled {
+        return Err(
+            "port-per-core needs cluster-enabled yes, since only cluster clients can find the ports".into()
+        );
+    }
+    let first = config.first_core_port;
+    if config.port_per_core && first.checked_add(shards as u16 - 1).is_none() {
+        return Err(format!("first-core-port {first} leaves no room for {shards} ports; choose a lower one"));
+    }
+    let listen_on_core = |shard: u16| {
+        let port = if first == 0 { 0 } else { first + shard };
+        let try_once = || listen(config, port, "first-core-port");
+        let listeners = (1..TRIES).fold(try_once(), |outcome, _| outcome.or_else(|_| try_once()))?;
+        let port = listeners.first().and_then(port_of).ok_or("port-per-core needs an address to bind to")?;
+        Ok((port, listeners))
+    };
+    (0..shards as u16).filter(|_| config.port_per_core).map(listen_on_core).collect()
+}
+
+pub fn port_of(socket: &Socket) -> Option<u16> {
+    Some(socket.local_addr().ok()?.as_socket()?.port())
+}
+
 fn open_unix(path: &Path, config: &Config) -> io::Result<Socket> {
     // Only a socket that a dead server left behind is replaced.
     let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
@@ -66,12 +93,14 @@ fn open_unix(path: &Path, config: &Config) -> io::Result<Socket> {
     Ok(listener)
 }
 
-/// Listens on `port` of every `bind` address. `directive` names the port's setting, for the message.
-pub fn listen(config: &Config, port: u16, directive: &str) -> Result<Vec<Socket>, String> {
+/// Listens on `port`, or with zero on one free port, of every `bind` address. `directive` names the port's
+/// setting, for the message.
+pub fn listen(config: &Config, mut port: u16, directive: &str) -> Result<Vec<Socket>, String> {
     let mut listeners = Vec::new();
     for address in &config.bind {
         let error = match address.resolve(port).and_then(|address| open(address, config.tcp_backlog)) {
             Ok(listener) => {
+                port = port_of(&listener).unwrap_or(port);
                 listeners.push(listener);
                 continue;
             }

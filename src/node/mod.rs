@@ -1,19 +1,23 @@
 //! The wiring: connections, the shard loop and the control loop.
 //!
 //! A request goes through `requests` (parse), `admission` (may it run?), `route` (which shards?) and then
-//! `execute`: at once, on another shard by `forward`, or with keyspaces borrowed by `loans`.
+//! `execute`: at once, on another shard by `forward`, or with keyspaces borrowed by `loans`. `express` is a
+//! short cut through all that for the commonest requests.
 
 mod admission;
+mod affinity;
 mod balancer;
 mod bus;
 mod client_memory;
 mod commands;
+mod compaction;
 mod connection;
 mod control;
 mod diagnostics;
 mod directory;
 mod eviction;
 mod execute;
+mod express;
 mod fence;
 mod forward;
 mod listen;
@@ -84,6 +88,9 @@ pub struct Node {
     pub persistence: persistence::Persistence,
     diagnostics: diagnostics::Diagnostics,
     eviction: eviction::Eviction,
+    compactor: compaction::Compactor,
+    /// With `port-per-core`, each shard's own port.
+    pub core_ports: Box<[u16]>,
     pub run_id: String,
     pub started: Instant,
     /// Advance it after changing anything of which shards keep a copy in their `View`.

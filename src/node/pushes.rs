@@ -162,7 +162,7 @@ impl Shard {
             && self.view.status.monitored.is_empty()
     }
 
-    fn push(&mut self, db: &mut Db, client: ClientRef, push: &Push) {
+    pub(super) fn push(&mut self, db: &mut Db, client: ClientRef, push: &Push) {
         let Some(seat) = self.seats.get_mut(client.index as usize).filter(|seat| !seat.is_deaf) else {
             return;
         };

@@ -145,7 +145,7 @@ impl Shard {
     fn redirect(&self, code: &str, slot: Slot, to: &Member, caller: &Caller) -> Error {
         Error::coded(format!(
             "{code} {slot} {}",
-            to.redirect_target(self.endpoint_kind(), self.viewer(caller))
+            to.redirect_target(slot, self.endpoint_kind(), self.viewer(caller))
         ))
     }
 
@@ -161,10 +161,8 @@ impl Shard {
     pub fn viewer(&self, caller: &Caller) -> Viewer {
         let local = self.node.clients.get(caller.client.id).and_then(|card| card.endpoints.local);
         let by_default = Viewer { tls: self.view.config.tls_cluster, ipv6: false };
-        local.map_or(by_default, |local| Viewer {
-            tls: local.port() == self.view.config.tls_port,
-            ipv6: local.is_ipv6(),
-        })
+        local
+            .map_or(by_default, |local| Viewer { tls: self.is_tls_port(local.port()), ipv6: local.is_ipv6() })
     }
 
     /// A replica keeps only waiters that read, and one that blocked on a master may not be such.

@@ -12,18 +12,16 @@ use super::{ReplyMode, Request, Shard};
 use crate::command::{Args, CallerFlags, ClientRef, Error, Flags, Handler, Reach, Registered};
 use crate::resp::{Parsed, Parser, ProtocolError, RequestLimits};
 use crate::runtime::{Buffer, SocketId, clock};
-use crate::store::{Db, Spot};
+use crate::store::{Db, DbIndex, Spot, Stage};
 
 /// So many requests are parsed, and their keys prefetched, before the first of them runs.
 const BATCH_REQUESTS: usize = Db::PREFETCH_KEYS;
 const BATCH_ARGS: usize = 128;
 /// After this much of one connection's input the others have their turn.
 const BYTES_PER_TURN: usize = 64 * 1024;
-/// A connection with this much under way on other shards waits for their replies.
-const MAX_AWAITED: usize = 4096;
-const MAX_FORWARDED_BYTES: usize = 4 << 20;
-/// Fewer where its output has a hard limit, since replies cannot be counted before they are back.
-const MAX_AWAITED_IF_LIMITED: usize = 128;
+/// A key's bucket is asked for this many requests after its map, and its entry this many before it runs.
+const BUCKET_LAG: usize = 3;
+const ENTRY_LEAD: usize = 8;
 
 /// The errors that `EXEC` passes on as they are, since cluster clients act on them.
 const REDIRECTS: [&str; 5] = ["CROSSSLOT", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN"];
@@ -34,6 +32,13 @@ struct Parse {
     spot: Option<Spot>,
     args_end: usize,
     input_end: usize,
+}
+
+#[inline(always)]
+fn prefetch(db: &Db, selected: DbIndex, stage: Stage, batch: &[Parse], index: usize) {
+    if let Some(&Parse { spot: Some(spot), .. }) = batch.get(index) {
+        db.prefetch_stage(stage, selected, spot);
+    }
 }
 
 /// Whether a request has been dealt with, or is to be parsed again when the connection is woken.
@@ -208,7 +213,7 @@ impl Shard {
             };
             args.clear();
             batch.clear();
-            let mut parsed = used;
+            let (mut parsed, selected) = (used, session.caller.db);
             let obstacle = loop {
                 let first_arg = args.len();
                 match connection.parser.parse(&input[parsed..], limits, &mut args) {
@@ -217,29 +222,37 @@ impl Shard {
                 }
                 let (command, spot) = self.look_up(Args(&args[first_arg..]));
                 batch.push(Parse { command, spot, args_end: args.len(), input_end: parsed });
+                prefetch(db, selected, Stage::Map, &batch, batch.len() - 1);
+                prefetch(db, selected, Stage::Bucket, &batch, batch.len().wrapping_sub(1 + BUCKET_LAG));
                 if batch.len() == BATCH_REQUESTS || args.len() > BATCH_ARGS - 16 || parsed >= budget {
                     break None;
                 }
             };
-            if batch.len() > 1 {
-                db.prefetch(batch.iter().filter_map(|parse| Some((session.caller.db, parse.spot?))));
-            }
+            (batch.len().saturating_sub(BUCKET_LAG)..batch.len())
+                .for_each(|index| prefetch(db, selected, Stage::Bucket, &batch, index));
             if used > 0 {
                 db.now = clock::unix_ms();
             }
+            (0..ENTRY_LEAD).for_each(|index| prefetch(db, selected, Stage::Entry, &batch, index));
 
             self.stopwatch.read();
-            let mut first_arg = 0;
-            for parse in &batch {
-                let args = Args(&args[std::mem::replace(&mut first_arg, parse.args_end)..parse.args_end]);
-                let raw = &input[used..parse.input_end];
-                if !connection.can_proceed()
-                    || self.take(db, connection, parse.command, args, parse.spot, raw) == Flow::Left
-                {
-                    connection.parser = Default::default();
-                    return used;
+            let (args, batch) = (&args[..], &batch[..]);
+            let (mut first_arg, mut is_ordinary) = (0, self.is_ordinary(connection));
+            for (index, &Parse { command, spot, args_end, input_end }) in batch.iter().enumerate() {
+                prefetch(db, selected, Stage::Entry, batch, index + ENTRY_LEAD);
+                let args = Args(&args[std::mem::replace(&mut first_arg, args_end)..args_end]);
+                let request = command.filter(|_| is_ordinary).map(|command| Request { command, args, spot });
+                if !request.is_some_and(|request| self.take_express(db, connection, request)) {
+                    if !connection.can_proceed()
+                        || self.take(db, connection, command, args, spot, &input[used..input_end])
+                            == Flow::Left
+                    {
+                        connection.parser = Default::default();
+                        return used;
+                    }
+                    is_ordinary = self.is_ordinary(connection);
                 }
-                used = parse.input_end;
+                used = input_end;
             }
             match obstacle {
                 Some(Ok(Parsed::Incomplete)) => break,
@@ -261,11 +274,14 @@ impl Shard {
         used
     }
 
-    #[inline]
-    fn look_up(&self, args: Args) -> (Option<&'static Registered>, Option<Spot>) {
-        let command = (args.count() > 0).then(|| self.node.commands.resolve(args).ok()).flatten();
-        let command = command.filter(|command| command.accepts(args));
-        (command, command.and_then(|command| command.only_key).map(|index| Spot::of(args.get(index))))
+    #[inline(always)]
+    fn look_up(&mut self, args: Args) -> (Option<&'static Registered>, Option<Spot>) {
+        match self.names.resolve(&self.node.commands, args) {
+            Some(command) if command.accepts(args) => {
+                (Some(command), command.only_key.map(|index| Spot::of(args.get(index))))
+            }
+            _ => (None, None),
+        }
     }
 
     #[cold]
@@ -287,7 +303,6 @@ impl Shard {
     }
 
     /// Sees one request on its way, and keeps the per-request state of the session.
-    #[inline]
     fn take(
         &mut self,
         db: &mut Db,
@@ -365,6 +380,7 @@ impl Shard {
             session.last_write = LastWrite::Recent;
         }
         self.sample_load(|| request.spot.map(|spot| spot.slot).or(route.slot));
+        route.shards.only().inspect(|&owner| connection.affinity.note(owner));
         let is_next = connection.awaited.is_empty();
         if session.transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
             return self.queue(db, connection, request, route);
@@ -373,14 +389,7 @@ impl Shard {
             self.run_here(db, connection, request, route);
             return Flow::Taken;
         }
-        let has_room = connection.awaited.len() < MAX_AWAITED
-            && connection.forwarded_bytes < MAX_FORWARDED_BYTES
-            && (connection.awaited.len() < MAX_AWAITED_IF_LIMITED
-                || self.view.output_limit(&connection.session).hard == 0);
-        if has_room
-            && (is_next || self.may_run_ahead(connection))
-            && !matches!(command.run, Handler::Session(_))
-        {
+        if self.may_forward(connection) && !matches!(command.run, Handler::Session(_)) {
             if let Some(owner) = route.shards.only() {
                 self.forward(connection, owner, request, route.slot);
                 // Whether it blocks is known only from its answer.

@@ -154,17 +154,18 @@ impl Shard {
 
     fn review_sessions(&mut self, db: &mut Db) {
         self.renew_view(db);
-        let users = self.view.users.clone();
-        for index in 0..self.seats.len() {
-            let Some(connection) = &mut self.seats[index].connection else { continue };
-            let session = &mut connection.session;
-            session.is_authenticated |= users.default_user().is_open();
-            // One that deleted its own user is leaving already, with its reply.
-            let user = users.by_id(session.caller.user);
-            if user.is_none_or(|user| !session.may_stay_subscribed(user)) && !session.is_quitting {
-                let client = session.caller.client;
-                self.disconnect(db, client);
-            }
+        (0..self.seats.len()).for_each(|index| self.review_session(db, index));
+    }
+
+    pub(super) fn review_session(&mut self, db: &mut Db, seat: usize) {
+        let Some(connection) = &mut self.seats[seat].connection else { return };
+        let (session, users) = (&mut connection.session, &self.view.users);
+        session.is_authenticated |= users.default_user().is_open();
+        // One that deleted its own user is leaving already, with its reply.
+        let user = users.by_id(session.caller.user);
+        if user.is_none_or(|user| !session.may_stay_subscribed(user)) && !session.is_quitting {
+            let client = session.caller.client;
+            self.disconnect(db, client);
         }
     }
 }

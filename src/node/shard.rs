@@ -59,6 +59,9 @@ pub struct Shard {
     pub view: View,
     pub stats: &'static ShardStats,
     pub(super) ring: DataRing,
+    /// So many of the ring's listeners, the first ones, are on this core's own port.
+    pub(super) own_listeners: usize,
+    pub(super) names: crate::command::NameCache,
     pub(super) seats: Vec<Seat>,
     pub(super) arrivals: VecDeque<(SocketId, Buffer)>,
     pub(super) woken: VecDeque<SocketId>,
@@ -98,13 +101,20 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub(super) fn new(node: &'static Node, keyspace: Box<Keyspace>, ring: DataRing) -> Shard {
+    pub(super) fn new(
+        node: &'static Node,
+        keyspace: Box<Keyspace>,
+        ring: DataRing,
+        own_listeners: usize,
+    ) -> Shard {
         Shard {
             node,
             id: keyspace.shard,
             view: View::of(node),
             stats: &node.shards[keyspace.shard.index()].stats,
             ring,
+            own_listeners,
+            names: Default::default(),
             seats: Vec::new(),
             arrivals: VecDeque::new(),
             woken: VecDeque::new(),
@@ -245,6 +255,7 @@ impl Shard {
             self.tend_sockets(db);
             self.tend_figures(db);
             self.tend_memory(db);
+            self.collect_freed();
             self.evict_clients();
         }
     }

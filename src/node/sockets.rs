@@ -9,7 +9,7 @@ use socket2::Socket;
 use super::connection::{Connection, Seat, Stall};
 use super::shard::Message;
 use super::{Session, Shard, listen};
-use crate::command::ClientRef;
+use crate::command::{CallerFlags, ClientRef};
 use crate::runtime::{Event, SocketId, clock};
 use crate::store::{Db, ShardId};
 
@@ -54,12 +54,15 @@ impl Shard {
                     self.stats.writes.add(1);
                     self.flush_later(id);
                 }
+                Event::Stopped(id) => self.flush_later(id),
                 Event::Ended(id) => self.end_input(db, id),
                 Event::SendFailed(id) => {
                     self.seats[id as usize].is_deaf = true;
                     self.flush_later(id);
                 }
-                Event::Accepted { socket: Ok(fd), .. } => self.hand_out(fd),
+                Event::Accepted { socket: Ok(fd), listener } => {
+                    self.hand_out(fd, listener < self.own_listeners)
+                }
                 Event::Accepted { socket: Err(error), .. } => {
                     tracing::warn!("cannot accept a connection: {error}; trying again shortly");
                 }
@@ -67,8 +70,8 @@ impl Shard {
         }
     }
 
-    /// Gives a new connection to the shard that has the fewest.
-    fn hand_out(&mut self, fd: OwnedFd) {
+    /// Gives a new connection to the shard that has the fewest, unless it came by this core's own port.
+    fn hand_out(&mut self, fd: OwnedFd, stays: bool) {
         let socket = Socket::from(fd);
         if self.node.client_count() >= self.view.config.maxclients {
             self.stats.connections_rejected.add(1);
@@ -82,6 +85,7 @@ impl Shard {
             .all_shards()
             .iter()
             .min_by_key(|&shard| clients(shard).load(Relaxed))
+            .filter(|_| !stays)
             .unwrap_or(self.id);
         clients(chosen).fetch_add(1, Relaxed);
         self.node.shards[chosen.index()].inbox.send(Message::Adopt(socket));
@@ -89,9 +93,14 @@ impl Shard {
 
     /// Takes on a client that has connected to this node.
     pub(super) fn welcome(&mut self, db: &mut Db, socket: Socket) {
-        let local = socket.local_addr().ok().and_then(|address| address.as_socket());
+        let port = listen::port_of(&socket);
         let client = self.adopt(socket);
-        if local.is_some_and(|local| local.port() == self.view.config.tls_port) {
+        if port.is_some_and(|port| self.node.core_ports.contains(&port))
+            && let Some(connection) = self.connection_mut(client)
+        {
+            connection.session.caller.flags |= CallerFlags::BY_CORE_PORT;
+        }
+        if port.is_some_and(|port| self.is_tls_port(port)) {
             match self.node.tls.get().clients.as_ref().and_then(|acceptor| acceptor.session().ok()) {
                 Some(session) => self.ring.encrypt(client.index, session),
                 None => return self.disconnect(db, client),
@@ -100,18 +109,28 @@ impl Shard {
         self.screen(client);
     }
 
+    /// The cores' ports are of the cluster's kind.
+    pub(super) fn is_tls_port(&self, port: u16) -> bool {
+        port == self.view.config.tls_port
+            || self.view.config.tls_cluster && self.node.core_ports.contains(&port)
+    }
+
     /// Makes a socket, already counted among this shard's clients, one of its connections.
     pub(super) fn adopt(&mut self, socket: Socket) -> ClientRef {
         let endpoints = listen::prepare(&socket, &self.view.config);
-        let index = self.ring.add(socket.into());
+        let index = self.ring.add(OwnedFd::from(socket).into());
         let client = ClientRef { id: self.node.clients.next_id(), shard: self.id, index };
         let session = Session::new(self.node.clients.add(client, endpoints, clock::unix_ms()));
+        self.seat(index, Connection::new(session));
+        client
+    }
+
+    pub(super) fn seat(&mut self, index: SocketId, connection: Box<Connection>) {
         if self.seats.len() <= index as usize {
             self.seats.resize_with(index as usize + 1, Seat::default);
         }
         let seat = &mut self.seats[index as usize];
-        (seat.connection, seat.has_ended, seat.is_deaf) = (Some(Connection::new(session)), false, false);
-        client
+        (seat.connection, seat.has_ended, seat.is_deaf) = (Some(connection), false, false);
     }
 
     /// Takes a waiting client off its keys at once, so that nothing is popped for a client that has gone.
@@ -141,6 +160,7 @@ impl Shard {
         self.stats.system_calls.add(counters.system_calls);
         self.stats.submissions.add(counters.submissions);
         self.stats.completions.add(counters.completions);
+        self.stats.zero_copy_sends.add(counters.zero_copy_sends);
         self.stats.bytes_received.add(counters.bytes_received);
         self.stats.bytes_sent.add(counters.bytes_sent);
     }
@@ -184,18 +204,19 @@ impl Shard {
         let unused = connection.input.unused().len();
         connection.count_buffers(unsent, self.stats);
         let is_running = seat.is_woken || !matches!(connection.stall, Stall::None | Stall::Blocked(..));
+        // A parked client is read from regardless, so that its hanging up is seen.
+        let is_ahead = is_running && !matches!(connection.stall, Stall::Parked(_));
+        let limit = self.view.output_limit(&connection.session);
+        let may_be_over_limit = unused > UNAUTHENTICATED_BYTES || limit.hard | limit.soft != 0;
         if seat.has_ended || connection.session.is_quitting {
             self.ring.set_receiving(id, false);
             if unsent == 0 && connection.awaited.is_empty() && !is_running {
                 return self.close(db, id);
             }
-        } else {
-            // A parked client is read from regardless, so that its hanging up is seen.
-            let is_ahead = is_running && !matches!(connection.stall, Stall::Parked(_));
+        } else if !(connection.affinity.is_restless(self.id) && self.try_to_move(id)) {
             self.ring.set_receiving(id, !is_ahead || unused < READ_AHEAD_BYTES);
         }
-        let limit = self.view.output_limit(&connection.session);
-        if unused > UNAUTHENTICATED_BYTES || limit.hard | limit.soft != 0 {
+        if may_be_over_limit {
             self.enforce_limits(db, id);
         }
     }

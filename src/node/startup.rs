@@ -10,7 +10,7 @@ use super::stats::ShardStats;
 use super::{Control, Node, Shard, ShardHandle, Status, commands, listen, persistence, shutdown, waiting};
 use crate::config::Config;
 use crate::process::Process;
-use crate::runtime::{self, CpuPlan, DataRing, Inbox, Published, Unsupported, signals};
+use crate::runtime::{self, CpuPlan, DataRing, Inbox, Published, RingOptions, Unsupported, signals};
 use crate::store::{Keyspace, Placement, ShardId};
 
 /// Scripts recurse on a core's stack, as deep as Lua allows.
@@ -45,7 +45,12 @@ fn serve(mut config: Config) -> Started {
     }
     let tls = crate::tls::Tls::load(&config).map_err(|error| error.to_string())?;
     let (listeners, _socket_file) = listen::listen_for_clients(&config)?;
-    let listeners: Vec<RawFd> = listeners.leak().iter().map(AsRawFd::as_raw_fd).collect();
+    let (core_ports, core_listeners): (Vec<_>, Vec<_>) =
+        listen::listen_on_cores(&config, plan.shards.len())?.into_iter().unzip();
+    let keep_open =
+        |sockets: Vec<_>| sockets.leak().iter().map(socket2::Socket::as_raw_fd).collect::<Vec<RawFd>>();
+    let (listeners, mut core_listeners) = (keep_open(listeners), core_listeners.into_iter());
+    let ring_options = ring_options(&config);
 
     let commands = commands::renamed(commands::registry(&config)?, &config)?;
     let users = super::security::load_users(&config, &commands)?;
@@ -86,6 +91,8 @@ fn serve(mut config: Config) -> Started {
         persistence: Default::default(),
         diagnostics: Default::default(),
         eviction: super::eviction::Eviction::new(plan.shards.len()),
+        compactor: Default::default(),
+        core_ports: core_ports.into(),
         run_id: super::random_id(),
         started: Instant::now(),
         generation: Default::default(),
@@ -109,15 +116,18 @@ fn serve(mut config: Config) -> Started {
     // No shard accepts a client until all have started, so that a failure is the only thing anyone sees.
     let go: &'static _ = Box::leak(Box::new(std::sync::Barrier::new(keyspaces.len() + 1)));
     for (keyspace, &cpu) in keyspaces.into_iter().zip(&plan.shards) {
-        let (id, listeners) = (keyspace.shard, listeners.clone());
+        let own_listeners = keep_open(core_listeners.next().unwrap_or_default());
+        let (id, own_listener_count) = (keyspace.shard, own_listeners.len());
+        let listeners = [own_listeners, listeners.clone()].concat();
         start_core(format!("shard-{id}"), cpu, move || {
             crate::memory::count_for(id);
             node.shards[id.index()].stats.cpu_clock.get_or_init(crate::process::ThreadClock::of_this_thread);
-            let ring = DataRing::new(node.shards[id.index()].inbox.doorbell(), listeners);
+            let ring = DataRing::new(ring_options, node.shards[id.index()].inbox.doorbell(), listeners);
             let ring = ring.map_err(|error| Unsupported::from(error).to_string())?;
+            node.shards[id.index()].stats.ring_options.get_or_init(|| ring.options);
             Ok(async move {
                 go.wait();
-                Shard::new(node, keyspace, ring).run().await;
+                Shard::new(node, keyspace, ring, own_listener_count).run().await;
             })
         })?;
     }
@@ -149,6 +159,21 @@ fn serve(mut config: Config) -> Started {
     shutdown::wait_for_stop(node, stop_receiver);
     tracing::info!("Ringshard has stopped");
     Ok(())
+}
+
+fn ring_options(config: &Config) -> RingOptions {
+    const MOST_REGISTERED_FILES: usize = 1 << 16;
+    let files = if config.ring_registered_files { config.maxclients.min(MOST_REGISTERED_FILES) } else { 0 };
+    RingOptions {
+        sqpoll: config.ring_sqpoll,
+        defer_taskrun: config.ring_defer_taskrun,
+        depth: config.ring_depth,
+        buffers: config.ring_buffers,
+        buffer_bytes: config.ring_buffer_size,
+        registered_files: files as u32,
+        busy_poll_micros: config.ring_busy_poll,
+        zero_copy_from: config.ring_zero_copy_send,
+    }
 }
 
 /// Starts a core's thread, and waits until `set_up` has made its main task there.

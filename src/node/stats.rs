@@ -100,6 +100,7 @@ pub struct ShardStats {
     pub blocked_clients: Counter,
     pub connections_received: Counter,
     pub connections_rejected: Counter,
+    pub connections_moved: Counter,
     pub hits: Counter,
     pub misses: Counter,
     pub expired: Counter,
@@ -119,6 +120,7 @@ pub struct ShardStats {
     pub system_calls: Counter,
     pub submissions: Counter,
     pub completions: Counter,
+    pub zero_copy_sends: Counter,
     pub bytes_received: Counter,
     pub bytes_sent: Counter,
     pub reads: Counter,
@@ -130,6 +132,7 @@ pub struct ShardStats {
     pub recent_input: RecentPeak,
     pub recent_output: RecentPeak,
     pub lua_bytes: Counter,
+    pub ring_options: OnceLock<crate::runtime::RingOptions>,
     pub cpu_clock: OnceLock<Option<ThreadClock>>,
 }
 
@@ -159,10 +162,21 @@ impl ShardStats {
         }
         self.errors.lock().clear();
         let counts: [&[&Counter]; 5] = [
-            &[&self.connections_received, &self.connections_rejected, &self.evicted_clients],
+            &[
+                &self.connections_received,
+                &self.connections_rejected,
+                &self.connections_moved,
+                &self.evicted_clients,
+            ],
             &[&self.over_input_limit, &self.over_output_limit, &self.forwarded, &self.loans, &self.turns],
             &[&self.hits, &self.misses, &self.expired, &self.expiry_micros, &self.evicted],
-            &[&self.system_calls, &self.submissions, &self.completions, &self.slots_moved],
+            &[
+                &self.system_calls,
+                &self.submissions,
+                &self.completions,
+                &self.zero_copy_sends,
+                &self.slots_moved,
+            ],
             &[&self.bytes_received, &self.bytes_sent, &self.reads, &self.writes],
         ];
         counts.concat().into_iter().for_each(Counter::reset);

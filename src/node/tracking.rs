@@ -206,12 +206,12 @@ impl Shard {
         if tracker.skips_own_writes && writer == Some(tracker.client) {
             return;
         }
-        let (client, push) = match tracker.redirect {
-            Some(gone) if self.node.clients.get(gone.id).is_none() => {
-                (tracker.client, Push::RedirectBroken(gone.id))
-            }
-            target => (target.unwrap_or(tracker.client), push.clone()),
-        };
+        let (client, push) =
+            match tracker.redirect.map(|target| (target.id, self.node.clients.get(target.id))) {
+                Some((gone, None)) => (tracker.client, Push::RedirectBroken(gone)),
+                Some((_, Some(target))) => (target.client, push.clone()),
+                None => (tracker.client, push.clone()),
+            };
         self.node.send_letter(client.shard, Letter::To(client, push));
     }
 }

@@ -288,7 +288,7 @@ pub fn write_command(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn write_bulk(out: &mut Vec<u8>, value: &[u8]) {
     out.reserve(value.len() + 16);
     write_header(out, b'$', value.len());
@@ -296,17 +296,19 @@ fn write_bulk(out: &mut Vec<u8>, value: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
-#[inline]
+#[inline(always)]
 fn write_header(out: &mut Vec<u8>, kind: u8, len: usize) {
     match len {
         0..10 => out.extend_from_slice(&[kind, b'0' + len as u8, b'\r', b'\n']),
         10..100 => out.extend_from_slice(&[kind, b'0' + len as u8 / 10, b'0' + len as u8 % 10, b'\r', b'\n']),
-        _ => {
-            out.push(kind);
-            out.extend_from_slice(itoa::Buffer::new().format(len).as_bytes());
-            out.extend_from_slice(b"\r\n");
-        }
+        _ => write_long_header(out, kind, len),
     }
+}
+
+fn write_long_header(out: &mut Vec<u8>, kind: u8, len: usize) {
+    out.push(kind);
+    out.extend_from_slice(itoa::Buffer::new().format(len).as_bytes());
+    out.extend_from_slice(b"\r\n");
 }
 
 #[cfg(test)]

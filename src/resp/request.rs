@@ -6,6 +6,7 @@ use crate::number::parse_integer;
 
 /// The longest inline request or length line.
 const MAX_LINE_BYTES: usize = 64 * 1024;
+const SHORT_ARG_BYTES: usize = 999;
 
 #[derive(Clone, Copy, Debug)]
 pub struct RequestLimits {
@@ -63,8 +64,25 @@ type Result<T> = std::result::Result<T, ProtocolError>;
 
 impl Parser {
     /// Parses the request that `input` begins with. After `Incomplete`, pass the same bytes again with more.
-    #[inline]
+    #[inline(always)]
     pub fn parse<'a, const N: usize>(
+        &mut self,
+        input: &'a [u8],
+        limits: RequestLimits,
+        args: &mut SmallVec<[&'a [u8]; N]>,
+    ) -> Result<Parsed> {
+        if self.arguments_left == 0 && limits.max_bulk_bytes >= SHORT_ARG_BYTES {
+            let before = args.len();
+            match short_request(input, |arg| args.push(arg)) {
+                Some(len) => return Ok(Parsed::Array { len }),
+                None => args.truncate(before),
+            }
+        }
+        self.parse_any(input, limits, args)
+    }
+
+    #[inline(never)]
+    fn parse_any<'a, const N: usize>(
         &mut self,
         input: &'a [u8],
         limits: RequestLimits,
@@ -127,6 +145,31 @@ impl Parser {
         }
         Ok(true)
     }
+}
+
+/// The length of the request that `input` begins with, if that is whole and has up to nine short arguments.
+#[inline(always)]
+fn short_request<'a>(input: &'a [u8], mut found: impl FnMut(&'a [u8])) -> Option<usize> {
+    let (&[b'*', count @ b'1'..=b'9', b'\r', b'\n'], mut rest) = input.split_first_chunk()? else {
+        return None;
+    };
+    for _ in b'0'..count {
+        let digit = |byte: u8| usize::from(byte - b'0');
+        let (line_len, len) = match *rest.first_chunk()? {
+            [b'$', ones @ b'0'..=b'9', b'\r', b'\n', _, _] => (4, digit(ones)),
+            [b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', _] => {
+                (5, digit(tens) * 10 + digit(ones))
+            }
+            [b'$', hundreds @ b'1'..=b'9', tens @ b'0'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n'] => {
+                (6, digit(hundreds) * 100 + digit(tens) * 10 + digit(ones))
+            }
+            _ => return None,
+        };
+        let (arg, after) = rest[line_len..].split_at_checked(len)?;
+        rest = after.strip_prefix(b"\r\n")?;
+        found(arg);
+    }
+    Some(input.len() - rest.len())
 }
 
 /// The number on the line at `start`, if it is one, and the offset after the line.

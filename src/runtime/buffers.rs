@@ -7,10 +7,8 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use io_uring::types::BufRingEntry;
 
 pub(super) const GROUP: u16 = 0;
-const COUNT: u16 = 512;
-const BUFFER_BYTES: usize = 16 * 1024;
-/// The extra cache line keeps the buffers' first bytes out of each other's cache sets.
-const STRIDE: usize = BUFFER_BYTES + 64;
+/// A cache line between buffers keeps their first bytes out of each other's cache sets.
+const GAP_BYTES: usize = 64;
 
 /// Received bytes, out of the kernel's hands until they are recycled.
 pub struct Buffer {
@@ -44,16 +42,20 @@ impl Deref for Buffer {
 pub(super) struct BufferPool {
     entries: *mut BufRingEntry,
     memory: *mut u8,
+    count: u16,
+    buffer_bytes: usize,
     tail: u16,
 }
 
 impl BufferPool {
-    pub fn register(ring: &io_uring::IoUring) -> io::Result<BufferPool> {
-        let entries = pages(usize::from(COUNT) * size_of::<BufRingEntry>())?.cast();
-        let mut pool = BufferPool { entries, memory: pages(usize::from(COUNT) * STRIDE)?, tail: 0 };
-        // SAFETY: the entries are page-aligned, `COUNT` long and never freed.
-        unsafe { ring.submitter().register_buf_ring_with_flags(entries as u64, COUNT, GROUP, 0)? };
-        (0..COUNT).for_each(|id| pool.offer(id));
+    /// `count` is a power of two.
+    pub fn register(ring: &io_uring::IoUring, count: u16, buffer_bytes: usize) -> io::Result<BufferPool> {
+        let entries = pages(usize::from(count) * size_of::<BufRingEntry>())?.cast();
+        let memory = pages(usize::from(count) * (buffer_bytes + GAP_BYTES))?;
+        let mut pool = BufferPool { entries, memory, count, buffer_bytes, tail: 0 };
+        // SAFETY: the entries are page-aligned, `count` long and never freed.
+        unsafe { ring.submitter().register_buf_ring_with_flags(entries as u64, count, GROUP, 0)? };
+        (0..count).for_each(|id| pool.offer(id));
         Ok(pool)
     }
 
@@ -80,9 +82,9 @@ impl BufferPool {
         // SAFETY: the index is within the entries, and the kernel reads that entry only once the tail has
         // passed it. The tail is a field of the first entry that the setters leave alone.
         unsafe {
-            let entry = &mut *self.entries.add(usize::from(self.tail % COUNT));
+            let entry = &mut *self.entries.add(usize::from(self.tail & (self.count - 1)));
             entry.set_addr(self.start(id) as u64);
-            entry.set_len(BUFFER_BYTES as u32);
+            entry.set_len(self.buffer_bytes as u32);
             entry.set_bid(id);
             self.tail = self.tail.wrapping_add(1);
             AtomicU16::from_ptr(BufRingEntry::tail(self.entries).cast_mut())
@@ -92,7 +94,7 @@ impl BufferPool {
 
     #[inline]
     fn start(&self, id: u16) -> *mut u8 {
-        self.memory.wrapping_add(usize::from(id) * STRIDE)
+        self.memory.wrapping_add(usize::from(id) * (self.buffer_bytes + GAP_BYTES))
     }
 }
 

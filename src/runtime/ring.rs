@@ -8,19 +8,18 @@ use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
 
 use io_uring::types::{Fd, SubmitArgs, Timespec};
-use io_uring::{IoUring, cqueue, opcode, squeue};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
-use super::buffers::{self, Buffer, BufferPool};
+use super::buffers::{Buffer, BufferPool};
 use super::executor::{has_spawned_tasks, timeout, yield_now};
 use super::inbox::event_fd;
+use super::ring_options::RingOptions;
+use super::ring_socket::{LoanId, Loans, NO_LOAN, Socket, Stream};
 use crate::resp::Reply;
 use crate::tls;
 
-const SUBMISSION_ENTRIES: u32 = 256;
-const COMPLETION_ENTRIES: u32 = 2048;
 /// A socket keeps an output buffer of up to this size between sends.
 const KEPT_OUTPUT_BYTES: usize = 128 * 1024;
-const MAX_PIECES_PER_SEND: usize = 256;
 /// How long a busy ring keeps the core's other tasks waiting.
 const TIME_SLICE: Duration = Duration::from_micros(250);
 
@@ -35,6 +34,8 @@ pub enum Event {
     Received(SocketId, Buffer),
     /// All that was given to [`DataRing::send`] has left.
     Sent(SocketId),
+    /// Receiving has stopped as asked.
+    Stopped(SocketId),
     /// The peer sends no more.
     Ended(SocketId),
     /// The peer takes no more.
@@ -48,6 +49,7 @@ pub struct RingCounters {
     pub completions: u64,
     pub bytes_received: u64,
     pub bytes_sent: u64,
+    pub zero_copy_sends: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -63,26 +65,12 @@ impl Operation {
     const ALL: [Operation; 5] = [Self::Receive, Self::Send, Self::Accept, Self::Doorbell, Self::Cancel];
 
     fn tag(self, index: u32) -> u64 {
-        (self as u64) << 32 | u64::from(index)
+        self.tag_with_loan(index, NO_LOAN)
     }
-}
 
-struct Socket {
-    fd: OwnedFd,
-    is_receiving: bool,
-    wants_input: bool,
-    is_closed: bool,
-    /// What the kernel is sending; empty between sends.
-    output: Reply,
-    sent: usize,
-    vectored: Option<Box<Vectored>>,
-    /// With TLS, `output` holds records that this has made.
-    tls: Option<Box<tls::Session>>,
-}
-
-struct Vectored {
-    header: libc::msghdr,
-    pieces: Vec<libc::iovec>,
+    fn tag_with_loan(self, index: u32, loan: LoanId) -> u64 {
+        u64::from(loan) << 35 | (self as u64) << 32 | u64::from(index)
+    }
 }
 
 pub struct DataRing {
@@ -90,31 +78,36 @@ pub struct DataRing {
     pool: BufferPool,
     /// Not freed with the ring, whose teardown in the kernel is asynchronous.
     sockets: std::mem::ManuallyDrop<Vec<Option<Socket>>>,
+    loans: std::mem::ManuallyDrop<Loans>,
     free_ids: Vec<SocketId>,
+    stopped: Vec<SocketId>,
     /// Each listener, and whether it is accepting.
     listeners: Vec<(RawFd, bool)>,
     doorbell: RawFd,
     /// Signalled on completions while the ring sleeps in the executor.
     completion_signal: Option<glommio::io::BufferedFile>,
     last_yield: Instant,
+    /// Those that are in effect.
+    pub options: RingOptions,
     pub counters: RingCounters,
 }
 
 impl DataRing {
     /// The ring wakes when the `doorbell` eventfd is written. It and the listeners must stay open.
-    pub fn new(doorbell: RawFd, listeners: impl IntoIterator<Item = RawFd>) -> io::Result<DataRing> {
-        let ring = IoUring::builder()
-            .setup_single_issuer()
-            .setup_defer_taskrun()
-            .setup_taskrun_flag()
-            .setup_submit_all()
-            .setup_cqsize(COMPLETION_ENTRIES)
-            .build(SUBMISSION_ENTRIES)?;
+    pub fn new(
+        mut options: RingOptions,
+        doorbell: RawFd,
+        listeners: impl IntoIterator<Item = RawFd>,
+    ) -> io::Result<DataRing> {
+        let ring = options.build()?;
         let mut ring = DataRing {
-            pool: BufferPool::register(&ring)?,
+            pool: BufferPool::register(&ring, options.buffers, options.buffer_bytes)?,
             ring,
             sockets: Default::default(),
+            loans: Default::default(),
             free_ids: Vec::new(),
+            stopped: Vec::new(),
+            options,
             listeners: listeners.into_iter().map(|fd| (fd, false)).collect(),
             doorbell,
             completion_signal: None,
@@ -131,52 +124,49 @@ impl DataRing {
             let (fd, is_accepting) = &mut self.listeners[index];
             if !std::mem::replace(is_accepting, true) {
                 let accept = opcode::AcceptMulti::new(Fd(*fd)).flags(libc::SOCK_CLOEXEC).build();
-                self.push(accept, Operation::Accept, index as u32);
+                self.push(accept, Operation::Accept.tag(index as u32));
             }
         }
     }
 
     /// Takes a socket over and starts receiving from it.
-    pub fn add(&mut self, fd: OwnedFd) -> SocketId {
+    pub fn add(&mut self, stream: Stream) -> SocketId {
         let id = self.free_ids.pop().unwrap_or_else(|| {
             self.sockets.push(None);
             self.sockets.len() as SocketId - 1
         });
-        let output = Reply::default();
-        self.sockets[id as usize] = Some(Socket {
-            fd,
-            is_receiving: false,
-            wants_input: true,
-            is_closed: false,
-            output,
-            sent: 0,
-            vectored: None,
-            tls: None,
-        });
+        let is_registered = id < self.options.registered_files && self.register(id, stream.fd.as_raw_fd());
+        self.sockets[id as usize] = Some(Socket::new(stream, is_registered.then_some(id)));
         self.settle(id);
         id
     }
 
+    /// Gives a socket up, if it has stopped receiving and has sent everything.
+    pub fn remove(&mut self, id: SocketId) -> Option<Stream> {
+        let socket = self.socket(id);
+        (!socket.is_receiving && socket.unsent() == 0).then(|| self.release(id))?
+    }
+
     /// Passes all that a socket receives and sends through `session`. Call it straight after [`DataRing::add`].
     pub fn encrypt(&mut self, id: SocketId, session: Box<tls::Session>) {
-        self.socket(id).tls = Some(session);
+        self.socket(id).stream.tls = Some(session);
     }
 
     /// Lets the kernel gather small sends into fewer packets.
     pub fn allow_delay(&mut self, id: SocketId) {
         // It fails only for a Unix socket, which has no packets.
-        let _ = socket2::SockRef::from(&self.socket(id).fd).set_tcp_nodelay(false);
+        let _ = socket2::SockRef::from(&self.socket(id).stream.fd).set_tcp_nodelay(false);
     }
 
     /// Stops or resumes receiving. What is on its way still arrives.
     #[inline]
     pub fn set_receiving(&mut self, id: SocketId, wanted: bool) {
         let socket = self.socket(id);
-        let wanted =
-            wanted || !socket.is_closed && socket.tls.as_ref().is_some_and(|tls| tls.awaits_handshake());
+        let wanted = wanted
+            || !socket.is_closed && socket.stream.tls.as_ref().is_some_and(|tls| tls.awaits_handshake());
         if std::mem::replace(&mut socket.wants_input, wanted) != wanted {
             if !wanted && socket.is_receiving {
-                self.cancel(Operation::Receive, id);
+                self.cancel(Operation::Receive.tag(id));
             }
             self.settle(id);
         }
@@ -185,22 +175,20 @@ impl DataRing {
     /// Bytes given to [`DataRing::send`] that have not left yet.
     #[inline]
     pub fn unsent(&self, id: SocketId) -> usize {
-        self.sockets[id as usize].as_ref().map_or(0, |socket| {
-            socket.output.len() - socket.sent + socket.tls.as_ref().map_or(0, |tls| tls.unsent())
-        })
+        self.sockets[id as usize].as_ref().map_or(0, Socket::unsent)
     }
 
     /// Takes all of `output` and leaves it empty, unless the last send is still under way.
     #[inline]
     pub fn send(&mut self, id: SocketId, output: &mut Reply) {
         let socket = self.socket(id);
-        if let Some(tls) = &mut socket.tls {
+        if let Some(tls) = &mut socket.stream.tls {
             tls.take(output);
             self.send_records(id);
         } else if socket.output.is_empty() && !output.is_empty() {
             socket.output.protocol = output.protocol;
             std::mem::swap(&mut socket.output, output);
-            self.send_rest(id);
+            self.start_sending(id);
         }
     }
 
@@ -208,14 +196,14 @@ impl DataRing {
     pub fn close(&mut self, id: SocketId) {
         let socket = self.socket(id);
         socket.is_closed = true;
-        let is_sending = !socket.output.is_empty();
-        if let Some(tls) = socket.tls.as_mut().filter(|_| !is_sending) {
+        let (is_sending, loan) = (!socket.output.is_empty(), socket.loan);
+        if let Some(tls) = socket.stream.tls.as_mut().filter(|_| !is_sending) {
             let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
-            let _ = socket2::SockRef::from(&socket.fd).send_with_flags(&tls.farewell(), flags);
+            let _ = socket2::SockRef::from(&socket.stream.fd).send_with_flags(&tls.farewell(), flags);
         }
         self.set_receiving(id, false);
         if is_sending {
-            self.cancel(Operation::Send, id);
+            self.cancel(Operation::Send.tag_with_loan(id, loan));
         }
         self.settle(id);
     }
@@ -233,7 +221,8 @@ impl DataRing {
 
     #[inline]
     pub fn has_submissions(&mut self) -> bool {
-        !self.ring.submission().is_empty()
+        let queue = self.ring.submission();
+        !queue.is_empty() && (!self.options.sqpoll || queue.need_wakeup())
     }
 
     /// Submits what is queued and fetches completions, waiting up to `patience` for the first.
@@ -264,8 +253,9 @@ impl DataRing {
 
     /// As [`DataRing::turn`], without giving way to other tasks.
     pub fn enter(&mut self, patience: Duration) {
+        let has_submissions = self.has_submissions();
         let queue = self.ring.submission();
-        let is_needed = !queue.is_empty() || queue.taskrun() || queue.cq_overflow();
+        let is_needed = has_submissions || queue.taskrun() || queue.cq_overflow();
         drop(queue);
         let result = if !patience.is_zero() {
             self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&Timespec::from(patience)))
@@ -284,13 +274,14 @@ impl DataRing {
     #[inline]
     pub fn next_event(&mut self) -> Option<Event> {
         loop {
-            let completion = self.ring.completion().next()?;
+            let Some(completion) = self.ring.completion().next() else { return self.next_stopped() };
             self.counters.completions += 1;
-            let (index, result) = (completion.user_data() as u32, completion.result());
+            let (tag, result) = (completion.user_data(), completion.result());
+            let (index, loan) = (tag as u32, (tag >> 35) as LoanId);
             let goes_on = cqueue::more(completion.flags());
-            let event = match Operation::ALL[(completion.user_data() >> 32) as usize] {
+            let event = match Operation::ALL[(tag >> 32 & 7) as usize] {
                 Operation::Receive => self.received(index, result, completion.flags()),
-                Operation::Send => self.sent(index, result),
+                Operation::Send => self.sent(index, loan, result, completion.flags()),
                 Operation::Accept => {
                     self.listeners[index as usize].1 = goes_on;
                     let socket = match result {
@@ -315,6 +306,11 @@ impl DataRing {
         }
     }
 
+    fn next_stopped(&mut self) -> Option<Event> {
+        let is_open = |id: &SocketId| self.sockets[*id as usize].as_ref().is_some_and(|it| !it.is_closed);
+        std::iter::from_fn(|| self.stopped.pop()).find(is_open).map(Event::Stopped)
+    }
+
     #[inline]
     fn received(&mut self, id: SocketId, result: i32, flags: u32) -> Option<Event> {
         let len = result.max(0) as usize;
@@ -322,15 +318,18 @@ impl DataRing {
         let buffer = cqueue::buffer_select(flags).map(|buffer| unsafe { self.pool.take(buffer, len) });
         self.counters.bytes_received += len as u64;
         let socket = self.socket(id);
-        let (is_open, is_encrypted) = (!socket.is_closed, socket.tls.is_some());
+        let (is_open, is_encrypted) = (!socket.is_closed, socket.stream.tls.is_some());
         // Out of buffers, the receive starts again in the next submission, after this turn has recycled some.
         let has_ended = result <= 0 && ![libc::ENOBUFS, libc::ECANCELED, libc::EINTR].contains(&-result);
-        if has_ended && let Some(tls) = &mut socket.tls {
+        if has_ended && let Some(tls) = &mut socket.stream.tls {
             tls.end_input();
         }
         if !cqueue::more(flags) {
             socket.is_receiving = false;
             socket.wants_input &= !has_ended;
+            if !socket.wants_input && !has_ended {
+                self.stopped.push(id);
+            }
             self.settle(id);
         }
         match buffer {
@@ -343,16 +342,33 @@ impl DataRing {
     }
 
     #[inline]
-    fn sent(&mut self, id: SocketId, result: i32) -> Option<Event> {
+    fn sent(&mut self, id: SocketId, loan: LoanId, result: i32, flags: u32) -> Option<Event> {
+        if cqueue::notif(flags) {
+            self.loans.take_notice(loan);
+            return None;
+        }
+        if cqueue::more(flags) {
+            self.loans.expect_notice(loan);
+        }
         self.counters.bytes_sent += result.max(0) as u64;
         let socket = self.socket(id);
         socket.sent += result.max(0) as usize;
-        if result > 0 && socket.sent < socket.output.len() && !socket.is_closed {
+        // A Unix socket cannot borrow, and borrowed pages count as locked memory.
+        let copies_instead = loan != NO_LOAN
+            && [libc::EOPNOTSUPP, libc::ENOMEM, libc::ENOBUFS].contains(&-result)
+            && !std::mem::replace(&mut socket.must_copy, true);
+        if (result > 0 || copies_instead) && socket.sent < socket.output.len() && !socket.is_closed {
             self.send_rest(id);
             return None;
         }
+        if loan != NO_LOAN {
+            let output = std::mem::take(&mut socket.output);
+            self.counters.zero_copy_sends += u64::from(!self.socket(id).must_copy);
+            self.loans.keep(loan, output);
+        }
+        let socket = self.socket(id);
         socket.output.clear(KEPT_OUTPUT_BYTES);
-        socket.sent = 0;
+        (socket.sent, socket.loan) = (0, NO_LOAN);
         if socket.is_closed {
             self.settle(id);
             return None;
@@ -364,7 +380,7 @@ impl DataRing {
     }
 
     fn decrypt(&mut self, id: SocketId, received: Buffer) -> Option<Event> {
-        let plain = self.socket(id).tls.as_mut().and_then(|tls| tls.decrypt(&received));
+        let plain = self.socket(id).stream.tls.as_mut().and_then(|tls| tls.decrypt(&received));
         self.pool.recycle(received);
         self.send_records(id);
         match plain {
@@ -377,29 +393,30 @@ impl DataRing {
     #[inline]
     fn send_records(&mut self, id: SocketId) -> bool {
         let socket = self.socket(id);
-        let Some(tls) = socket.tls.as_mut().filter(|_| socket.output.is_empty()) else { return false };
+        let Some(tls) = socket.stream.tls.as_mut().filter(|_| socket.output.is_empty()) else { return false };
         tls.encrypt(&mut socket.output);
         let has_records = !socket.output.is_empty();
         if has_records {
-            self.send_rest(id);
+            self.start_sending(id);
         }
         has_records
     }
 
     #[inline]
+    fn start_sending(&mut self, id: SocketId) {
+        let zero_copy_from = self.options.zero_copy_from;
+        let socket = self.socket(id);
+        if (1..=socket.output.len()).contains(&zero_copy_from) && !socket.must_copy {
+            self.socket(id).loan = self.loans.open();
+        }
+        self.send_rest(id);
+    }
+
+    #[inline]
     fn send_rest(&mut self, id: SocketId) {
         let socket = self.socket(id);
-        let fd = Fd(socket.fd.as_raw_fd());
-        let send = match socket.output.contiguous() {
-            Some(bytes) => {
-                let rest = &bytes[socket.sent..];
-                opcode::Send::new(fd, rest.as_ptr(), rest.len().min(1 << 30) as u32)
-                    .flags(libc::MSG_NOSIGNAL)
-                    .build()
-            }
-            None => opcode::SendMsg::new(fd, socket.describe_rest()).flags(libc::MSG_NOSIGNAL as u32).build(),
-        };
-        self.push(send, Operation::Send, id);
+        let (send, tag) = (socket.send_rest(), Operation::Send.tag_with_loan(id, socket.loan));
+        self.push(send, tag);
     }
 
     /// Starts a receive that is wanted, or frees a closed socket that the kernel has done with.
@@ -409,22 +426,36 @@ impl DataRing {
             return;
         }
         if socket.is_closed && socket.output.is_empty() {
-            self.sockets[id as usize] = None;
-            self.free_ids.push(id);
+            self.release(id);
         } else if socket.wants_input {
             socket.is_receiving = true;
-            let receive = opcode::RecvMulti::new(Fd(socket.fd.as_raw_fd()), buffers::GROUP).build();
-            self.push(receive, Operation::Receive, id);
+            let receive = socket.receive();
+            self.push(receive, Operation::Receive.tag(id));
         }
     }
 
-    fn cancel(&mut self, operation: Operation, id: SocketId) {
-        self.push(opcode::AsyncCancel::new(operation.tag(id)).build(), Operation::Cancel, id);
+    fn release(&mut self, id: SocketId) -> Option<Stream> {
+        let socket = self.sockets[id as usize].take()?;
+        if socket.is_registered() {
+            self.register(id, -1);
+        }
+        self.free_ids.push(id);
+        Some(socket.stream)
+    }
+
+    /// Says whether the kernel took it.
+    fn register(&mut self, id: SocketId, fd: RawFd) -> bool {
+        self.counters.system_calls += 1;
+        self.ring.submitter().register_files_update(id, &[fd]).is_ok()
+    }
+
+    fn cancel(&mut self, tag: u64) {
+        self.push(opcode::AsyncCancel::new(tag).build(), Operation::Cancel.tag(0));
     }
 
     fn watch_doorbell(&mut self) {
         let poll = opcode::PollAdd::new(Fd(self.doorbell), libc::POLLIN as u32).multi(true).build();
-        self.push(poll, Operation::Doorbell, 0);
+        self.push(poll, Operation::Doorbell.tag(0));
     }
 
     fn register_completion_signal(&self) -> io::Result<glommio::io::BufferedFile> {
@@ -436,25 +467,24 @@ impl DataRing {
 
     fn submit_and_fetch(&mut self) -> io::Result<usize> {
         let queued = self.ring.submission().len() as u32;
-        // SAFETY: no argument is passed. Only with GETEVENTS does the kernel run the deferred work.
-        unsafe {
-            self.ring.submitter().enter::<libc::sigset_t>(
-                queued,
-                0,
-                io_uring::EnterFlags::GETEVENTS.bits(),
-                None,
-            )
-        }
+        // Only with GETEVENTS does the kernel run the deferred work. Without SQPOLL it ignores the other flag.
+        let flags = EnterFlags::GETEVENTS | EnterFlags::SQ_WAKEUP;
+        // SAFETY: no argument is passed.
+        unsafe { self.ring.submitter().enter::<libc::sigset_t>(queued, 0, flags.bits(), None) }
     }
 
     #[inline]
-    fn push(&mut self, entry: squeue::Entry, operation: Operation, index: u32) {
-        let entry = entry.user_data(operation.tag(index));
+    fn push(&mut self, entry: squeue::Entry, tag: u64) {
+        let entry = entry.user_data(tag);
         self.counters.submissions += 1;
-        // SAFETY: what an entry points to is in a socket's `output` or `vectored`, on the heap, and is neither
-        // changed nor freed before the entry's completion.
+        // SAFETY: what an entry points to is on the heap, owned by a socket or a loan, and is neither changed
+        // nor freed before the entry's last completion.
         while unsafe { self.ring.submission().push(&entry) }.is_err() {
             self.enter(Duration::ZERO);
+            if self.options.sqpoll {
+                self.counters.system_calls += 1;
+                let _ = self.ring.submitter().squeue_wait();
+            }
         }
     }
 
@@ -463,27 +493,5 @@ impl DataRing {
         self.sockets[id as usize]
             .as_mut()
             .expect("a socket lives until it is closed and its operations have ended")
-    }
-}
-
-impl Socket {
-    /// Describes the unsent pieces of the output to the kernel.
-    fn describe_rest(&mut self) -> *const libc::msghdr {
-        let vectored = self.vectored.get_or_insert_with(|| {
-            // SAFETY: an all-zero `msghdr` is valid.
-            Box::new(Vectored { header: unsafe { std::mem::zeroed() }, pieces: Vec::new() })
-        });
-        let mut skipped = self.sent;
-        let unsent = self.output.pieces().filter_map(|piece| {
-            let rest = &piece[skipped.min(piece.len())..];
-            skipped -= piece.len() - rest.len();
-            (!rest.is_empty())
-                .then_some(libc::iovec { iov_base: rest.as_ptr().cast_mut().cast(), iov_len: rest.len() })
-        });
-        vectored.pieces.clear();
-        vectored.pieces.extend(unsent.take(MAX_PIECES_PER_SEND));
-        vectored.header.msg_iov = vectored.pieces.as_mut_ptr();
-        vectored.header.msg_iovlen = vectored.pieces.len() as _;
-        &vectored.header
     }
 }

@@ -84,6 +84,11 @@ impl Database {
         Some(&self.tables.as_ref()?.entries[slot.index()])
     }
 
+    /// For moving entries in memory, which changes nothing that is counted or captured.
+    pub(super) fn table_mut(&mut self, slot: Slot) -> Option<&mut Map<Entry>> {
+        Some(&mut self.tables.as_mut()?.entries[slot.index()])
+    }
+
     /// Every entry, expired or not.
     pub fn iter(&self) -> impl Iterator<Item = &Entry> {
         self.tables.iter().flat_map(|tables| tables.entries.iter()).flat_map(Map::iter)

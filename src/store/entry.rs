@@ -11,6 +11,8 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use bytes::{Bytes, BytesMut};
 
+use super::compaction::MOVE_EFFORT;
+use super::thin::Thin;
 use super::{Keyed, Kind, UnixMs, Value};
 use crate::resp::SHARED_FROM_BYTES;
 
@@ -30,14 +32,10 @@ struct Header {
     lengths: u32,
 }
 
-pub struct Entry(NonNull<u8>);
+pub struct Entry(Thin);
 
-// SAFETY: an entry owns its allocation as a `Box` would, `Value` is `Send + Sync` (asserted below), and the
-// only write through a shared reference is atomic.
-unsafe impl Send for Entry {}
-// SAFETY: as above.
-unsafe impl Sync for Entry {}
-
+// An entry may be sent and shared: it owns its allocation as a `Box` would, the only write through a shared
+// reference is atomic, and so may a `Value`.
 const _: () = {
     const fn shareable<T: Send + Sync>() {}
     shareable::<Value>();
@@ -113,7 +111,7 @@ impl Entry {
             let key_at = base.add(key_offset(tags)).as_ptr();
             ptr::copy_nonoverlapping(key.as_ptr(), key_at, key.len());
             ptr::copy_nonoverlapping(text.as_ptr(), key_at.add(key.len()), text.len());
-            Entry(base.add(tags))
+            Entry(Thin::new(base.add(tags)))
         }
     }
 
@@ -245,12 +243,12 @@ impl Entry {
     pub fn set_marked(&mut self, marked: bool) {
         let tags = self.tags() & !MARKED | (usize::from(marked) * MARKED);
         // SAFETY: the tags are less than the header's size, so the pointer stays in the allocation.
-        self.0 = unsafe { NonNull::new_unchecked(self.at(tags)) };
+        self.0 = Thin::new(unsafe { NonNull::new_unchecked(self.at(tags)) });
     }
 
     /// Bytes on the heap, with the value's.
     pub fn memory_usage(&self) -> usize {
-        self.size() + self.value().map_or(0, Value::memory_usage)
+        crate::memory::block_bytes(self.size()) + self.value().map_or(0, Value::memory_usage)
     }
 
     /// Starts fetching the entry's first bytes into the cache.
@@ -259,6 +257,17 @@ impl Entry {
         for offset in [0, 55] {
             super::prefetch::fetch(self.at(offset));
         }
+    }
+
+    /// Moves the entry and its value out of sparsely used pages. Returns the effort.
+    pub(super) fn compact(&mut self) -> usize {
+        let mut effort = self.value_mut().map_or(0, Value::compact);
+        if crate::memory::is_worth_moving(self.at(0)) {
+            let value = self.take_value();
+            *self = self.rebuilt(self.key(), value, self.deadline());
+            effort += MOVE_EFFORT + self.size() / 64;
+        }
+        effort
     }
 
     fn take_value(&mut self) -> Option<Value> {
@@ -312,12 +321,12 @@ impl Entry {
 
     #[inline]
     fn tags(&self) -> usize {
-        self.0.addr().get() % ALIGN
+        self.0.get().addr() % ALIGN
     }
 
     #[inline]
     fn at(&self, offset: usize) -> *mut u8 {
-        self.0.as_ptr().map_addr(|address| (address & !(ALIGN - 1)) + offset)
+        self.0.get().map_addr(|address| (address & !(ALIGN - 1)) + offset)
     }
 
     #[inline]

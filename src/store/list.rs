@@ -101,6 +101,10 @@ impl List {
         }
     }
 
+    pub fn as_listpack(&self) -> Option<&Listpack> {
+        if let Repr::Packed(listpack) = &self.0 { Some(listpack) } else { None }
+    }
+
     /// The listpacks that hold the elements, in order.
     pub fn chunks(&self) -> impl DoubleEndedIterator<Item = &Listpack> + ExactSizeIterator + Clone {
         (0..self.chunk_count()).map(|index| self.chunk(index))

@@ -5,6 +5,7 @@
 //! a clone shares its segments until they are written.
 
 use std::hash::{BuildHasher, Hasher};
+use std::num::NonZeroU64;
 use std::sync::{Arc, LazyLock};
 
 use hashbrown::HashTable;
@@ -29,8 +30,14 @@ impl Keyed for Box<[u8]> {
 }
 
 /// A key's hash under this process's random seed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct KeyHash(u64);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeyHash(NonZeroU64);
+
+impl Default for KeyHash {
+    fn default() -> KeyHash {
+        KeyHash::from_bits(0)
+    }
+}
 
 impl KeyHash {
     #[inline]
@@ -38,18 +45,44 @@ impl KeyHash {
         static SEED: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
         let mut hasher = SEED.build_hasher();
         hasher.write(key);
-        KeyHash(hasher.finish())
+        KeyHash::from_bits(hasher.finish())
+    }
+
+    /// Sets the one bit that nothing uses, so that an optional hash takes no more room and stays in a register.
+    #[inline(always)]
+    fn from_bits(bits: u64) -> KeyHash {
+        KeyHash(const { NonZeroU64::new(1 << 56).unwrap() } | bits)
+    }
+
+    #[inline(always)]
+    fn bits(self) -> u64 {
+        self.0.get()
     }
 
     /// Where a scan meets the key. hashbrown uses the lowest bits and the top seven; these lie between.
     #[inline]
     pub fn position(self) -> u32 {
-        (self.0 >> 24) as u32
+        (self.bits() >> 24) as u32
+    }
+}
+
+/// Most keys are short enough to compare without a call.
+#[inline(always)]
+fn is_same(left: &[u8], right: &[u8]) -> bool {
+    match left.len() {
+        len if len != right.len() => false,
+        8..=16 => {
+            left.first_chunk::<8>() == right.first_chunk() && left.last_chunk::<8>() == right.last_chunk()
+        }
+        17..=32 => {
+            left.first_chunk::<16>() == right.first_chunk() && left.last_chunk::<16>() == right.last_chunk()
+        }
+        _ => left == right,
     }
 }
 
 fn rehash<T: Keyed>(item: &T) -> u64 {
-    KeyHash::of(item.key()).0
+    KeyHash::of(item.key()).bits()
 }
 
 fn position<T: Keyed>(item: &T) -> u64 {
@@ -134,24 +167,24 @@ impl<T: Keyed> Map<T> {
 
     #[inline(always)]
     pub fn get_hashed(&self, hash: KeyHash, key: &[u8]) -> Option<&T> {
-        self.table(hash).find(hash.0, |item| item.key() == key)
+        self.table(hash).find(hash.bits(), |item| is_same(item.key(), key))
     }
 
     #[inline(always)]
     pub fn get_hashed_mut(&mut self, hash: KeyHash, key: &[u8]) -> Option<&mut T> {
-        self.table_mut(hash).find_mut(hash.0, |item| item.key() == key)
+        self.table_mut(hash).find_mut(hash.bits(), |item| is_same(item.key(), key))
     }
 
-    /// Reads the table's control bytes for this hash, and makes nothing wait for them.
-    #[inline]
+    /// Starts fetching the control bytes and the bucket at which a search for this hash begins.
+    #[inline(always)]
     pub fn warm(&self, hash: KeyHash) {
-        std::hint::black_box(self.table(hash).iter_hash(hash.0));
+        super::prefetch::fetch_home(self.table(hash), hash.bits());
     }
 
     /// The item that most likely has this hash, found without reading it.
-    #[inline]
+    #[inline(always)]
     pub fn candidate(&self, hash: KeyHash) -> Option<&T> {
-        self.table(hash).iter_hash(hash.0).next()
+        self.table(hash).iter_hash(hash.bits()).next()
     }
 
     /// Adds an item whose key, of this hash, is not in the map.
@@ -164,12 +197,12 @@ impl<T: Keyed> Map<T> {
         if let Repr::Split(directory) = &mut self.0 {
             directory.len += 1;
         }
-        self.table_mut(hash).insert_unique(hash.0, item, rehash).into_mut()
+        self.table_mut(hash).insert_unique(hash.bits(), item, rehash).into_mut()
     }
 
     pub fn remove_hashed(&mut self, hash: KeyHash, key: &[u8]) -> Option<T> {
         let table = self.table_mut(hash);
-        let (item, _) = table.find_entry(hash.0, |item| item.key() == key).ok()?.remove();
+        let (item, _) = table.find_entry(hash.bits(), |item| is_same(item.key(), key)).ok()?.remove();
         if table.num_buckets() > 16 && table.len() * 8 < table.num_buckets() {
             table.shrink_to(table.len() * 2, rehash);
         }
@@ -216,7 +249,19 @@ impl<T: Keyed> Map<T> {
     /// As [`Map::segment`]. The items' keys must stay as they are.
     pub fn segment_mut(&mut self, cursor: u32) -> (impl Iterator<Item = &mut T>, Option<u32>) {
         let (_, _, end) = self.segment_at(cursor);
-        (self.table_mut(KeyHash(u64::from(cursor) << 24)).iter_mut(), u32::try_from(end).ok())
+        (self.table_mut(KeyHash::from_bits(u64::from(cursor) << 24)).iter_mut(), u32::try_from(end).ok())
+    }
+
+    /// Moves a segment's table out of a sparsely used page. Returns how many items that rehashed.
+    pub(super) fn compact_segment(&mut self, cursor: u32) -> usize {
+        let table = self.table_mut(KeyHash::from_bits(u64::from(cursor) << 24));
+        if table.iter().next().is_some_and(|item| !crate::memory::is_worth_moving(item)) {
+            return 0;
+        }
+        for item in std::mem::replace(table, HashTable::with_capacity(table.len())) {
+            table.insert_unique(rehash(&item), item, rehash);
+        }
+        table.len()
     }
 
     /// One item, each as likely as any other.
@@ -341,7 +386,11 @@ impl<T: Keyed> Directory<T> {
         let mut halves = [(); 2].map(|()| HashTable::with_capacity(items.len() / 2));
         for item in items {
             let hash = KeyHash::of(item.key());
-            halves[usize::from(u64::from(hash.position()) >= middle)].insert_unique(hash.0, item, rehash);
+            halves[usize::from(u64::from(hash.position()) >= middle)].insert_unique(
+                hash.bits(),
+                item,
+                rehash,
+            );
         }
         let [below, above] = halves.map(Arc::new);
         lower.table = below;

@@ -5,6 +5,7 @@
 
 pub mod balance;
 mod capture;
+mod compaction;
 mod database;
 mod dataset;
 mod db;
@@ -28,12 +29,14 @@ mod set;
 mod settings;
 mod sorted_set;
 pub mod stream;
+mod thin;
 mod touched;
 mod usage;
 mod value;
 mod whole;
 
 pub use capture::{Captured, Outlet, SlotFilter};
+pub use compaction::Compaction;
 pub use database::{Database, Spot};
 pub use dataset::{Dataset, Duplicate};
 pub use db::{Counters, Db, Notice, OnExpiry, Ttl};
@@ -48,6 +51,7 @@ pub use list::{End, List};
 pub use listpack::Listpack;
 pub use map::{KeyHash, Keyed, Map};
 pub use placement::{Placement, ShardId, ShardSet};
+pub use prefetch::Stage;
 pub use reclaim::{drop_in_background, frees_done, frees_pending};
 pub use set::Set;
 pub use settings::{Events, Limits, Settings};

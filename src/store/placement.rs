@@ -95,10 +95,11 @@ pub struct Placement {
 }
 
 impl Placement {
-    /// Deals the slots out in short runs, so that any range a node may be given is spread over its shards.
+    /// Every slot on its home core.
     pub fn even(shards: usize) -> Placement {
-        const RUN_SLOTS: usize = 16;
-        Placement { owners: std::array::from_fn(|slot| ShardId((slot / RUN_SLOTS % shards) as u8)), shards }
+        let mut placement = Placement { owners: [ShardId(0); Slot::COUNT], shards };
+        Slot::all().for_each(|slot| placement.assign(slot, ShardId(slot.home_among(shards) as u8)));
+        placement
     }
 
     #[inline]

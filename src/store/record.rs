@@ -8,6 +8,7 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU32, Ordering, fence};
 use std::{fmt, slice};
 
+use super::thin::Thin;
 use super::{Keyed, Map};
 
 const COUNTED: usize = 1;
@@ -15,12 +16,8 @@ const COUNT_BYTES: usize = size_of::<AtomicU32>();
 /// A first byte that announces two lengths of four bytes, in place of two of one byte.
 const LONG: u8 = u8::MAX;
 
-pub(super) struct Record(NonNull<u8>);
-
-// SAFETY: a record is an owned or an atomically counted run of bytes, written only while it has one owner.
-unsafe impl Send for Record {}
-// SAFETY: as above.
-unsafe impl Sync for Record {}
+/// An owned or an atomically counted run of bytes, written only while it has one owner, so threads may share it.
+pub(super) struct Record(Thin);
 
 /// Where the parts of an allocation lie.
 struct Extent {
@@ -79,7 +76,7 @@ impl Record {
             }
             ptr::copy_nonoverlapping(key.as_ptr(), base.add(key_at).as_ptr(), key.len());
             ptr::copy_nonoverlapping(value.as_ptr(), base.add(extent.value_at()).as_ptr(), value.len());
-            Record(base.add(usize::from(is_counted) * COUNTED))
+            Record(Thin::new(base.add(usize::from(is_counted) * COUNTED)))
         }
     }
 
@@ -108,12 +105,12 @@ impl Record {
 
     #[inline]
     fn is_counted(&self) -> bool {
-        self.0.addr().get() & COUNTED != 0
+        self.0.get().addr() & COUNTED != 0
     }
 
     #[inline]
     fn base(&self) -> *mut u8 {
-        self.0.as_ptr().map_addr(|address| address & !COUNTED)
+        self.0.get().map_addr(|address| address & !COUNTED)
     }
 
     #[inline]

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::database::falls_within;
-use super::{Db, DbIndex, Entry, Keyed, Keyspace, Map, Spot, drop_in_background};
+use super::{Database, Db, DbIndex, Entry, Keyed, Keyspace, Map, ShardId, Spot, drop_in_background};
 use crate::slot::Slot;
 
 impl Db {
@@ -17,8 +17,13 @@ impl Db {
     }
 
     /// As [`Db::key_count`], without the keys of hidden slots.
-    pub fn visible_key_count(&self) -> usize {
-        if self.hidden.is_some() { self.visible_tables().map(Map::len).sum() } else { self.key_count() }
+    ///
+    /// This and the listings below cover `only` one shard, or else all.
+    pub fn visible_key_count(&self, only: Option<ShardId>) -> usize {
+        if self.hidden.is_some() {
+            return self.visible_tables(only).map(Map::len).sum();
+        }
+        self.listed_databases(only).map(Database::len).sum()
     }
 
     /// Needs only the slot's shard in hand.
@@ -26,23 +31,39 @@ impl Db {
         self.database(slot).table(slot).filter(|table| !table.is_empty() && !self.is_hidden(slot))
     }
 
-    fn visible_tables(&self) -> impl Iterator<Item = &Map<Entry>> {
-        Slot::all().filter_map(|slot| self.visible_table(slot))
+    fn listed_table(&self, slot: Slot, only: Option<ShardId>) -> Option<&Map<Entry>> {
+        only.is_none_or(|shard| self.placement.owner(slot) == shard).then(|| self.visible_table(slot))?
+    }
+
+    fn listed_databases(&self, only: Option<ShardId>) -> impl Iterator<Item = &Database> {
+        let listed =
+            self.keyspaces().filter(move |keyspace| only.is_none_or(|shard| keyspace.shard == shard));
+        listed.map(|keyspace| keyspace.database(self.selected))
+    }
+
+    fn visible_tables(&self, only: Option<ShardId>) -> impl Iterator<Item = &Map<Entry>> {
+        Slot::all().filter_map(move |slot| self.listed_table(slot, only))
     }
 
     /// The live entries of the selected database.
-    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
-        self.visible_tables().flat_map(Map::iter).filter(|entry| self.is_live(entry))
+    pub fn entries(&self, only: Option<ShardId>) -> impl Iterator<Item = &Entry> {
+        self.visible_tables(only).flat_map(Map::iter).filter(|entry| self.is_live(entry))
     }
 
     /// Visits about `count` live entries and returns the next cursor, which is 0 at the end.
     ///
     /// A cursor is a slot and a position in it, so it holds wherever the slot is and however its table has grown.
-    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry)) -> u64 {
+    pub fn scan<'a>(
+        &'a self,
+        only: Option<ShardId>,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(&'a Entry),
+    ) -> u64 {
         let (mut next_slot, mut position) = (Slot::new(cursor >> 32), cursor as u32);
         let mut visited = 0;
         while let Some(slot) = next_slot {
-            let table = self.visible_table(slot);
+            let table = self.listed_table(slot, only);
             if table.is_some() && visited >= count {
                 return u64::from(slot.number()) << 32 | u64::from(position);
             }
@@ -60,14 +81,14 @@ impl Db {
     }
 
     /// A live key of the selected database, each as likely as any other.
-    pub fn random_key(&mut self) -> Option<Box<[u8]>> {
+    pub fn random_key(&mut self, only: Option<ShardId>) -> Option<Box<[u8]>> {
         // Where expired keys cannot be deleted they may be all there is, so the search must give up.
         const TRIES_WITHOUT_DELETING: usize = 100;
         let mut rng = self.rng.fork();
         let mut tries = 0;
         loop {
             let count = self.key_count();
-            let key: Box<[u8]> = self.random_entry(&mut rng)?.key().into();
+            let key: Box<[u8]> = self.random_entry(only, &mut rng)?.key().into();
             if self.inspect(&key).is_some() || tries == TRIES_WITHOUT_DELETING {
                 return Some(key);
             }
@@ -75,14 +96,13 @@ impl Db {
         }
     }
 
-    fn random_entry(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
-        let count = self.visible_key_count();
+    fn random_entry(&self, only: Option<ShardId>, rng: &mut fastrand::Rng) -> Option<&Entry> {
+        let count = self.visible_key_count(only);
         let mut rank = (count > 0).then(|| rng.usize(..count))?;
         if self.hidden.is_some() {
-            return self.visible_tables().find(|table| falls_within(&mut rank, table.len()))?.random(rng);
+            return self.visible_tables(only).find(|table| falls_within(&mut rank, table.len()))?.random(rng);
         }
-        let mut databases = self.keyspaces().map(|keyspace| keyspace.database(self.selected));
-        databases.find(|database| falls_within(&mut rank, database.len()))?.random(rng)
+        self.listed_databases(only).find(|database| falls_within(&mut rank, database.len()))?.random(rng)
     }
 
     /// Empties one database, or all of them.

@@ -3,6 +3,7 @@
 mod support;
 
 mod admin;
+mod affinity;
 mod blocking;
 mod client;
 mod clients;
@@ -22,6 +23,7 @@ mod persistence;
 mod protocol;
 mod pubsub;
 mod replication;
+mod ring_options;
 mod scripts;
 mod security;
 mod sentinel;

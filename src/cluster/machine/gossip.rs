@@ -99,6 +99,7 @@ impl Cluster {
                 heartbeat.names = myself.names.clone();
                 heartbeat.shard = Some(myself.shard);
                 if receiver.traits.is_none() {
+                    heartbeat.names.core_ports = None;
                     heartbeat.forgotten = self.recently_forgotten();
                 }
             }

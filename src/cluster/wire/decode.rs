@@ -10,7 +10,7 @@ use crate::cluster::message::{
     Ban, Beat, Body, Claim, Gossip, Header, Heartbeat, Mark, Message, NodeFlags, Publication, Signals,
     Traits, WireAddress, kind,
 };
-use crate::cluster::{Epoch, Names, NodeId, SlotSet};
+use crate::cluster::{CorePorts, Epoch, Names, NodeId, SlotSet};
 
 /// A channel and a message of 512 MB each.
 const MAX_PUBLICATION_LEN: usize = HEADER_LEN + 8 + (1 << 30);
@@ -164,6 +164,11 @@ fn read_extension(input: &mut Reader, heartbeat: &mut Heartbeat) -> Result<()> {
         extension::CLIENT_IPV6 => names.client_ipv6 = parse_text(data.0),
         extension::CLIENT_PORT => names.client_port = Some(data.u16()?).filter(|&port| port != 0),
         extension::CLIENT_TLS_PORT => names.client_tls_port = Some(data.u16()?).filter(|&port| port != 0),
+        extension::CORE_PORTS => {
+            let &[tls, count] = data.array()?;
+            let ports = (0..count).map(|_| data.u16()).collect::<Result<Vec<_>>>()?;
+            names.core_ports = CorePorts::new(&ports, tls != 0);
+        }
         _ => {}
     }
     Ok(())

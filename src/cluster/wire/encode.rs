@@ -132,6 +132,11 @@ fn for_each_extension(heartbeat: &Heartbeat, mut visit: impl FnMut(u16, &[u8])) 
             visit(kind, &port.to_be_bytes());
         }
     }
+    if let Some(cores) = &names.core_ports {
+        let mut data = vec![cores.is_tls().into(), cores.ports().len() as u8];
+        cores.ports().iter().for_each(|&port| data.put_u16(port));
+        visit(extension::CORE_PORTS, &data);
+    }
     for (node, seconds) in &heartbeat.forgotten {
         visit(extension::FORGOTTEN_NODE, &[node.as_bytes(), &seconds.to_be_bytes()].concat());
     }

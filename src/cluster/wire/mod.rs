@@ -34,4 +34,6 @@ mod extension {
     pub const CLIENT_IPV6: u16 = 5;
     pub const CLIENT_PORT: u16 = 6;
     pub const CLIENT_TLS_PORT: u16 = 7;
+    /// Ringshard only: whether they speak TLS (1 byte), how many there are (1), and the ports.
+    pub const CORE_PORTS: u16 = 0x5200;
 }

@@ -34,6 +34,7 @@ fn samples(seed: u64) -> Vec<Message> {
     let heartbeat = Heartbeat {
         gossip: vec![Gossip { id, ping_sent: 1, pong_received: 2, address, flags: header.flags }; 3],
         names: Names {
+            core_ports: crate::cluster::CorePorts::new(&[7, 8, 9, 65_535][..rng.usize(1..5)], rng.bool()),
             hostname: Some("h".repeat(rng.usize(1..20)).into()),
             human_name: Some("first".into()),
             client_ipv4: "192.0.2.1".parse().ok(),
@@ -68,7 +69,7 @@ fn fields_stand_at_the_offsets_that_redis_reads() {
     let message = &samples(1)[0];
     let bytes = encode(message);
     assert_eq!(&bytes[40..80], message.header.sender.as_bytes());
-    assert_eq!(bytes[2214..2216], [0, 8]);
+    assert_eq!(bytes[2214..2216], [0, 9]);
     assert_eq!(bytes[2248..2250], message.header.address.bus_port.to_be_bytes());
     assert_eq!(bytes[2253], message.header.signals.bits());
     assert_eq!(bytes[2256 + 3 * 104 + 8], b'h');

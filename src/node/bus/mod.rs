@@ -83,7 +83,7 @@ impl Bus {
         let seed = u64::from_str_radix(&super::random_id()[..16], 16).expect("ids are hexadecimal");
         let mut rng = fastrand::Rng::with_seed(seed);
         let saved = saved.unwrap_or_else(|| SavedState::fresh(&mut rng));
-        let cluster = Cluster::new(saved, settings::of(&config), rng, now());
+        let cluster = Cluster::new(saved, settings::of(&config, &node.core_ports), rng, now());
         file.replace(&cluster.nodes_conf())?;
         tracing::info!("this is cluster node {}", cluster.myself().id);
         node.routes.publish(cluster.topology());
@@ -142,7 +142,7 @@ impl Bus {
         self.feed(control, Event::Wake);
         let config = self.node.config();
         if !Arc::ptr_eq(&config, &self.config) {
-            self.cluster.configure(settings::of(&config));
+            self.cluster.configure(settings::of(&config, &self.node.core_ports));
             self.config = config;
         }
         if let Some(stalled) = self.watchdog.check(self.node, self.config.cluster_watchdog_timeout) {

@@ -1,6 +1,6 @@
 //! Turns the directives into the state machine's settings.
 
-use crate::cluster::{Address, BUS_PORT_OFFSET, Names, Settings};
+use crate::cluster::{Address, BUS_PORT_OFFSET, CorePorts, Names, Settings};
 use crate::config::Config;
 
 pub(super) fn bus_port(config: &Config) -> Result<u16, String> {
@@ -17,7 +17,7 @@ pub(super) fn bus_port(config: &Config) -> Result<u16, String> {
     }
 }
 
-pub(super) fn of(config: &Config) -> Settings {
+pub(super) fn of(config: &Config, core_ports: &[u16]) -> Settings {
     let set = |port: u16| (port != 0).then_some(port);
     let announced_ip = config.cluster_announce_ip.as_deref();
     let ip = announced_ip.and_then(|ip| ip.parse().ok());
@@ -39,6 +39,7 @@ pub(super) fn of(config: &Config) -> Settings {
             client_ipv6: config.cluster_announce_client_ipv6.as_ref().and_then(|ip| ip.parse().ok()),
             client_port: set(config.cluster_announce_client_port),
             client_tls_port: set(config.cluster_announce_client_tls_port),
+            core_ports: CorePorts::new(core_ports, config.tls_cluster),
         },
         tls: config.tls_cluster,
         tls_replication: config.tls_replication,

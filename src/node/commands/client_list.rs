@@ -142,7 +142,7 @@ pub fn kill(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
     let cards = filter.select(call, shard);
     for client in cards.iter().map(|card| card.client) {
         // Its core closes it before running anything sent after this reply, so it is as good as gone.
-        shard.node.clients.remove(client.id);
+        let client = shard.node.clients.remove(client.id).unwrap_or(client);
         if client == call.caller.client {
             session.is_quitting = true;
         } else {

@@ -40,10 +40,10 @@ impl<'a> Wishes<'a> {
                     return Err(Error::plain("A client can only redirect to a single other client"));
                 }
                 b"redirect" => {
-                    let target = shard.node.clients.get(options.integer()? as u64);
+                    let target = shard.node.clients.redirect_to(options.integer()? as u64);
                     let target =
                         target.ok_or(Error::plain("The client ID you want redirect to does not exist"))?;
-                    wishes.redirect = Some(target.client);
+                    wishes.redirect = Some(target);
                 }
                 _ => return Err(Error::Syntax),
             }

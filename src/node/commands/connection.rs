@@ -169,7 +169,8 @@ fn reset(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
         return Err(Error::plain("can only reset normal client connections"));
     }
     session.release(shard, call.db);
-    session.caller = Caller { client: session.caller.client, ..Caller::default() };
+    let flags = session.caller.flags & CallerFlags::BY_CORE_PORT;
+    session.caller = Caller { client: session.caller.client, flags, ..Caller::default() };
     session.is_authenticated = shard.view.users.default_user().is_open();
     session.reply_mode = ReplyMode::On;
     session.card.details.lock().name = None;

@@ -22,7 +22,7 @@ pub const COMMANDS: &[Command] = &[Command {
     subcommands: &[
         Command {
             name: "list",
-            summary: "Gives each shard core's CPU, slots, keys, clients and load.",
+            summary: "Gives each shard core's CPU, port, slots, keys, clients and load.",
             arity: 2,
             run: Handler::Shard(list),
             ..CORES
@@ -70,6 +70,7 @@ fn list(call: &mut Call, shard: &mut Shard) -> Result {
         let figures = [
             ("core", id.index() as i64),
             ("cpu", core.cpu.map_or(-1, |cpu| cpu as i64)),
+            ("port", node.core_ports.get(id.index()).map_or(0, |&port| port.into())),
             ("keys", core.sizes.iter().map(|size| size.keys.load(Relaxed) as i64).sum()),
             ("clients", core.stats.clients.load(Relaxed) as i64),
             ("requests-per-second", node.balancer.request_rate(&slots) as i64),
@@ -104,6 +105,11 @@ fn relocate(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
         return Err(Error::plain("CORES MOVE must be sent by a client"));
     }
     let node = shard.node;
+    if !node.core_ports.is_empty() {
+        return Err(Error::plain(
+            "With port-per-core, slots stay on the cores whose ports clients were told",
+        ));
+    }
     let core = u8::try_from(call.args.integer(2)?).ok().filter(|&core| usize::from(core) < node.shards.len());
     let core = core.ok_or_else(|| {
         Error::plain(format!("No such core: they are numbered 0 to {}", node.shards.len() - 1))

@@ -5,7 +5,7 @@ mod totals;
 
 use std::fmt::{Display, Write};
 
-use self::sections::{clients, cluster, cpu, memory, server, shards, stats};
+use self::sections::{clients, cluster, cpu, memory, ring, server, shards, stats};
 pub use self::totals::{CommandTotals, DatabaseTotals};
 use self::totals::{command_stats, error_stats, keyspace, latency_stats};
 use crate::command::{Call, Categories, Command, Group, Handler, Result};
@@ -45,6 +45,7 @@ const SECTIONS: &[Section] = &[
     Section { title: "CPU", is_default: true, write: cpu },
     Section { title: "Modules", is_default: true, write: |_, _| {} },
     Section { title: "Shards", is_default: true, write: shards },
+    Section { title: "Ring", is_default: true, write: ring },
     Section { title: "Commandstats", is_default: false, write: command_stats },
     Section { title: "Errorstats", is_default: true, write: error_stats },
     Section { title: "Latencystats", is_default: false, write: latency_stats },

@@ -46,7 +46,7 @@ pub const COMMANDS: &[Command] = &[Command {
         },
         Command {
             name: "purge",
-            summary: "Has free pages given back to the system, in the background.",
+            summary: "Has the data compacted and free pages given back to the system, in the background.",
             flags: Flags::LOADING,
             tips: &["request_policy:all_shards", "response_policy:all_succeeded"],
             run: Handler::Shard(purge),
@@ -166,7 +166,7 @@ fn doctor(call: &mut Call, shard: &mut Shard) -> Result {
         (notable(memory.peak - memory.used), "more were in use at the peak. Size the host for that."),
         (
             notable(memory.resident.saturating_sub(memory.used + at_start)),
-            "are resident but unused. New data fills those gaps, and MEMORY PURGE releases whole pages.",
+            "are resident but unused. New data fills those gaps, and MEMORY PURGE closes them.",
         ),
         (
             notable(memory.clients),
@@ -204,7 +204,7 @@ fn malloc_stats(call: &mut Call, shard: &mut Shard) -> Result {
 }
 
 fn purge(call: &mut Call, shard: &mut Shard) -> Result {
-    shard.node.diagnostics.samples.lock().is_purge_wanted = true;
+    shard.node.compactor.is_wanted.store(true, std::sync::atomic::Ordering::Relaxed);
     call.reply.ok();
     Ok(())
 }

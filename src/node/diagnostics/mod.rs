@@ -38,7 +38,7 @@ pub(super) fn slow_from(config: &Config) -> Ticks {
 
 impl Shard {
     /// Counts a command that has just run, and began at the stopwatch's reading `started`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn count_call(&mut self, request: Request, caller: &Caller, started: Ticks) {
         let ticks = self.stopwatch.read().saturating_sub(started);
         let stats = &self.stats.commands[request.command.id];

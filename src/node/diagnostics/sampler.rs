@@ -1,17 +1,14 @@
-//! A thread that samples the node ten times a second, and gives freed memory back to the system.
+//! A thread that samples the node ten times a second.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::memory;
-use crate::node::Node;
+use crate::node::{Node, compaction};
 
 const PERIOD: Duration = Duration::from_millis(100);
 /// Rates are over this many periods.
 const RATE_PERIODS: usize = 16;
-/// Memory is given back once use has stayed this far below its peak for [`RELEASE_PERIODS`].
-const RELEASE_BYTES: u64 = 4 << 20;
-const RELEASE_PERIODS: u32 = 10;
 
 #[derive(Default)]
 pub struct Samples {
@@ -22,8 +19,6 @@ pub struct Samples {
     /// For how long memory has now been over `maxmemory`, and for how long in all.
     pub over_limit: Duration,
     pub over_limit_in_all: Duration,
-    /// After `MEMORY PURGE`.
-    pub is_purge_wanted: bool,
     /// For each shard its count of turns, and for how long that has not changed.
     turns: Vec<(u64, Duration)>,
 }
@@ -94,23 +89,10 @@ pub fn start(node: &'static Node) -> std::io::Result<()> {
 }
 
 fn run(node: &'static Node) {
-    let (mut highest, mut periods_below, mut is_purge_due) = (0, 0, false);
+    let mut memory_watch = compaction::Watch::default();
     loop {
-        // The shards have given up their empty pages meanwhile, and the slow part happens here.
-        if is_purge_due {
-            memory::purge();
-        }
-        let used = memory::used_bytes() as u64;
-        highest = used.max(highest);
-        periods_below = if highest - used >= RELEASE_BYTES { periods_below + 1 } else { 0 };
-        let mut samples = node.diagnostics.samples.lock();
-        samples.take(node, used);
-        is_purge_due = std::mem::take(&mut samples.is_purge_wanted) || periods_below == RELEASE_PERIODS;
-        drop(samples);
-        if is_purge_due {
-            node.all_shards().iter().for_each(|shard| node.post(shard, |_, _| memory::release_own_pages()));
-            highest = used;
-        }
+        memory_watch.look(node);
+        node.diagnostics.samples.lock().take(node, memory::used_bytes() as u64);
         std::thread::sleep(PERIOD);
     }
 }

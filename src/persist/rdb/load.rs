@@ -37,6 +37,10 @@ pub struct Loaded {
 
 /// Never waits for a byte beyond the snapshot's end.
 pub fn load(source: &mut dyn Read, options: &LoadOptions) -> Result<Loaded> {
+    crate::memory::building_data(|| read_all(source, options))
+}
+
+fn read_all(source: &mut dyn Read, options: &LoadOptions) -> Result<Loaded> {
     let mut loader = Loader {
         input: Input::streaming(source),
         options: *options,

@@ -3,6 +3,7 @@
 mod addresses;
 mod bus;
 mod commands;
+pub mod core_ports;
 mod failover;
 mod handover;
 mod membership;

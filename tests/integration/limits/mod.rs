@@ -1,6 +1,7 @@
 //! What happens at each limit on memory and on clients.
 
 mod buffers;
+mod compaction;
 mod connections;
 mod eviction;
 mod full;

@@ -8,6 +8,9 @@ use ringshard::config::Config;
 use ringshard::tls::Connector;
 use tempfile::TempDir;
 
+use crate::affinity::count_until_on_core;
+use crate::cluster::core_ports::{ports_of, with_core_ports};
+use crate::guarantees::key_on_core;
 use crate::support::*;
 
 /// An authority, and a certificate that it has signed.
@@ -220,4 +223,19 @@ fn a_mixed_cluster_runs_on_tls_and_keeps_strangers_off_the_bus() {
     stranger.run(request!["CLUSTER", "MEET", "127.0.0.1", ports.first()]);
     wait_until("the stranger gives up", || known(&stranger) == 1);
     assert_eq!(known(&nodes[0]), 3);
+}
+
+#[test]
+fn the_cores_ports_speak_tls_in_a_tls_cluster_and_a_tls_connection_moves_between_cores() {
+    let (certificates, ports) = (Certificates::new(), Ports::reserve(1));
+    let spec = certificates.secure(with_core_ports(4), ports.first()).with("tls-cluster yes");
+    let cluster = Cluster::of([spec]);
+    let core_ports = ports_of(&cluster[0]);
+    let first_port = |slots: Value| slots.items()[0].items()[2].items()[1].as_integer().unwrap();
+    assert_eq!(first_port(certificates.connect(core_ports[1] as u16).run("CLUSTER SLOTS")), core_ports[0]);
+    assert_eq!(first_port(cluster[0].run("CLUSTER SLOTS")), i64::from(cluster[0].port));
+
+    let mut client = certificates.connect(ports.first());
+    let core = (client.integer("DEBUG SHARD-OF") + 1) % 4;
+    count_until_on_core(&mut client, &key_on_core(&cluster[0], core, "key"), core);
 }

@@ -9,6 +9,7 @@ use crate::cluster::{EndpointKind, Health, Node, NodeId, Refusal, SlotSet, Statu
 use crate::command::{Call, Error, Result};
 use crate::node::{Session, Shard};
 use crate::resp::Reply;
+use crate::slot::Slot;
 
 pub fn my_id(call: &mut Call, shard: &mut Shard) -> Result {
     call.reply.bulk(topology(shard)?.myself().id.as_bytes());
@@ -102,33 +103,56 @@ pub fn links(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
 pub fn slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     let (kind, viewer) = (shard.endpoint_kind(), shard.viewer(call.caller));
     report(call, shard, session, move |bus, reply| {
-        let mut ranges = Vec::new();
-        let mut replicas: BTreeMap<NodeId, Vec<&Node>> = BTreeMap::new();
-        for node in bus.cluster.nodes() {
-            ranges.extend(node.slots.ranges().map(|range| (range, node)));
-            if let Some(master) = node.role.master().filter(|_| health(node) == "online") {
-                replicas.entry(master).or_default().push(node);
+        let (nodes, mut ranges) = (bus.cluster.nodes(), Vec::new());
+        let mut servers: BTreeMap<NodeId, Vec<&Node>> = nodes.iter().map(|it| (it.id, vec![it])).collect();
+        for replica in nodes.iter().filter(|node| health(node) == "online") {
+            if let Some(servers) = replica.role.master().and_then(|master| servers.get_mut(&master)) {
+                servers.push(replica);
             }
+        }
+        for servers in servers.values() {
+            let own = ranges_by_ports(&servers[0].slots, servers, viewer);
+            ranges.extend(own.into_iter().map(|range| (range, servers)));
         }
         ranges.sort_unstable_by_key(|(range, _)| *range);
         reply.array(ranges.len());
-        for ((first, last), master) in ranges {
-            let replicas = replicas.get(&master.id).map_or(&[][..], Vec::as_slice);
-            reply.array(3 + replicas.len());
+        for ((first, last), servers) in ranges {
+            reply.array(2 + servers.len());
             reply.integer(first.index());
             reply.integer(last.index());
-            [master].iter().chain(replicas).for_each(|node| write_slot_server(reply, node, kind, viewer));
+            servers.iter().for_each(|node| write_slot_server(reply, first, node, kind, viewer));
         }
         Ok(())
     })
 }
 
+fn ports_for(slot: Slot, servers: &[&Node], viewer: Viewer) -> Vec<u16> {
+    servers.iter().map(|node| viewer.port_for(slot, &node.address, &node.names)).collect()
+}
+
+/// The ranges of slots, cut wherever one of their servers has another port for them.
+fn ranges_by_ports(slots: &SlotSet, servers: &[&Node], viewer: Viewer) -> Vec<(Slot, Slot)> {
+    let mut ranges = Vec::new();
+    let has_core_ports = servers.iter().any(|node| node.names.core_ports.is_some());
+    for (mut first, last) in slots.ranges() {
+        let run_ends = (first.index() | (Slot::RUN - 1)..last.index()).step_by(Slot::RUN);
+        for end in run_ends.take_while(|_| has_core_ports).filter_map(Slot::new) {
+            let differs = |next: &Slot| ports_for(*next, servers, viewer) != ports_for(end, servers, viewer);
+            if let Some(next) = end.next().filter(differs) {
+                ranges.push((std::mem::replace(&mut first, next), end));
+            }
+        }
+        ranges.push((first, last));
+    }
+    ranges
+}
+
 /// The preferred name first, and the others in a map at the end.
-fn write_slot_server(reply: &mut Reply, node: &Node, kind: EndpointKind, viewer: Viewer) {
+fn write_slot_server(reply: &mut Reply, slot: Slot, node: &Node, kind: EndpointKind, viewer: Viewer) {
     let Node { address, names, .. } = node;
     reply.array(4);
     reply.bulk_or_null((kind != EndpointKind::Unknown).then(|| viewer.endpoint(kind, address, names)));
-    reply.integer(usize::from(viewer.port(address, names)));
+    reply.integer(viewer.port_for(slot, address, names));
     reply.bulk(node.id.as_bytes());
     let ip = (kind != EndpointKind::Ip).then(|| ("ip", viewer.ip(address, names)));
     let hostname = names.hostname.as_deref().filter(|_| kind != EndpointKind::Hostname);
@@ -145,30 +169,49 @@ pub fn shards(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resu
             let master = node.role.master().and_then(|id| bus.cluster.node(id));
             shards.entry(master.unwrap_or(node).shard).or_default().push(node);
         }
-        reply.array(shards.len());
-        for mut members in shards.into_values() {
+        // To a client, slots that are at other ports are another shard.
+        let mut listed = Vec::new();
+        for members in shards.values_mut() {
             members.sort_by_key(|node| (!node.is_voter(), node.id));
             let slots = members.iter().fold(SlotSet::default(), |slots, node| slots.union(&node.slots));
+            let mut by_ports: BTreeMap<Vec<u16>, Vec<(Slot, Slot)>> = BTreeMap::new();
+            for range in ranges_by_ports(&slots, members, viewer) {
+                by_ports.entry(ports_for(range.0, members, viewer)).or_default().push(range);
+            }
+            let parts = by_ports.into_values().chain(slots.is_empty().then(Vec::new));
+            listed.extend(parts.map(|ranges| (ranges, members.clone())));
+        }
+        reply.array(listed.len());
+        for (ranges, members) in listed {
             reply.map(2);
             reply.bulk("slots");
-            reply.array(2 * slots.ranges().len());
-            slots.ranges().flat_map(<[_; 2]>::from).for_each(|slot| reply.integer(slot.index()));
+            reply.array(2 * ranges.len());
+            ranges.iter().copied().flat_map(<[_; 2]>::from).for_each(|slot| reply.integer(slot.index()));
             reply.bulk("nodes");
             reply.array(members.len());
-            members.iter().for_each(|node| write_shard_member(reply, node, kind, viewer));
+            let slot = ranges.first().map(|range| range.0);
+            members.iter().for_each(|node| write_shard_member(reply, slot, node, kind, viewer));
         }
         Ok(())
     })
 }
 
-fn write_shard_member(reply: &mut Reply, node: &Node, kind: EndpointKind, viewer: Viewer) {
+fn write_shard_member(
+    reply: &mut Reply,
+    slot: Option<Slot>,
+    node: &Node,
+    kind: EndpointKind,
+    viewer: Viewer,
+) {
     let Node { address, names, .. } = node;
     let ports =
         [("port", false), ("tls-port", true)].into_iter().filter(|&(_, tls)| address.client_port(tls) != 0);
     reply.map(6 + ports.clone().count() + names.hostname.iter().len());
     text_field(reply, "id", node.id.as_str());
     ports.for_each(|(name, tls)| {
-        number_field(reply, name, Viewer { tls, ..viewer }.port(address, names).into())
+        let viewer = Viewer { tls, ..viewer };
+        let port = slot.map_or(viewer.port(address, names), |slot| viewer.port_for(slot, address, names));
+        number_field(reply, name, port.into())
     });
     text_field(reply, "ip", &viewer.ip(address, names));
     text_field(reply, "endpoint", &viewer.endpoint(kind, address, names));

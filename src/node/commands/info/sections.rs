@@ -93,6 +93,9 @@ pub(super) fn memory(node: &Node, report: &mut Report) {
     report.field("mem_clients_slaves", memory.log.saturating_sub(config.repl_backlog_size as u64));
     report.field("mem_clients_normal", memory.clients);
     report.field("mem_allocator", memory::ALLOCATOR_NAME);
+    report.field("allocator_frag_bytes", memory::spare_bytes());
+    report.flag("active_defrag_running", node.compactor.is_running());
+    report.field("active_defrag_passes", node.compactor.passes.load(Relaxed));
     report.field("lazyfree_pending_objects", store::frees_pending());
     report.field("lazyfreed_objects", store::frees_done());
 }
@@ -134,6 +137,7 @@ pub(super) fn stats(node: &Node, report: &mut Report) {
     }
     report.field("total_forwarded_commands", node.total(|stats| &stats.forwarded));
     report.field("total_slots_moved_between_cores", node.total(|stats| &stats.slots_moved));
+    report.field("total_connections_moved_between_cores", node.total(|stats| &stats.connections_moved));
     report.field("total_keyspace_loans", node.total(|stats| &stats.loans));
 }
 
@@ -177,6 +181,33 @@ pub(super) fn shards(node: &Node, report: &mut Report) {
         let figures = figures.map(|(name, value)| format!("{name}={value}")).join(",");
         let cpu = shard.cpu.map_or(-1, |cpu| cpu as i64);
         report.field(format_args!("shard{id}"), format_args!("cpu={cpu},{figures}"));
+    }
+}
+
+/// The options are those in effect, which the kernel may have cut down.
+pub(super) fn ring(node: &Node, report: &mut Report) {
+    let Some(options) = node.shards[0].stats.ring_options.get() else { return };
+    let yes_no = |is_on| if is_on { "yes" } else { "no" };
+    report.field("ring_sqpoll", yes_no(options.sqpoll));
+    report.field("ring_defer_taskrun", yes_no(options.defer_taskrun));
+    report.field("ring_depth", options.depth);
+    report.field("ring_buffers", options.buffers);
+    report.field("ring_buffer_size", options.buffer_bytes);
+    report.field("ring_registered_files", yes_no(options.registered_files > 0));
+    report.field("ring_busy_poll", options.busy_poll_micros);
+    report.field("ring_zero_copy_send", options.zero_copy_from);
+    report.field("ring_spin_before_sleep", node.config().spin_before_sleep);
+    report.field("ring_zero_copy_sends", node.total(|stats| &stats.zero_copy_sends));
+    let requests: u64 = node.shards.iter().map(|shard| shard.stats.calls()).sum();
+    let totals = [
+        ("syscalls", node.total(|stats| &stats.system_calls)),
+        ("submissions", node.total(|stats| &stats.submissions)),
+        ("completions", node.total(|stats| &stats.completions)),
+    ];
+    for (name, total) in totals {
+        let per_request = total as f64 / requests.max(1) as f64;
+        report.field(format_args!("ring_{name}"), total);
+        report.field(format_args!("ring_{name}_per_request"), format_args!("{per_request:.4}"));
     }
 }
 

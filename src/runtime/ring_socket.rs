@@ -1,0 +1,171 @@
+//! One socket of a data ring, with the output that the kernel may still read.
+
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use io_uring::types::Fd;
+use io_uring::{opcode, squeue};
+
+use super::buffers;
+use crate::resp::Reply;
+use crate::tls;
+
+const MAX_PIECES_PER_SEND: usize = 256;
+
+/// A connection that no ring has.
+pub struct Stream {
+    pub fd: OwnedFd,
+    /// With TLS, a socket's `output` holds records that this has made.
+    pub(super) tls: Option<Box<tls::Session>>,
+}
+
+impl From<OwnedFd> for Stream {
+    fn from(fd: OwnedFd) -> Stream {
+        Stream { fd, tls: None }
+    }
+}
+
+pub(super) struct Socket {
+    pub stream: Stream,
+    /// Its number among the ring's registered files.
+    registered: Option<u32>,
+    pub is_receiving: bool,
+    pub wants_input: bool,
+    pub is_closed: bool,
+    /// What the kernel is sending; empty between sends.
+    pub output: Reply,
+    pub sent: usize,
+    /// Set while `output` is lent to the kernel instead of being copied.
+    pub loan: LoanId,
+    pub must_copy: bool,
+    vectored: Option<Box<Vectored>>,
+}
+
+struct Vectored {
+    header: libc::msghdr,
+    pieces: Vec<libc::iovec>,
+}
+
+impl Socket {
+    pub fn new(stream: Stream, registered: Option<u32>) -> Socket {
+        Socket {
+            stream,
+            registered,
+            is_receiving: false,
+            wants_input: true,
+            is_closed: false,
+            output: Reply::default(),
+            sent: 0,
+            loan: NO_LOAN,
+            must_copy: false,
+            vectored: None,
+        }
+    }
+
+    pub fn is_registered(&self) -> bool {
+        self.registered.is_some()
+    }
+
+    #[inline]
+    pub fn unsent(&self) -> usize {
+        self.output.len() - self.sent + self.stream.tls.as_ref().map_or(0, |tls| tls.unsent())
+    }
+
+    pub fn receive(&self) -> squeue::Entry {
+        let (fd, flags) = self.target();
+        opcode::RecvMulti::new(fd, buffers::GROUP).build().flags(flags)
+    }
+
+    #[inline]
+    pub fn send_rest(&mut self) -> squeue::Entry {
+        let ((fd, flags), quietly) = (self.target(), libc::MSG_NOSIGNAL);
+        let send = match self.output.contiguous() {
+            _ if self.loan != NO_LOAN && !self.must_copy => {
+                opcode::SendMsgZc::new(fd, self.describe_rest()).flags(quietly as u32).build()
+            }
+            Some(bytes) => {
+                let rest = &bytes[self.sent..];
+                opcode::Send::new(fd, rest.as_ptr(), rest.len().min(1 << 30) as u32).flags(quietly).build()
+            }
+            None => opcode::SendMsg::new(fd, self.describe_rest()).flags(quietly as u32).build(),
+        };
+        send.flags(flags)
+    }
+
+    #[inline]
+    fn target(&self) -> (Fd, squeue::Flags) {
+        match self.registered {
+            Some(index) => (Fd(index as i32), squeue::Flags::FIXED_FILE),
+            None => (Fd(self.stream.fd.as_raw_fd()), squeue::Flags::empty()),
+        }
+    }
+
+    /// Describes the unsent pieces of the output to the kernel.
+    fn describe_rest(&mut self) -> *const libc::msghdr {
+        let vectored = self.vectored.get_or_insert_with(|| {
+            // SAFETY: an all-zero `msghdr` is valid.
+            Box::new(Vectored { header: unsafe { std::mem::zeroed() }, pieces: Vec::new() })
+        });
+        let mut skipped = self.sent;
+        let unsent = self.output.pieces().filter_map(|piece| {
+            let rest = &piece[skipped.min(piece.len())..];
+            skipped -= piece.len() - rest.len();
+            (!rest.is_empty())
+                .then_some(libc::iovec { iov_base: rest.as_ptr().cast_mut().cast(), iov_len: rest.len() })
+        });
+        vectored.pieces.clear();
+        vectored.pieces.extend(unsent.take(MAX_PIECES_PER_SEND));
+        vectored.header.msg_iov = vectored.pieces.as_mut_ptr();
+        vectored.header.msg_iovlen = vectored.pieces.len() as _;
+        &vectored.header
+    }
+}
+
+/// A loan's index plus one.
+pub(super) type LoanId = u32;
+pub(super) const NO_LOAN: LoanId = 0;
+
+/// Outputs sent without a copy. The kernel reads them until the peer has acknowledged them, which may be long
+/// after the send has completed, and then gives notice. A socket's send buffer bounds how much that is.
+#[derive(Default)]
+pub(super) struct Loans {
+    all: Vec<Loan>,
+    free: Vec<LoanId>,
+}
+
+#[derive(Default)]
+struct Loan {
+    notices_due: u32,
+    /// `None` while its socket is still sending it.
+    output: Option<Reply>,
+}
+
+impl Loans {
+    pub fn open(&mut self) -> LoanId {
+        self.free.pop().unwrap_or_else(|| {
+            self.all.push(Loan::default());
+            self.all.len() as LoanId
+        })
+    }
+
+    pub fn expect_notice(&mut self, id: LoanId) {
+        self.all[id as usize - 1].notices_due += 1;
+    }
+
+    pub fn take_notice(&mut self, id: LoanId) {
+        self.all[id as usize - 1].notices_due -= 1;
+        self.settle(id);
+    }
+
+    /// Keeps an output, whose last send has completed, for as long as the kernel needs it.
+    pub fn keep(&mut self, id: LoanId, output: Reply) {
+        self.all[id as usize - 1].output = Some(output);
+        self.settle(id);
+    }
+
+    fn settle(&mut self, id: LoanId) {
+        let loan = &mut self.all[id as usize - 1];
+        if loan.notices_due == 0 && loan.output.take().is_some() {
+            self.free.push(id);
+        }
+    }
+}

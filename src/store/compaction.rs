@@ -1,0 +1,79 @@
+//! Moves data out of sparsely used pages, so that those can go back to the system.
+
+use super::{DbIndex, Keyspace, Value};
+use crate::memory::is_worth_moving;
+use crate::slot::Slot;
+
+/// A longer collection stays where it is. Its elements were mostly made together, and they go together.
+const LONGEST_MOVED: usize = 1024;
+/// A step looks at about this many entries, in a few hundred microseconds.
+const STEP_EFFORT: usize = 8192;
+/// Moving a small block costs about as much as looking at this many.
+pub(super) const MOVE_EFFORT: usize = 8;
+
+/// Where a pass over a keyspace has got to. Writes meanwhile may make it miss a few entries.
+#[derive(Clone, Copy, Default)]
+pub struct Compaction {
+    db: DbIndex,
+    slot: Slot,
+    position: u32,
+    /// How many of the segment's entries it has seen.
+    seen: usize,
+}
+
+impl Keyspace {
+    /// Takes a short step, and returns where to go on unless the pass is over.
+    pub fn compact(&mut self, mut at: Compaction) -> Option<Compaction> {
+        let mut spent = 0;
+        while spent < STEP_EFFORT {
+            spent += 1;
+            let next_db = Compaction { db: at.db.checked_add(1)?, ..Compaction::default() };
+            let Some(table) = self.databases.get_mut(usize::from(at.db))?.table_mut(at.slot) else {
+                at = next_db;
+                continue;
+            };
+            if at.seen == 0 {
+                spent += table.compact_segment(at.position) * MOVE_EFFORT;
+            }
+            let (entries, rest) = table.segment_mut(at.position);
+            for entry in entries.skip(at.seen) {
+                at.seen += 1;
+                spent += 1 + entry.compact();
+                if spent >= STEP_EFFORT {
+                    return Some(at);
+                }
+            }
+            at = match (rest, at.slot.next()) {
+                (Some(position), _) => Compaction { position, seen: 0, ..at },
+                (None, Some(slot)) => Compaction { db: at.db, slot, ..Compaction::default() },
+                (None, None) => next_db,
+            };
+        }
+        Some(at)
+    }
+}
+
+impl Value {
+    /// Returns the effort.
+    pub(super) fn compact(&mut self) -> usize {
+        let (packed, len) = match &*self {
+            Value::String(bytes) if is_worth_moving(bytes.as_ptr()) => {
+                *self = bytes::Bytes::copy_from_slice(bytes).into();
+                return MOVE_EFFORT;
+            }
+            Value::Hash(hash) => (hash.as_listpack().map(|it| it.as_bytes()), hash.len()),
+            Value::Set(set) => (set.as_listpack().map(|it| it.as_bytes()).or(set.as_intset()), set.len()),
+            Value::SortedSet(set) => (set.as_listpack().map(|it| it.as_bytes()), usize::MAX),
+            Value::List(list) => (list.as_listpack().map(|it| it.as_bytes()), usize::MAX),
+            Value::String(_) | Value::Stream(_) => return 0,
+        };
+        let effort = match packed {
+            Some(bytes) if is_worth_moving(bytes.as_ptr()) => MOVE_EFFORT + bytes.len() / 64,
+            // Its clone copies every short record.
+            None if len <= LONGEST_MOVED => len * MOVE_EFFORT,
+            _ => return 1,
+        };
+        *self = self.clone();
+        effort
+    }
+}
