@@ -2,13 +2,11 @@
 //!
 //! `benches/run failover`.
 
-#[allow(dead_code, unused_imports)]
-#[path = "../tests/integration/support/mod.rs"]
-mod support;
+mod common;
 
 use std::time::{Duration, Instant};
 
-use support::{Cluster, Kind, PATIENCE, Signal, Spec};
+use common::{Cluster, Kind, PATIENCE, Signal, Spec};
 
 const TRIALS: usize = 3;
 

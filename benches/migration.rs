@@ -2,15 +2,13 @@
 //!
 //! `benches/run migration [COUNT]`.
 
-#[allow(dead_code, unused_imports)]
-#[path = "../tests/integration/support/mod.rs"]
-mod support;
+mod common;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use support::*;
+use common::*;
 
 const DEFAULT_COUNT: usize = 2_000_000;
 const RUNS: usize = 3;
@@ -23,7 +21,7 @@ type Fill = fn(&mut Connection, usize);
 
 fn main() {
     let count = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(DEFAULT_COUNT);
-    let valkey = Server::valkey().adjust(|command| _ = command.env("LD_PRELOAD", "libjemalloc.so.2"));
+    let valkey = Server::valkey().adjust(|command| _ = command.env("LD_PRELOAD", JEMALLOC));
     let cases: [(String, Fill); 2] = [
         (format!("a third of {count} keys"), fill_with_strings),
         (format!("a hash of {count} fields"), fill_with_hash),
@@ -32,18 +30,12 @@ fn main() {
     for (case, fill) in cases {
         let [ours, theirs] = [Server::ringshard(1), valkey.clone()].map(|spec| {
             let runs: Vec<_> = (0..RUNS).map(|_| measure(&spec, fill, count)).collect();
-            [0, 1].map(|figure| median(runs.iter().map(|run| run[figure])))
+            [0, 1].map(|figure| median(runs.iter().map(|run| run[figure].as_secs_f64() * 1000.0)))
         });
         for (index, figure) in ["time", "worst wait"].into_iter().enumerate() {
             println!("{:50}{:12.1}{:12.1}", format!("{case}: {figure}, ms"), ours[index], theirs[index]);
         }
     }
-}
-
-fn median(times: impl Iterator<Item = Duration>) -> f64 {
-    let mut times: Vec<_> = times.collect();
-    times.sort();
-    times[times.len() / 2].as_secs_f64() * 1000.0
 }
 
 fn fill_with_strings(source: &mut Connection, count: usize) {

@@ -2,9 +2,7 @@
 //!
 //! `benches/run persistence [KEYS]`.
 
-#[allow(dead_code, unused_imports)]
-#[path = "../tests/integration/support/mod.rs"]
-mod support;
+mod common;
 
 use std::fs;
 use std::io::{Read, Write};
@@ -13,14 +11,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use ringshard::client::{Client, Options};
+use common::*;
 use ringshard::resp::write_command;
-use support::*;
 
 const DEFAULT_KEYS: usize = 2_000_000;
 const VALUE_BYTES: usize = 200;
 const PIPELINE: usize = 800;
-const POLL: Duration = Duration::from_millis(5);
+const POLL: Duration = Duration::from_millis(50);
 /// A prime above any count of keys, so that stepping by it visits each once, in scattered order.
 const STRIDE: usize = 2_147_483_647;
 
@@ -29,7 +26,7 @@ const ROWS: [&str; 5] =
 
 fn main() {
     let keys = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(DEFAULT_KEYS);
-    let valkey = Server::valkey().adjust(|command| _ = command.env("LD_PRELOAD", "libjemalloc.so.2"));
+    let valkey = Server::valkey().adjust(|command| _ = command.env("LD_PRELOAD", JEMALLOC));
     let [ours, theirs] =
         [Server::ringshard(1), valkey].map(|spec| measure(&spec.with("repl-diskless-sync-delay 0"), keys));
     println!("{keys} keys with values of {VALUE_BYTES} bytes\n{:24}{:>12}{:>12}", "", "Ringshard", "Valkey");
@@ -100,7 +97,7 @@ fn peak_while_overwriting(server: &Server, keys: usize) -> u64 {
         while !is_saved.load(Relaxed) {
             peak = peak.max(memory(server.process.pid()));
             is_saved.store(server.info("rdb_bgsave_in_progress") == "0", Relaxed);
-            thread::sleep(10 * POLL);
+            thread::sleep(POLL);
         }
         peak
     })
@@ -115,14 +112,4 @@ fn memory(process: u32) -> u64 {
     let children = read(&format!("task/{process}/children"));
     let children: u64 = children.split_whitespace().map(|child| memory(child.parse().unwrap())).sum();
     1024 * own.unwrap_or(0u64) + children
-}
-
-/// Polls more finely than the tests' helpers do, and bears with a server that is not listening yet.
-fn wait_for_field(server: &Server, field: &str, value: &str) {
-    let (options, started) = (Options { timeout: PATIENCE, ..Options::default() }, Instant::now());
-    let info = || Client::connect(&server.address(), &options).ok()?.call(&request!["INFO"]).ok();
-    while info().is_none_or(|info| info.info_field(field) != Some(value)) {
-        assert!(started.elapsed() < PATIENCE, "{field} did not become {value}");
-        thread::sleep(POLL);
-    }
 }

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 use clap_complete::Shell;
 
-use crate::admin;
+use crate::{admin, bench};
 
 const USAGE: &str = "\
 ringshard [FILE] [--DIRECTIVE VALUE...]...
@@ -41,6 +41,8 @@ struct CommandLine {
 enum Tool {
     /// Start, inspect, grow, shrink and mend a cluster
     Cluster(Box<admin::Arguments>),
+    /// Measure the throughput and latency of any RESP server or cluster
+    Bench(Box<bench::Arguments>),
     /// Print a script that completes this program's arguments in a shell
     Completions {
         /// The shell, as in `source <(ringshard completions bash)`
@@ -54,6 +56,7 @@ pub fn run(serve: fn(Vec<OsString>) -> ExitCode) -> ExitCode {
     match command_line.tool {
         None => serve(command_line.server),
         Some(Tool::Cluster(arguments)) => admin::run(&arguments),
+        Some(Tool::Bench(arguments)) => bench::run(&arguments),
         Some(Tool::Completions { shell }) => print_completions(shell),
     }
 }

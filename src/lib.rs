@@ -2,6 +2,7 @@
 
 pub mod acl;
 pub mod admin;
+pub mod bench;
 pub mod cli;
 pub mod client;
 pub mod cluster;

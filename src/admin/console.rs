@@ -108,6 +108,6 @@ fn complain(line: String) {
 }
 
 /// Nodes supply parts of most lines, and must not be able to steer the terminal.
-fn printable(line: impl Display) -> String {
+pub fn printable(line: impl Display) -> String {
     line.to_string().replace(char::is_control, "\u{fffd}")
 }

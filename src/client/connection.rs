@@ -200,7 +200,8 @@ pub fn join_address(host: &str, port: u16) -> String {
     format!("{host}:{port}")
 }
 
-fn connect_tcp(address: &str, timeout: Duration) -> io::Result<TcpStream> {
+/// Connects to the first address of `host:port` that answers.
+pub fn connect_tcp(address: &str, timeout: Duration) -> io::Result<TcpStream> {
     let address = split_address(address)
         .ok_or_else(|| io::Error::new(ErrorKind::InvalidInput, "an address must be HOST:PORT"))?;
     let mut failure = io::Error::new(ErrorKind::NotFound, "the host has no address");

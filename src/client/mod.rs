@@ -7,7 +7,7 @@ mod request;
 mod value;
 
 pub use cluster::{ClusterClient, Redirect, RedirectKind};
-pub use connection::{Client, Error, Options, Stream, join_address, split_address};
+pub use connection::{Client, Error, Options, Stream, connect_tcp, join_address, split_address};
 pub use decoder::{DecodeError, Decoder};
 pub use request::{Argument, Request};
 pub use value::Value;

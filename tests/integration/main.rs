@@ -4,6 +4,7 @@ mod support;
 
 mod admin;
 mod affinity;
+mod bench;
 mod blocking;
 mod client;
 mod clients;

@@ -66,6 +66,19 @@ fn is_served(directives: &[String], port: u16) -> bool {
 }
 
 #[test]
+fn the_load_generator_sends_pipelines_and_large_values() {
+    let (certificates, ports) = (Certificates::new(), Ports::reserve(2));
+    for (shards, port) in [1, 4].into_iter().zip(ports.all()) {
+        let _server = certificates.secure(Server::ringshard(shards), port).start();
+        for size in [32, 200_000] {
+            let load = format!("bench 127.0.0.1:{port} --fill -k 4 -d {size} -n 40 -c 2 -P 4 --spin 0");
+            run(ringshard().args(load.split(' ')).args(certificates.options())).success();
+            assert_eq!(certificates.connect(port).integer("STRLEN key:000000000003"), size);
+        }
+    }
+}
+
+#[test]
 fn clients_get_pipelines_large_values_and_late_replies() {
     let (certificates, ports) = (Certificates::new(), Ports::reserve(2));
     for (shards, port) in [1, 4].into_iter().zip(ports.all()) {
