@@ -49,7 +49,7 @@ bitflags::bitflags! {
 }
 
 /// What a command needs to know of its client. It travels with the command to other cores.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Caller {
     pub client: ClientRef,
     pub user: UserId,
@@ -61,7 +61,9 @@ pub struct Caller {
 impl Caller {
     /// The one shard whose keys it is told of by commands that clients send to every master, if not all.
     pub fn listed_shard(&self) -> Option<ShardId> {
-        self.flags.contains(CallerFlags::BY_CORE_PORT).then_some(self.client.shard)
+        // A script is sent to one port only.
+        let flags = self.flags & (CallerFlags::BY_CORE_PORT | CallerFlags::IN_SCRIPT);
+        (flags == CallerFlags::BY_CORE_PORT).then_some(self.client.shard)
     }
 
     pub fn may_block(&self) -> bool {

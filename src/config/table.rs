@@ -35,8 +35,8 @@ directives! {
     Fixed ring_sqpoll: bool = "no", YesNo;
     Fixed ring_defer_taskrun: bool = "yes", YesNo;
     Fixed ring_depth: u32 = "256", Integer(8..=4096);
-    Fixed ring_buffers: u16 = "512", Integer(8..=32_768);
-    Fixed ring_buffer_size: usize = "16kb", Size(512..=1 << 20);
+    Fixed ring_buffers: u16 = "256", Integer(8..=32_768);
+    Fixed ring_buffer_size: usize = "64kb", Size(512..=1 << 20);
     Fixed ring_registered_files: bool = "no", YesNo;
     /// In microseconds.
     Fixed ring_busy_poll: u32 = "0", Integer(0..=10_000);

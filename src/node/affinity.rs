@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::connection::{Connection, Stall};
 use super::pushes::Push;
+use super::shard::Message;
 use super::{ReplyMode, Shard};
 use crate::command::{CallerFlags, ClientRef};
 use crate::runtime::{SocketId, Stream};
@@ -88,13 +89,13 @@ impl Shard {
             node.shards[destination.index()].stats.clients.fetch_add(1, Relaxed);
             self.stats.clients.fetch_sub(1, Relaxed);
             self.stats.connections_moved.add(1);
-            node.post(destination, move |shard, db| shard.take_in(db, stream, connection));
+            node.shards[destination.index()].inbox.send(Message::TakeIn(stream, connection));
         }
         true
     }
 
     /// Whatever was meant for the connection on its way here has missed it, and is made up for.
-    fn take_in(&mut self, db: &mut Db, stream: Stream, mut connection: Box<Connection>) {
+    pub(super) fn take_in(&mut self, db: &mut Db, stream: Stream, mut connection: Box<Connection>) {
         let index = self.ring.add(stream);
         let client = ClientRef { shard: self.id, index, ..connection.session.caller.client };
         let (card, is_listed) = self.node.clients.relocate(&connection.session.card, client);

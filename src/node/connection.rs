@@ -19,6 +19,8 @@ pub struct Connection {
     pub(super) stall: Stall,
     /// The replies that other shards owe, in request order.
     pub(super) awaited: VecDeque<Awaited>,
+    /// So many of those are waited for before `output` is sent, so that a batch is answered by one packet.
+    pub(super) owed_before_sending: usize,
     /// Bytes forwarded since `awaited` was last empty.
     pub(super) forwarded_bytes: usize,
     /// Replies that leave once the log has released this many tickets.
@@ -60,6 +62,7 @@ impl Connection {
             parser: Parser::default(),
             stall: Stall::None,
             awaited: VecDeque::new(),
+            owed_before_sending: 0,
             forwarded_bytes: 0,
             held: None,
             has_written: false,

@@ -5,50 +5,25 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::connection::{Connection, Stall};
+use super::part::{Order, PackedArgs, Part};
 use super::shard::{Message, Ordered};
 use super::{ReplyMode, Request, Shard};
-use crate::command::{Args, Caller, CallerFlags, Find, Flags, Merge, Registered, Waiter};
+use crate::command::{Args, Caller, CallerFlags, Find, Flags, Merge, Waiter};
 use crate::number::parse_integer;
-use crate::replication::Ticket;
-use crate::resp::{Mark, Reply};
-use crate::runtime::{Inbox, SocketId};
+use crate::resp::Reply;
+use crate::runtime::Inbox;
 use crate::slot::Slot;
-use crate::store::{Db, Effects, ShardId, ShardSet, Spot};
+use crate::store::{Db, Effects, ShardId, ShardSet, Spot, Stage};
 
-/// A part's buffers are used again up to this size.
-const KEPT_BYTES: usize = 256 * 1024;
 /// A connection with this much under way on other shards waits for their replies.
 const MAX_AWAITED: usize = 4096;
 const MAX_FORWARDED_BYTES: usize = 4 << 20;
 /// Fewer where its output has a hard limit, since replies cannot be counted before they are back.
 const MAX_AWAITED_IF_LIMITED: usize = 128;
 
-/// One turn's requests for one shard. It comes back with their replies, and is then used again.
-#[derive(Default)]
-pub(super) struct Part {
-    origin: ShardId,
-    berth: u32,
-    ticket: Option<Ticket>,
-    orders: Vec<Order>,
-    arg_bytes: Vec<u8>,
-    arg_lens: Vec<usize>,
-    /// Whether it has a piece of a command whose other pieces went to other shards.
-    has_pieces: bool,
-    /// The connections to wake when it is back.
-    senders: Vec<SocketId>,
-    replies: Reply,
-    reply_ends: Vec<Mark>,
-    waiters: Vec<(u32, Arc<Waiter>)>,
-}
-
-struct Order {
-    command: &'static Registered,
-    caller: Caller,
-    spot: Option<Spot>,
-    slot: Option<Slot>,
-    arg_count: u32,
-    step: u32,
-}
+/// A key's prefetching begins so many orders before it runs, and each stage follows so many after that.
+const PREFETCH_LEAD: usize = 20;
+const PREFETCH_LAGS: [(Stage, usize); 3] = [(Stage::Map, 0), (Stage::Bucket, 4), (Stage::Entry, 12)];
 
 /// Where a reply that a connection is owed will be.
 #[derive(Clone, Copy)]
@@ -93,13 +68,13 @@ impl Outbox {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn add(
         &mut self,
         connection: &mut Connection,
         owner: ShardId,
-        order: Order,
-        args: &[&[u8]],
+        Request { command, args, spot }: Request,
+        checked_slot: Option<Slot>,
     ) -> &mut Part {
         if !self.addressed.contains(owner) {
             self.addressed.insert(owner);
@@ -118,14 +93,21 @@ impl Outbox {
             merge: None,
             is_muted,
         });
-        if part.senders.last() != Some(&order.caller.client.index) {
-            part.senders.push(order.caller.client.index);
+        if part.callers.last() != Some(&connection.session.caller) {
+            part.callers.push(connection.session.caller);
         }
-        part.orders.push(order);
-        for arg in args {
+        part.orders.push(Order {
+            command,
+            hash: spot.map(|spot| spot.hash),
+            slot: spot.map(|spot| spot.slot).or(checked_slot).unwrap_or_default(),
+            is_checked: checked_slot.is_some(),
+            caller: part.callers.len() as u32 - 1,
+            arg_count: args.count() as u32,
+            step: self.step,
+        });
+        for arg in args.0 {
             connection.forwarded_bytes += arg.len();
-            part.arg_bytes.extend_from_slice(arg);
-            part.arg_lens.push(arg.len());
+            part.args.push(arg);
         }
         part
     }
@@ -148,28 +130,6 @@ impl Outbox {
     }
 }
 
-impl Part {
-    #[inline]
-    fn reply_range(&self, order: u32) -> (Mark, Mark) {
-        let start =
-            order.checked_sub(1).map_or(Mark::default(), |previous| self.reply_ends[previous as usize]);
-        (start, self.reply_ends[order as usize])
-    }
-
-    fn clear(&mut self) {
-        if self.arg_bytes.capacity() > KEPT_BYTES {
-            *self = Part::default();
-        }
-        self.orders.clear();
-        self.arg_bytes.clear();
-        self.arg_lens.clear();
-        self.has_pieces = false;
-        self.replies.clear(KEPT_BYTES);
-        self.reply_ends.clear();
-        self.waiters.clear();
-    }
-}
-
 impl Shard {
     /// Whether the connection's next request may be sent on its way now.
     #[inline]
@@ -181,7 +141,7 @@ impl Shard {
             && (awaited == 0 || self.may_run_ahead(connection))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn forward(
         &mut self,
         connection: &mut Connection,
@@ -189,12 +149,9 @@ impl Shard {
         request: Request,
         slot: Option<Slot>,
     ) {
-        let Request { command, args, spot } = request;
         self.stats.forwarded.add(u64::from(owner != self.id));
         self.outbox.step += 1;
-        let (caller, arg_count, step) = (connection.session.caller, args.count() as u32, self.outbox.step);
-        let order = Order { command, caller, spot, slot, arg_count, step };
-        self.outbox.add(connection, owner, order, args.0);
+        self.outbox.add(connection, owner, request, slot);
     }
 
     /// Sends each key, with the arguments that belong to it, as a command of its own. All of a turn's parts enter
@@ -217,18 +174,16 @@ impl Shard {
         }
         self.stats.forwarded.add(1);
         self.outbox.step += 1;
-        let (mut caller, step, first) =
-            (connection.session.caller, self.outbox.step, connection.awaited.len());
-        for (index, piece) in args.rest(1).chunks(stride).enumerate() {
+        let first = connection.awaited.len();
+        for piece in args.rest(1).chunks(stride) {
             let spot = Spot::of(piece[0]);
             let piece: SmallVec<[&[u8]; 3]> =
                 [args.get(0)].into_iter().chain(piece.iter().copied()).collect();
-            let arg_count = piece.len() as u32;
-            caller.flags.set(CallerFlags::FURTHER_PIECE, index > 0);
-            let order = Order { command, caller, spot: Some(spot), slot: None, arg_count, step };
-            self.outbox.add(connection, self.view.placement.owner(spot.slot), order, &piece).has_pieces =
-                true;
+            let piece = Request { command, args: Args(&piece), spot: Some(spot) };
+            self.outbox.add(connection, self.view.placement.owner(spot.slot), piece, None).has_pieces = true;
+            connection.session.caller.flags.insert(CallerFlags::FURTHER_PIECE);
         }
+        connection.session.caller.flags.remove(CallerFlags::FURTHER_PIECE);
         connection.awaited[first].merge = Some((merge, (connection.awaited.len() - first) as u32));
         true
     }
@@ -269,39 +224,49 @@ impl Shard {
 
     pub(super) fn run_part(&mut self, db: &mut Db, mut part: Box<Part>) {
         self.with_home(db, part.ticket, |shard, db| {
-            let (mut bytes, mut lens) = (&part.arg_bytes[..], part.arg_lens.iter());
-            let mut args = SmallVec::<[&[u8]; 16]>::new();
-            for orders in part.orders.chunks(Db::PREFETCH_KEYS) {
-                db.prefetch(orders.iter().filter_map(|order| Some((order.caller.db, order.spot?))));
-                shard.stopwatch.read();
-                for order in orders {
-                    args.clear();
-                    args.extend(
-                        lens.by_ref()
-                            .take(order.arg_count as usize)
-                            .filter_map(|&len| bytes.split_off(..len)),
-                    );
-                    let request = Request { command: order.command, args: Args(&args), spot: order.spot };
-                    let waiter = shard.run_order(db, order, request, &mut part.replies);
-                    part.waiters.extend(waiter.map(|waiter| (part.reply_ends.len() as u32, waiter)));
-                    part.reply_ends.push(part.replies.mark());
+            let Part { orders, callers, args: packed, replies, reply_ends, waiters, .. } = &mut *part;
+            let prefetch = |db: &Db, position: usize| {
+                for (stage, lag) in PREFETCH_LAGS {
+                    if let Some(order) = orders.get(position.wrapping_sub(lag))
+                        && let Some(spot) = order.spot()
+                    {
+                        db.prefetch_stage(stage, callers[order.caller as usize].db, spot);
+                    }
                 }
+            };
+            (0..PREFETCH_LEAD).for_each(|position| prefetch(db, position));
+            let (mut rest, mut args) = (packed.as_bytes(), SmallVec::<[&[u8]; 16]>::new());
+            shard.stopwatch.read();
+            for (index, order) in orders.iter().enumerate() {
+                prefetch(db, index + PREFETCH_LEAD);
+                args.clear();
+                (0..order.arg_count)
+                    .filter_map(|_| PackedArgs::take(&mut rest))
+                    .for_each(|arg| args.push(arg));
+                let request = Request { command: order.command, args: Args(&args), spot: order.spot() };
+                if let Some(waiter) =
+                    shard.run_order(db, order, &callers[order.caller as usize], request, replies)
+                {
+                    waiters.push((index as u32, waiter));
+                }
+                reply_ends.push(replies.mark());
             }
         });
         self.send_back(part);
     }
 
-    #[inline]
+    #[inline(always)]
     fn run_order(
         &mut self,
         db: &mut Db,
         order: &Order,
+        caller: &Caller,
         request: Request,
         replies: &mut Reply,
     ) -> Option<Arc<Waiter>> {
         self.renew_view(db);
-        if let Some(slot) = order.slot
-            && let Err(error) = self.check_slot(db, slot, request, &order.caller, None)
+        if order.is_checked
+            && let Err(error) = self.check_slot(db, order.slot, request, caller, None)
         {
             self.write_rejection(Some(order.command), &error, replies);
             return None;
@@ -310,14 +275,14 @@ impl Shard {
         if self.view.memory_limit.is_some()
             && order.command.flags.contains(Flags::DENYOOM)
             && !matches!(order.command.reach, crate::command::Reach::EachKey(_))
-            && !order.caller.flags.contains(CallerFlags::REPLAYED)
+            && !caller.flags.contains(CallerFlags::REPLAYED)
             && self.lacks_room(db)
         {
             self.write_rejection(Some(order.command), &super::eviction::out_of_memory(), replies);
             return None;
         }
         db.effects.step = order.step;
-        let waiter = self.execute_inline(db, request, &order.caller, replies, None);
+        let waiter = self.execute_inline(db, request, caller, replies, None);
         self.after_command(db);
         waiter
     }
@@ -331,8 +296,7 @@ impl Shard {
         let Some(error) = &status.busy_error else { return };
         for work in std::mem::take(&mut self.ordered) {
             // The other pieces of a split command may still run, and the master's commands must.
-            let is_refusable =
-                |part: &Part| !part.has_pieces && part.orders.iter().all(|order| order.caller.may_block());
+            let is_refusable = |part: &Part| !part.has_pieces && part.callers.iter().all(Caller::may_block);
             match work {
                 Ordered::Part(mut part) if is_refusable(&part) => {
                     self.with_held(db, part.ticket, |shard, _| {
@@ -356,8 +320,8 @@ impl Shard {
         }
     }
 
-    pub(super) fn take_answers(&mut self, mut part: Box<Part>) {
-        part.senders.drain(..).for_each(|id| self.wake_seat(id));
+    pub(super) fn take_answers(&mut self, part: Box<Part>) {
+        part.callers.iter().for_each(|caller| self.wake(caller.client));
         let berth = &mut self.outbox.berths[part.berth as usize];
         (berth.part, berth.is_answered) = (Some(part), true);
     }
@@ -382,6 +346,7 @@ impl Shard {
                 .find(|(order, _)| *order == awaited.order)
                 .map(|(_, waiter)| waiter.clone());
             connection.awaited.pop_front();
+            connection.owed_before_sending = connection.owed_before_sending.saturating_sub(1);
             self.outbox.collected(awaited);
             if let Some(waiter) = waiter {
                 self.start_waiting(db, connection, waiter);
@@ -415,6 +380,7 @@ impl Shard {
                 replies.for_each(|(replies, (_, element), end)| output.append_range(replies, element, end));
             }
         }
+        connection.owed_before_sending = connection.owed_before_sending.saturating_sub(count);
         connection.awaited.drain(..count).for_each(|awaited| self.outbox.collected(awaited));
         true
     }

@@ -59,6 +59,9 @@ pub fn listen_on_cores(config: &Config, shards: usize) -> Result<Vec<(u16, Vec<S
             "port-per-core needs cluster-enabled yes, since only cluster clients can find the ports".into()
         );
     }
+    if config.port_per_core && config.port == 0 && !config.tls_cluster {
+        return Err("port-per-core would open plain ports although port is 0; set tls-cluster yes".into());
+    }
     let first = config.first_core_port;
     if config.port_per_core && first.checked_add(shards as u16 - 1).is_none() {
         return Err(format!("first-core-port {first} leaves no room for {shards} ports; choose a lower one"));

@@ -26,6 +26,7 @@ mod long_scripts;
 mod mailbox;
 mod migration;
 mod monitor;
+mod part;
 pub mod persistence;
 mod pubsub;
 mod pushes;

@@ -141,6 +141,7 @@ impl Shard {
             self.collect_if_served(db, &mut connection);
         }
 
+        let was_answered = connection.awaited.is_empty() && connection.output.is_empty();
         let used = match arrived {
             Some(bytes) if connection.input.unused().is_empty() => {
                 let used = self.run_requests(db, &mut connection, bytes, budget);
@@ -161,6 +162,9 @@ impl Shard {
                 used
             }
         };
+        if was_answered {
+            connection.owed_before_sending = connection.awaited.len();
+        }
         if arrived.is_some() || used > 0 {
             connection.session.card.last_active.store(db.now, Relaxed);
         }

@@ -9,16 +9,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Node;
-use super::connection::Seat;
-use super::forward::{Outbox, Part};
+use super::connection::{Connection, Seat};
+use super::forward::Outbox;
 use super::loans::{Loans, SlotJob};
+use super::part::Part;
 use super::stats::ShardStats;
 use super::status::{View, store_settings};
 use super::timers::Timers;
 use crate::command::ClientRef;
 use crate::replication::Ticket;
 use crate::runtime::stopwatch::Stopwatch;
-use crate::runtime::{Buffer, DataRing, SocketId, Spinner, clock};
+use crate::runtime::{Buffer, DataRing, SocketId, Spinner, Stream, clock};
 use crate::store::{Db, Keyspace, ShardId, ShardSet};
 
 /// How often a shard does its housekeeping, and the longest it sleeps.
@@ -39,6 +40,8 @@ pub(super) enum Message {
     /// This shard's keyspace, back from a loan.
     Returned(Box<Keyspace>),
     Adopt(socket2::Socket),
+    /// A connection that comes from another core.
+    TakeIn(Stream, Box<Connection>),
     /// A blocked client has been served.
     Wake(ClientRef),
     Run(Job),
@@ -226,6 +229,7 @@ impl Shard {
                 Message::Lent { loan, keyspace } => self.loans.take(loan, keyspace),
                 Message::Returned(keyspace) => self.home = Some(keyspace),
                 Message::Adopt(socket) => self.welcome(db, socket),
+                Message::TakeIn(stream, connection) => self.take_in(db, stream, connection),
                 Message::Wake(client) => self.wake(client),
                 Message::Run(job) => self.jobs.push_back(job),
             }

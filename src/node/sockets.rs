@@ -15,6 +15,8 @@ use crate::store::{Db, ShardId};
 
 /// A connection that is this far ahead of its requests' running is not read from for a while.
 const READ_AHEAD_BYTES: usize = 4 << 20;
+/// So much output does not wait for the rest of its batch.
+const WORTH_SENDING_BYTES: usize = 16 * 1024;
 /// The most that a client may have buffered before it has authenticated.
 const UNAUTHENTICATED_BYTES: usize = 1 << 20;
 /// Buffers are given back by a connection that has been idle this long.
@@ -189,8 +191,11 @@ impl Shard {
                     break;
                 }
             }
-        } else {
+        } else if connection.owed_before_sending == 0 || connection.output.len() >= WORTH_SENDING_BYTES {
             self.ring.send(id, &mut connection.output);
+            if connection.output.is_empty() {
+                connection.owed_before_sending = connection.awaited.len();
+            }
         }
         let is_answered = connection.output.is_empty() && connection.awaited.is_empty();
         connection.has_used_data &= !(is_answered && matches!(connection.stall, Stall::None));

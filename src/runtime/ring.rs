@@ -201,6 +201,10 @@ impl DataRing {
             let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
             let _ = socket2::SockRef::from(&socket.stream.fd).send_with_flags(&tls.farewell(), flags);
         }
+        // Unsent pages that are lent would come back only when the peer has read them.
+        if loan != NO_LOAN {
+            let _ = socket2::SockRef::from(&socket.stream.fd).set_linger(Some(Duration::ZERO));
+        }
         self.set_receiving(id, false);
         if is_sending {
             self.cancel(Operation::Send.tag_with_loan(id, loan));
@@ -407,7 +411,8 @@ impl DataRing {
         let zero_copy_from = self.options.zero_copy_from;
         let socket = self.socket(id);
         if (1..=socket.output.len()).contains(&zero_copy_from) && !socket.must_copy {
-            self.socket(id).loan = self.loans.open();
+            let bytes = socket.output.len();
+            self.socket(id).loan = self.loans.open(bytes);
         }
         self.send_rest(id);
     }
@@ -438,6 +443,10 @@ impl DataRing {
         let socket = self.sockets[id as usize].take()?;
         if socket.is_registered() {
             self.register(id, -1);
+            // Before Linux 6.13 the ring may keep the file for as long as any older operation lasts.
+            if socket.is_closed {
+                let _ = socket2::SockRef::from(&socket.stream.fd).shutdown(std::net::Shutdown::Both);
+            }
         }
         self.free_ids.push(id);
         Some(socket.stream)

@@ -10,6 +10,8 @@ use crate::resp::Reply;
 use crate::tls;
 
 const MAX_PIECES_PER_SEND: usize = 256;
+/// A peer that does not read keeps what is lent, and no limit on clients counts it.
+const MAX_LENT_BYTES: usize = 16 << 20;
 
 /// A connection that no ring has.
 pub struct Stream {
@@ -125,26 +127,35 @@ pub(super) type LoanId = u32;
 pub(super) const NO_LOAN: LoanId = 0;
 
 /// Outputs sent without a copy. The kernel reads them until the peer has acknowledged them, which may be long
-/// after the send has completed, and then gives notice. A socket's send buffer bounds how much that is.
+/// after the send has completed, and then gives notice.
 #[derive(Default)]
 pub(super) struct Loans {
     all: Vec<Loan>,
     free: Vec<LoanId>,
+    bytes: usize,
 }
 
 #[derive(Default)]
 struct Loan {
+    bytes: usize,
     notices_due: u32,
     /// `None` while its socket is still sending it.
     output: Option<Reply>,
 }
 
 impl Loans {
-    pub fn open(&mut self) -> LoanId {
-        self.free.pop().unwrap_or_else(|| {
+    /// Gives [`NO_LOAN`] if too much is out.
+    pub fn open(&mut self, bytes: usize) -> LoanId {
+        if self.bytes + bytes > MAX_LENT_BYTES {
+            return NO_LOAN;
+        }
+        let id = self.free.pop().unwrap_or_else(|| {
             self.all.push(Loan::default());
             self.all.len() as LoanId
-        })
+        });
+        self.all[id as usize - 1].bytes = bytes;
+        self.bytes += bytes;
+        id
     }
 
     pub fn expect_notice(&mut self, id: LoanId) {
@@ -165,6 +176,7 @@ impl Loans {
     fn settle(&mut self, id: LoanId) {
         let loan = &mut self.all[id as usize - 1];
         if loan.notices_due == 0 && loan.output.take().is_some() {
+            self.bytes -= loan.bytes;
             self.free.push(id);
         }
     }

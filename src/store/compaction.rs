@@ -1,6 +1,7 @@
 //! Moves data out of sparsely used pages, so that those can go back to the system.
 
-use super::{DbIndex, Keyspace, Value};
+use super::record::Record;
+use super::{DbIndex, Keyspace, Listpack, Map, Value};
 use crate::memory::is_worth_moving;
 use crate::slot::Slot;
 
@@ -56,24 +57,46 @@ impl Keyspace {
 impl Value {
     /// Returns the effort.
     pub(super) fn compact(&mut self) -> usize {
-        let (packed, len) = match &*self {
+        let packed = match self {
             Value::String(bytes) if is_worth_moving(bytes.as_ptr()) => {
                 *self = bytes::Bytes::copy_from_slice(bytes).into();
                 return MOVE_EFFORT;
             }
-            Value::Hash(hash) => (hash.as_listpack().map(|it| it.as_bytes()), hash.len()),
-            Value::Set(set) => (set.as_listpack().map(|it| it.as_bytes()).or(set.as_intset()), set.len()),
-            Value::SortedSet(set) => (set.as_listpack().map(|it| it.as_bytes()), usize::MAX),
-            Value::List(list) => (list.as_listpack().map(|it| it.as_bytes()), usize::MAX),
-            Value::String(_) | Value::Stream(_) => return 0,
+            Value::Hash(hash) => match hash.records_mut() {
+                Some(records) => return compact_records(records),
+                None => hash.as_listpack().map(Listpack::as_bytes),
+            },
+            Value::Set(set) => match set.records_mut() {
+                Some(records) => return compact_records(records),
+                None => set.as_listpack().map(Listpack::as_bytes).or(set.as_intset()),
+            },
+            Value::SortedSet(set) => set.as_listpack().map(Listpack::as_bytes),
+            Value::List(list) => list.as_listpack().map(Listpack::as_bytes),
+            Value::String(_) | Value::Stream(_) => None,
         };
-        let effort = match packed {
-            Some(bytes) if is_worth_moving(bytes.as_ptr()) => MOVE_EFFORT + bytes.len() / 64,
-            // Its clone copies every short record.
-            None if len <= LONGEST_MOVED => len * MOVE_EFFORT,
-            _ => return 1,
+        let Some(len) = packed.filter(|bytes| is_worth_moving(bytes.as_ptr())).map(<[u8]>::len) else {
+            return 1;
         };
         *self = self.clone();
-        effort
+        MOVE_EFFORT + len / 64
     }
+}
+
+fn compact_records(records: &mut Box<Map<Record>>) -> usize {
+    if records.len() > LONGEST_MOVED {
+        return 1;
+    }
+    if is_worth_moving(&raw const **records) {
+        // The new box is made while the old one is still there.
+        let moved = Box::new(std::mem::take(&mut **records));
+        *records = moved;
+    }
+    let (mut effort, mut cursor) = (0, Some(0));
+    while let Some(position) = cursor {
+        effort += records.compact_segment(position) * MOVE_EFFORT;
+        let (segment, rest) = records.segment_mut(position);
+        effort += segment.map(|record| 1 + record.compact()).sum::<usize>();
+        cursor = rest;
+    }
+    effort
 }

@@ -30,6 +30,10 @@ impl Hash {
         Some(hash)
     }
 
+    pub(super) fn records_mut(&mut self) -> Option<&mut Box<Map<Record>>> {
+        if let Repr::Table(map) = &mut self.0 { Some(map) } else { None }
+    }
+
     pub fn as_listpack(&self) -> Option<&Listpack> {
         if let Repr::Packed(listpack) = &self.0 { Some(listpack) } else { None }
     }

@@ -103,6 +103,15 @@ impl Record {
         }
     }
 
+    /// Moves it out of a sparsely used page. Returns the effort.
+    pub fn compact(&mut self) -> usize {
+        if !crate::memory::is_worth_moving(self.base()) {
+            return 0;
+        }
+        *self = Record::new(self.key(), self.value());
+        super::compaction::MOVE_EFFORT + self.value().len() / 64
+    }
+
     #[inline]
     fn is_counted(&self) -> bool {
         self.0.get().addr() & COUNTED != 0

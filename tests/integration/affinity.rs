@@ -83,3 +83,20 @@ fn a_move_that_cannot_finish_does_not_hold_up_a_long_pipeline() {
     (0..ENOUGH_REQUESTS).for_each(|_| client.send(request!["GETSET", &key, &value]));
     (0..ENOUGH_REQUESTS).for_each(|_| assert!(client.receive() == Value::bulk(&value)));
 }
+
+#[test]
+fn a_connection_that_moves_to_a_busy_core_can_kill_the_script_there() {
+    let cluster = Cluster::of([Server::ringshard(4).with("busy-reply-threshold 300")]);
+    let server = &cluster[0];
+    let (key, mut looper) = (key_on_core(server, 1, "key"), connect_to_core(server, 1));
+    let (mut client, mut other) = (connect_to_core(server, 0), connect_to_core(server, 2));
+    // Queued commands count towards a move without waiting for the busy core.
+    client.run("MULTI");
+    client.pipeline((0..1023).map(|_| request!["GET", &key]));
+    looper.send(request!["EVAL", "while true do end", 1, &key]);
+    other.eventually("PING", "PONG");
+    client.call(request!["GET", &key]);
+    wait_until("the script is busy", || other.call(request!["GET", &key]).as_error().is_some());
+    client.run("DISCARD");
+    client.check("SCRIPT KILL", "OK");
+}

@@ -82,3 +82,18 @@ fn a_registered_socket_moves_to_another_ring_and_is_closed_there() {
     client.run("QUIT");
     client.expect_closed();
 }
+
+#[test]
+fn a_client_that_does_not_read_keeps_no_lent_output_once_it_is_killed() {
+    let server = Server::ringshard(1).with("ring-zero-copy-send 1000").start();
+    let (mut client, mut deaf) = (server.connect(), [server.connect(), server.connect()]);
+    client.run(request!["SET", "key", "v".repeat(10_000)]);
+    let used = figure(&mut client, "used_memory");
+    // One reply is small enough to be lent, and the other is not.
+    for (deaf, count) in deaf.iter_mut().zip([1500, 4000]) {
+        deaf.send(format!("MGET{}", " key".repeat(count)));
+    }
+    wait_until("the replies are made", || figure(&mut client, "used_memory") > used + 40e6);
+    client.run("CLIENT KILL TYPE normal");
+    wait_until("they are freed", || figure(&mut client, "used_memory") < used + 5e6);
+}

@@ -110,18 +110,21 @@ fn load(call: &mut Call, shard: &mut Shard) -> Result {
     let library = Library::compile(code)?;
     call.reply.bulk(&library.name);
     // A cluster client sends this to each core's port, and all but the first find it done.
-    let may_repeat = call.caller.listed_shard().is_some();
-    update(call, shard, |libraries| {
-        let is_repeat = may_repeat && libraries.iter().any(|loaded| loaded.code == library.code);
-        libraries.add(library, is_repeat || !options.is_empty())
-    })
+    let loaded = shard.node.scripts.libraries();
+    if call.caller.listed_shard().is_some() && loaded.iter().any(|loaded| loaded.code == library.code) {
+        return Ok(());
+    }
+    update(call, shard, |libraries| libraries.add(library, !options.is_empty()))
 }
 
 fn delete(call: &mut Call, shard: &mut Shard) -> Result {
-    let (name, may_repeat) = (call.args.get(2), call.caller.listed_shard().is_some());
+    let (name, loaded) = (call.args.get(2), shard.node.scripts.libraries());
     call.reply.ok();
+    if call.caller.listed_shard().is_some() && loaded.iter().all(|loaded| *loaded.name != *name) {
+        return Ok(());
+    }
     update(call, shard, |libraries| {
-        (libraries.remove(name) || may_repeat).then_some(()).ok_or(Error::plain("Library not found"))
+        libraries.remove(name).then_some(()).ok_or(Error::plain("Library not found"))
     })
 }
 

@@ -79,7 +79,8 @@ fn every_ringshard_node_points_at_the_core_that_has_the_slot() {
 #[test]
 fn what_clients_ask_every_master_adds_up() {
     for shards in [1, 4] {
-        let cluster = Cluster::of([with_core_ports(shards)]);
+        let strict = with_core_ports(shards).with("appendonly yes").with("propagation-error-behavior panic");
+        let cluster = Cluster::of([strict]);
         let keys: BTreeSet<_> = (0..500).map(|number| format!("key{number}")).collect();
         cluster[0].connect().pipeline(keys.iter().map(|key| request!["SET", key, 1]));
         let texts = |reply: &Value| reply.items().iter().map(|it| it.as_str().unwrap().to_owned()).collect();
@@ -97,6 +98,7 @@ fn what_clients_ask_every_master_adds_up() {
             assert_eq!(scanned, own);
             assert_eq!(core.integer("DBSIZE"), own.len() as i64);
             assert!(own.contains(&core.text("RANDOMKEY")));
+            core.check(request!["EVAL", "return redis.call('DBSIZE')", 0], "500");
             all.extend(own);
         }
         all.sort();
@@ -110,6 +112,7 @@ fn what_clients_ask_every_master_adds_up() {
         cores[0].fails(request!["FUNCTION", "LOAD", library(2)], "already exists");
         cores.iter_mut().for_each(|core| core.check("FUNCTION DELETE lib", "OK"));
         cluster[0].connect().fails("FUNCTION DELETE lib", "not found");
+        cluster[0].run("DEBUG LOADAOF");
     }
 }
 

@@ -22,7 +22,7 @@ fn compacting_loaded_data_changes_none_of_it() {
     let fill = "for i = 1, 4000 do
         local text = string.rep(string.char(97 + i % 26), 60)
         redis.call('SET', 'string' .. i, text:rep(10), 'EX', 9000) redis.call('APPEND', 'edited' .. i, text)
-        redis.call('HSET', 'hash' .. i, 'field', text) redis.call('HSET', 'table' .. i, 'field', text:rep(3))
+        redis.call('HSET', 'hash' .. i, 'field', text) redis.call('HSET', 'table' .. i, 'field', text:rep(20))
         redis.call('SADD', 'set' .. i, text) redis.call('SADD', 'integers' .. i, i, -i)
         redis.call('ZADD', 'sorted' .. i, i, text) redis.call('RPUSH', 'list' .. i, text, text)
     end";
@@ -37,7 +37,9 @@ fn compacting_loaded_data_changes_none_of_it() {
             client.pipeline(keys.items().iter().map(|key| request!["DUMP", key.as_bytes().unwrap()]))
         };
         let before = dump(&mut client);
-        wait_until("the gaps show", || figure(&mut client, "allocator_frag_bytes") > 4e6);
+        let gaps = wait_for("the gaps show", || {
+            Some(figure(&mut client, "allocator_frag_bytes")).filter(|&it| it > 8e6)
+        });
         assert_eq!(client.info("active_defrag_passes"), "0");
 
         client.run("CONFIG SET activedefrag yes active-defrag-ignore-bytes 1mb active-defrag-cycle-max 99");
@@ -50,5 +52,6 @@ fn compacting_loaded_data_changes_none_of_it() {
             client.run("MEMORY PURGE");
         }
         assert!(client.integer("TTL string10") > 0);
+        wait_until("the gaps are closed", || figure(&mut client, "allocator_frag_bytes") < gaps - 5e6);
     });
 }

@@ -252,3 +252,10 @@ fn the_cores_ports_speak_tls_in_a_tls_cluster_and_a_tls_connection_moves_between
     let core = (client.integer("DEBUG SHARD-OF") + 1) % 4;
     count_until_on_core(&mut client, &key_on_core(&cluster[0], core, "key"), core);
 }
+
+#[test]
+fn a_node_without_a_plain_port_opens_none_for_its_cores() {
+    let (certificates, ports) = (Certificates::new(), Ports::reserve(1));
+    let spec = certificates.secure(with_core_ports(1), ports.first()).with("cluster-enabled yes");
+    spec.with("port 0").spawn().finish().failure("would open plain ports");
+}

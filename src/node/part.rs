@@ -1,0 +1,102 @@
+//! The message in which requests travel to another shard, and their replies back.
+
+use std::sync::Arc;
+
+use crate::command::{Caller, Registered, Waiter};
+use crate::replication::Ticket;
+use crate::resp::{Mark, Reply};
+use crate::slot::Slot;
+use crate::store::{KeyHash, ShardId, Spot};
+
+/// A part's buffers are used again up to this size.
+const KEPT_BYTES: usize = 256 * 1024;
+
+/// One turn's requests for one shard. It comes back with their replies, and is then used again.
+#[derive(Default)]
+pub(super) struct Part {
+    pub origin: ShardId,
+    pub berth: u32,
+    pub ticket: Option<Ticket>,
+    pub orders: Vec<Order>,
+    /// One for each run of orders from the same caller.
+    pub callers: Vec<Caller>,
+    pub args: PackedArgs,
+    /// Whether it has a piece of a command whose other pieces went to other shards.
+    pub has_pieces: bool,
+    pub replies: Reply,
+    pub reply_ends: Vec<Mark>,
+    pub waiters: Vec<(u32, Arc<Waiter>)>,
+}
+
+/// It is kept small, since every cache line of a part travels to another core and back.
+pub(super) struct Order {
+    pub command: &'static Registered,
+    pub hash: Option<KeyHash>,
+    pub slot: Slot,
+    /// In cluster mode, whether this node serves the slot is checked when the order runs.
+    pub is_checked: bool,
+    pub caller: u32,
+    pub arg_count: u32,
+    pub step: u32,
+}
+
+impl Order {
+    #[inline(always)]
+    pub fn spot(&self) -> Option<Spot> {
+        self.hash.map(|hash| Spot { slot: self.slot, hash })
+    }
+}
+
+/// Arguments one after another, each after its length.
+#[derive(Default)]
+pub(super) struct PackedArgs(Vec<u8>);
+
+impl PackedArgs {
+    /// A first byte which says that the length follows in full.
+    const LONG: u8 = u8::MAX;
+
+    #[inline(always)]
+    pub fn push(&mut self, arg: &[u8]) {
+        self.0.push(arg.len().min(Self::LONG.into()) as u8);
+        if arg.len() >= Self::LONG.into() {
+            self.0.extend_from_slice(&arg.len().to_ne_bytes());
+        }
+        self.0.extend_from_slice(arg);
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// The first argument of `rest`, which then begins after it.
+    #[inline(always)]
+    pub fn take<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+        let len = match *rest.split_off_first()? {
+            Self::LONG => usize::from_ne_bytes(*rest.split_off(..size_of::<usize>())?.first_chunk()?),
+            len => len.into(),
+        };
+        rest.split_off(..len)
+    }
+}
+
+impl Part {
+    #[inline]
+    pub fn reply_range(&self, order: u32) -> (Mark, Mark) {
+        let start =
+            order.checked_sub(1).map_or(Mark::default(), |previous| self.reply_ends[previous as usize]);
+        (start, self.reply_ends[order as usize])
+    }
+
+    pub fn clear(&mut self) {
+        if self.args.0.capacity() > KEPT_BYTES {
+            *self = Part::default();
+        }
+        self.orders.clear();
+        self.callers.clear();
+        self.args.0.clear();
+        self.has_pieces = false;
+        self.replies.clear(KEPT_BYTES);
+        self.reply_ends.clear();
+        self.waiters.clear();
+    }
+}
