@@ -99,6 +99,8 @@ pub enum EndpointKind {
 pub struct Viewer {
     pub tls: bool,
     pub ipv6: bool,
+    /// This node's end of the connection.
+    pub reached_at: Option<IpAddr>,
 }
 
 impl Viewer {

@@ -160,9 +160,12 @@ impl Shard {
     /// A client is told addresses of the kind by which it came.
     pub fn viewer(&self, caller: &Caller) -> Viewer {
         let local = self.node.clients.get(caller.client.id).and_then(|card| card.endpoints.local);
-        let by_default = Viewer { tls: self.view.config.tls_cluster, ipv6: false };
-        local
-            .map_or(by_default, |local| Viewer { tls: self.is_tls_port(local.port()), ipv6: local.is_ipv6() })
+        let by_default = Viewer { tls: self.view.config.tls_cluster, ..Viewer::default() };
+        local.map_or(by_default, |local| Viewer {
+            tls: self.is_tls_port(local.port()),
+            ipv6: local.is_ipv6(),
+            reached_at: Some(local.ip().to_canonical()),
+        })
     }
 
     /// A replica keeps only waiters that read, and one that blocked on a master may not be such.

@@ -26,6 +26,22 @@ fn clients_are_told_the_announced_addresses() {
 }
 
 #[test]
+fn a_lone_node_names_the_ip_at_which_each_client_reached_it() {
+    let cluster = Cluster::of([Spec::from(FOUR).with("bind 127.0.0.1 127.0.0.2")]);
+    for ip in ["127.0.0.1", "127.0.0.2"] {
+        let mut connection = Connection::open(&format!("{ip}:{}", cluster[0].port));
+        let slots = connection.run("CLUSTER SLOTS").to_string();
+        assert!(slots.contains(&format!("['{ip}', {}, ", cluster[0].port)), "{slots}");
+        let shards = connection.run("CLUSTER SHARDS").to_string();
+        assert!(shards.contains(&format!("'ip', '{ip}', 'endpoint', '{ip}'")), "{shards}");
+    }
+    cluster[0].run("CONFIG SET cluster-announce-ip 127.0.0.3");
+    wait_until("the announced IP wins", || {
+        cluster[0].run("CLUSTER SLOTS").to_string().contains("'127.0.0.3'")
+    });
+}
+
+#[test]
 fn nodes_meet_over_ipv6() {
     if TcpListener::bind("[::1]:0").is_err() {
         return println!("this host has no IPv6 loopback");

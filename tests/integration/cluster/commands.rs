@@ -76,7 +76,8 @@ const CONVERSATION: &str = "
 #[test]
 fn a_lone_node_answers_as_valkey_does() {
     let named = |kind: Kind| {
-        Spec::from(kind).with("cluster-announce-hostname a.example").with("cluster-announce-port 7")
+        let spec = Spec::from(kind).with("cluster-announce-ip 127.0.0.1");
+        spec.with("cluster-announce-hostname a.example").with("cluster-announce-port 7")
     };
     for (kind, protocol) in [(ONE, 2), (FOUR, 3)] {
         let nodes = Cluster::unjoined([named(kind), named(Kind::Valkey)]).nodes;

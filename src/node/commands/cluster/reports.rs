@@ -1,11 +1,12 @@
 //! The subcommands that describe the cluster, in the shapes that clients parse.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use super::{node_id, report, require_cluster, topology};
 use crate::cluster::message::Traits;
-use crate::cluster::{EndpointKind, Health, Node, NodeId, Refusal, SlotSet, Status, Viewer};
+use crate::cluster::{Cluster, EndpointKind, Health, Node, NodeId, Refusal, SlotSet, Status, Viewer};
 use crate::command::{Call, Error, Result};
 use crate::node::{Session, Shard};
 use crate::resp::Reply;
@@ -103,9 +104,9 @@ pub fn links(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
 pub fn slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     let (kind, viewer) = (shard.endpoint_kind(), shard.viewer(call.caller));
     report(call, shard, session, move |bus, reply| {
-        let (nodes, mut ranges) = (bus.cluster.nodes(), Vec::new());
-        let mut servers: BTreeMap<NodeId, Vec<&Node>> = nodes.iter().map(|it| (it.id, vec![it])).collect();
-        for replica in nodes.iter().filter(|node| health(node) == "online") {
+        let (nodes, mut ranges) = (nodes_as_reached(&bus.cluster, viewer), Vec::new());
+        let mut servers: BTreeMap<NodeId, Vec<&Node>> = nodes.iter().map(|it| (it.id, vec![&**it])).collect();
+        for replica in nodes.iter().map(Cow::as_ref).filter(|node| health(node) == "online") {
             if let Some(servers) = replica.role.master().and_then(|master| servers.get_mut(&master)) {
                 servers.push(replica);
             }
@@ -124,6 +125,16 @@ pub fn slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
         }
         Ok(())
     })
+}
+
+/// A node that no other has met does not know its IP, and some clients skip a node that has none.
+fn nodes_as_reached(cluster: &Cluster, viewer: Viewer) -> Vec<Cow<'_, Node>> {
+    let mut nodes: Vec<Cow<Node>> = cluster.nodes().iter().map(Cow::Borrowed).collect();
+    let myself = nodes.iter_mut().find(|node| node.id == cluster.myself().id);
+    if let Some(myself) = myself.filter(|node| node.address.ip.is_none()) {
+        myself.to_mut().address.ip = viewer.reached_at;
+    }
+    nodes
 }
 
 fn ports_for(slot: Slot, servers: &[&Node], viewer: Viewer) -> Vec<u16> {
@@ -164,8 +175,9 @@ fn write_slot_server(reply: &mut Reply, slot: Slot, node: &Node, kind: EndpointK
 pub fn shards(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     let (kind, viewer) = (shard.endpoint_kind(), shard.viewer(call.caller));
     report(call, shard, session, move |bus, reply| {
+        let nodes = nodes_as_reached(&bus.cluster, viewer);
         let mut shards: BTreeMap<NodeId, Vec<&Node>> = BTreeMap::new();
-        for node in bus.cluster.nodes() {
+        for node in nodes.iter().map(Cow::as_ref) {
             let master = node.role.master().and_then(|id| bus.cluster.node(id));
             shards.entry(master.unwrap_or(node).shard).or_default().push(node);
         }
