@@ -9,8 +9,17 @@ use clap::{ArgGroup, Args, Subcommand, value_parser};
 use super::view::parse_slots;
 use crate::cluster::SlotSet;
 
+const EXAMPLES: &str = "\
+A NODE is a member's HOST:PORT, or the start of its id. A command that changes the cluster shows its plan and asks first.
+
+Examples:
+  ringshard cluster create 10.0.0.1:7000 10.0.0.2:7000 10.0.0.3:7000
+  ringshard cluster add-node 10.0.0.4:7000 10.0.0.1:7000
+  ringshard cluster reshard 10.0.0.1:7000 --to 10.0.0.4:7000 --slots 1000
+  ringshard cluster status 10.0.0.1:7000 --watch";
+
 #[derive(Args)]
-#[command(after_help = "A NODE is a member's HOST:PORT, or the start of its id.")]
+#[command(after_help = EXAMPLES)]
 pub struct Arguments {
     #[command(subcommand)]
     pub(super) command: Command,
@@ -22,12 +31,12 @@ pub enum Command {
     Up(Up),
     /// Show masters, replicas, slots, keys, memory and replication lag
     Status {
-        #[command(flatten)]
-        target: Target,
         /// Refresh until Ctrl-C, every second or as given
         #[arg(long, value_name = "SECONDS", num_args = 0..=1, require_equals = true)]
         #[arg(default_missing_value = "1", value_parser = seconds)]
         watch: Option<Duration>,
+        #[command(flatten)]
+        target: Target,
     },
     /// Look for faults, and exit with 1 if there are any
     Check {

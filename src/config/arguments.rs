@@ -103,8 +103,11 @@ impl<'a> CommandLine<'a> {
         while let [argument, after @ ..] = rest {
             rest = after;
             let Some(option) = argument.strip_prefix(b"--") else {
-                if parsed.file.replace(Path::new(OsStr::from_bytes(argument))).is_some() {
-                    return Err(mistake("more than one file; write options as --directive value"));
+                if let Some(first) = parsed.file.replace(Path::new(OsStr::from_bytes(argument))) {
+                    return Err(mistake(&format!(
+                        "{first:?} is not a command (see --help), and there is more than one file; \
+                         write options as --directive value"
+                    )));
                 }
                 continue;
             };
