@@ -96,6 +96,11 @@ fn a_rewritten_file_restores_settings_and_users() {
 }
 
 #[test]
+fn a_misspelt_command_is_named() {
+    run(ringshard().args(["clustr", "up"])).failure("\"clustr\" is not a command (see --help)");
+}
+
+#[test]
 fn a_mistake_stops_start_up_with_its_line() {
     for (text, message) in [
         (
@@ -122,18 +127,15 @@ impl Drop for Daemon {
     }
 }
 
-/// Only root and the redis group may read Debian's files; for anyone else `stand_in` serves.
-fn debians(name: &str, stand_in: &str) -> String {
-    match fs::read_to_string(format!("/etc/redis/{name}")) {
-        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => stand_in.into(),
-        read => read.unwrap(),
-    }
+/// A configuration file as Debian's package ships it.
+fn debians(package: &str, name: &str) -> String {
+    fs::read_to_string(peer_cache().join(package).join("etc/redis").join(name)).unwrap()
 }
 
 #[test]
 fn debians_file_starts_a_sentinel() {
     let master = Server::ringshard(1).start();
-    let debian = debians("sentinel.conf", "sentinel monitor mymaster 127.0.0.1 6379 2");
+    let debian = debians("redis-sentinel", "sentinel.conf");
     let spec = Server::ringshard(1).sentinel(&debian.replace(" 6379 ", &format!(" {} ", master.port)));
     let sentinel = spec.with("dir .").with("pidfile pid").with("logfile log").with("daemonize no").start();
     let address = format!("['127.0.0.1', '{}']", master.port);
@@ -142,7 +144,7 @@ fn debians_file_starts_a_sentinel() {
 
 #[test]
 fn debians_file_starts_a_daemon() {
-    let debian = debians("redis.conf", "daemonize yes");
+    let debian = debians("redis-server", "redis.conf");
     let spec = Server::ringshard(2).config(debian).with("dir .").with("pidfile pid").with("logfile log");
     let mut server = spec.with("bind 127.0.0.1").spawn();
     server.finish().success();

@@ -7,6 +7,7 @@ mod affinity;
 mod bench;
 mod blocking;
 mod client;
+mod client_command;
 mod clients;
 mod cluster;
 mod collections;

@@ -15,7 +15,7 @@ mod writer;
 pub use cluster::Cluster;
 pub use connection::{Connection, ToRequest};
 pub use oracle::{Oracle, check_like_valkey, on_valkey_and_ringshard, sorted};
-pub use peers::{python, redis_cli, ringshard, tool};
+pub use peers::{node_js, peer_cache, python, redis_cli, ringshard, tool};
 pub use ports::Ports;
 pub use process::{Finished, Process, Signal, run};
 pub use proxy::Proxy;

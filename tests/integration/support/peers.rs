@@ -6,7 +6,7 @@ use std::process::Command;
 
 use super::{Finished, run};
 
-/// Where `tests/install-peers` puts what Debian does not package.
+/// Where `tests/install-peers` puts what it does not install in the system.
 pub fn peer_cache() -> PathBuf {
     let home = || PathBuf::from(env::var_os("HOME").expect("HOME is not set")).join(".cache");
     env::var_os("XDG_CACHE_HOME")
@@ -28,13 +28,22 @@ pub fn tool(name: &str) -> Command {
     Command::new(installed(name, folders.map(|folder| folder.join(name)).find(|program| program.exists())))
 }
 
-/// A Python that has redis-py.
+/// A Python that has the packages of `tests/requirements.txt`.
 #[track_caller]
 pub fn python() -> Command {
     Command::new(installed(
         "redis-py",
         Some(peer_cache().join("venv/bin/python")).filter(|python| python.exists()),
     ))
+}
+
+/// A Node.js that finds the packages of `tests/package.json`.
+#[track_caller]
+pub fn node_js() -> Command {
+    let packages = Some(peer_cache().join("javascript/node_modules")).filter(|folder| folder.exists());
+    let mut command = tool("node");
+    command.env("NODE_PATH", installed("ioredis", packages));
+    command
 }
 
 /// Runs `redis-cli` with arguments separated by spaces.
