@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 use clap_complete::Shell;
 
-use crate::{admin, bench};
+use crate::{admin, bench, tune};
 
 const USAGE: &str = "\
 ringshard [FILE] [--DIRECTIVE VALUE...]...
@@ -43,6 +43,8 @@ enum Tool {
     Cluster(Box<admin::Arguments>),
     /// Measure the throughput and latency of any RESP server or cluster
     Bench(Box<bench::Arguments>),
+    /// Inspect this host, without changing it, and say what to change
+    Tune(tune::Arguments),
     /// Print a script that completes this program's arguments in a shell
     Completions {
         /// The shell, as in `source <(ringshard completions bash)`
@@ -57,6 +59,7 @@ pub fn run(serve: fn(Vec<OsString>) -> ExitCode) -> ExitCode {
         None => serve(command_line.server),
         Some(Tool::Cluster(arguments)) => admin::run(&arguments),
         Some(Tool::Bench(arguments)) => bench::run(&arguments),
+        Some(Tool::Tune(arguments)) => tune::run(&arguments),
         Some(Tool::Completions { shell }) => print_completions(shell),
     }
 }

@@ -26,4 +26,5 @@ pub mod slot;
 pub mod store;
 pub mod threads;
 pub mod tls;
+pub mod tune;
 pub mod words;

@@ -56,7 +56,8 @@ fn maximum(rig: &Rig, spec: &Spec) -> f64 {
 /// Takes an empty server through [`PHASES`].
 fn phases(rig: &Rig, server: &Server, load: &Load) -> [Report; 4] {
     let mut generator = connect(server, CONNECTIONS);
-    // Both servers' tables double when they pass seven times a power of two, which is made to happen mid-phase.
+    // Valkey's table doubles as it passes seven times a power of two, which is made to happen mid-phase.
+    // Ringshard's tables, one for each slot, double around the same count.
     let doubling = 7 << (load.keys / 7).ilog2();
     let added = (load.rate.unwrap_or(0.0) * rig.arguments.seconds * PHASE_LENGTH / 2.0) as u64;
     let load = &Load { keys: doubling - (added / 2).min(doubling / 2), ..load.clone() };

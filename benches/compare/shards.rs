@@ -50,8 +50,8 @@ fn compare(rig: &Rig, servers: &[Server; LAYOUTS.len()], command: &str, side: us
         let name =
             label(&format!("{command}, {shards} on {cpus} CPU{}", if cpus == 1 { "" } else { "s" }), side);
         let rate = thousands(median(rounds.iter().map(|round| round.report.rate())));
-        let share =
-            forwarded(server) / rounds.iter().map(|round| round.report.requests() as f64).sum::<f64>();
+        let forwarded: f64 = server.info("total_forwarded_commands").parse().unwrap();
+        let share = forwarded / rounds.iter().map(|round| round.report.requests() as f64).sum::<f64>();
         let forwarding = if shards == 1 {
             "| |".into()
         } else {
@@ -65,9 +65,4 @@ fn compare(rig: &Rig, servers: &[Server; LAYOUTS.len()], command: &str, side: us
             100.0 * share
         );
     }
-}
-
-fn forwarded(server: &Server) -> f64 {
-    let info = server.connect().text("INFO shards");
-    info.split([',', ':', '\r']).filter_map(|part| part.strip_prefix("forwarded=")?.parse::<f64>().ok()).sum()
 }

@@ -27,4 +27,4 @@ pub use ring::{DataRing, Event, RingCounters, SocketId};
 pub use ring_options::RingOptions;
 pub use ring_socket::Stream;
 pub use spin::Spinner;
-pub use support::{Unsupported, check_kernel, kernel_release};
+pub use support::{Unsupported, check_kernel, check_release, kernel_release};

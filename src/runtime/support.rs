@@ -77,7 +77,7 @@ pub fn kernel_release() -> String {
     }
 }
 
-fn check_release(release: &str) -> Result<(), Unsupported> {
+pub fn check_release(release: &str) -> Result<(), Unsupported> {
     let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map_while(|number| number.parse().ok());
     match numbers.next().zip(numbers.next()) {
         Some(version) if version < OLDEST_KERNEL => Err(Unsupported::OldKernel(release.into())),

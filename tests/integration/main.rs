@@ -34,3 +34,4 @@ mod streams;
 mod strings;
 mod tracking;
 mod transactions;
+mod tuning;

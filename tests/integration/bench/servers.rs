@@ -98,6 +98,14 @@ fn requests_go_straight_to_their_slots_and_follow_a_slot_that_is_moving() {
 }
 
 #[test]
+fn a_node_with_a_port_for_each_core_has_nothing_to_forward() {
+    let cluster = Cluster::of([Server::ringshard(4).with("port-per-core yes")]);
+    let report = measure(&cluster[0].address(), "--fill -k 200 -n 600 -c 2 -P 8");
+    assert_eq!((&report["redirections"], &report["misses"]), (&0.into(), &0.into()));
+    assert_eq!(cluster[0].info("total_forwarded_commands"), "0");
+}
+
+#[test]
 fn servers_stand_side_by_side_in_the_table_and_the_chart() {
     let (ours, theirs) = (Server::ringshard(1).start(), Server::valkey().start());
     let chart = ours.path("latency.svg");
