@@ -6,7 +6,7 @@ use std::ops::{Index, IndexMut};
 
 use ringshard::client::{ClusterClient, Options};
 
-use super::{Kind, PATIENCE, Server, Spec, ToRequest, Value, request, wait_until};
+use super::{Connection, Kind, PATIENCE, Server, Spec, ToRequest, Value, request, wait_until};
 
 const SLOTS: usize = 16_384;
 
@@ -52,7 +52,8 @@ impl Cluster {
         self.nodes.extend(Self::unjoined(replicas).nodes);
         let replicas = masters..self.nodes.len();
         replicas.clone().for_each(|index| self.introduce(index));
-        self.wait_until_settled();
+        // A new Redis or Valkey node finds the cluster down for two seconds, or until it is a replica.
+        self.wait_for_agreement(0..self.nodes.len(), |_| true);
         self.replicate(replicas.map(|index| (index, index % masters)));
         self
     }
@@ -113,15 +114,25 @@ impl Cluster {
     /// The same for some of the nodes, when the others are down.
     #[track_caller]
     pub fn wait_until_settled_among(&self, indices: impl IntoIterator<Item = usize>) {
+        self.wait_for_agreement(indices, |node| {
+            node.run("CLUSTER INFO").info_field("cluster_state") == Some("ok")
+        });
+    }
+
+    #[track_caller]
+    fn wait_for_agreement(
+        &self,
+        indices: impl IntoIterator<Item = usize>,
+        is_ready: fn(&mut Connection) -> bool,
+    ) {
         let mut connections: Vec<_> = indices.into_iter().map(|index| self[index].connect()).collect();
         let ids: Vec<_> = connections.iter_mut().map(|node| node.text("CLUSTER MYID")).collect();
         let is_unlinked =
             |line: &str| line.contains(" disconnected") && ids.iter().any(|id| line.starts_with(id));
         wait_until("the nodes agree and the cluster is up", || {
             let lists: Vec<_> = connections.iter_mut().map(|node| node.text("CLUSTER NODES")).collect();
-            let mut states = connections.iter_mut().map(|node| node.run("CLUSTER INFO"));
             lists.iter().all(|list| view(list) == view(&lists[0]) && !list.lines().any(is_unlinked))
-                && states.all(|info| info.info_field("cluster_state") == Some("ok"))
+                && connections.iter_mut().all(is_ready)
         });
     }
 
