@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::cluster::{Data, Role, SlotMove, SlotSet};
+use crate::cluster::{Data, Restored, Role, SlotMove, SlotSet};
 use crate::node::{Control, Node, Shard};
 use crate::slot::Slot;
 use crate::store::{Db, Events, Keyed};
@@ -75,6 +75,10 @@ fn drop_keys(db: &mut Db, slot: Slot, cursor: u32) -> Option<u32> {
 /// After loading, a master takes the unassigned slots in which it has keys, and marks other masters' slots in
 /// which it has keys as importing, so that `redis-cli --cluster fix` brings those keys home.
 pub(super) fn adopt_stray_keys(node: &'static Node) {
+    // A barrier that lands behind a long script would hold up the other shards too.
+    if node.persistence.restored() == Restored::Nothing {
+        return;
+    }
     node.quiesce(move |shard, db| {
         let Some(topology) = shard.view.topology.clone().filter(|it| it.myself().role == Role::Master) else {
             return;
