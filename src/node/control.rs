@@ -33,6 +33,7 @@ impl Control {
     }
 
     pub(super) async fn run(self, jobs: async_channel::Receiver<Job>) {
+        let _nudge = crate::runtime::Nudge::this_thread();
         CONTROL.set(Some(self));
         while let Ok(job) = jobs.recv().await {
             Control::with(job);

@@ -8,6 +8,7 @@ use glommio::LocalExecutorBuilder;
 pub use glommio::{Task, timer::sleep};
 
 use super::Unsupported;
+use super::nudge::Nudge;
 
 // Rings and registered buffers count against the locked memory limit, so they are kept small.
 const IO_MEMORY_BYTES: usize = 64 * 1024;
@@ -31,7 +32,11 @@ pub fn run_executor<T>(cpu: Option<usize>, main: impl Future<Output = T>) -> Res
     {
         tracing::warn!("could not pin a core to CPU {id}; it runs unpinned");
     }
-    Ok(executor.run(main))
+    let nudge = Nudge::this_thread();
+    Ok(executor.run(async {
+        drop(nudge);
+        main.await
+    }))
 }
 
 /// Runs a task on this core until it ends or the handle is dropped.

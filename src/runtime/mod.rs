@@ -7,6 +7,7 @@ mod executor;
 mod inbox;
 mod load_ring;
 pub mod net;
+mod nudge;
 mod published;
 mod ring;
 mod ring_options;
@@ -22,6 +23,7 @@ pub use executor::{Task, run_executor, sleep, spawn, spawn_task, timeout, yield_
 pub use glommio::net::{TcpListener, TcpStream};
 pub use inbox::Inbox;
 pub use load_ring::{LoadRing, LoadRingError};
+pub use nudge::Nudge;
 pub use published::{Generation, Published};
 pub use ring::{DataRing, Event, RingCounters, SocketId};
 pub use ring_options::RingOptions;
