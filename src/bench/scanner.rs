@@ -77,7 +77,7 @@ impl Scanner {
         while self.elements_left > 0 {
             let (len, rest) = match *input {
                 [b'$', ones @ b'0'..=b'9', b'\r', b'\n', rest @ ..] => (ones - b'0', rest),
-                [b'$', tens @ b'0'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', rest @ ..] => {
+                [b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', rest @ ..] => {
                     ((tens - b'0') * 10 + (ones - b'0'), rest)
                 }
                 _ => return,
