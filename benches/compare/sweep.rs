@@ -32,9 +32,10 @@ struct Round {
 }
 
 type Figure = fn(&Round) -> f64;
+type Format = fn(f64) -> String;
 
 /// Each with how it is written.
-const FIGURES: [(Figure, fn(f64) -> String); 6] = [
+const FIGURES: [(Figure, Format); 6] = [
     (|round| round.depth_1.report.rate(), thousands),
     (|round| round.depth_16.report.rate(), thousands),
     (|round| round.large.report.rate(), thousands),
