@@ -8,7 +8,7 @@ use crate::support::*;
 const ENOUGH_REQUESTS: i64 = 4000;
 
 /// Counts up, and checks that no request is lost, repeated or reordered.
-fn count(client: &mut Connection, key: &str, times: i64) {
+pub fn count(client: &mut Connection, key: &str, times: i64) {
     let first = client.integer(request!["INCR", key]);
     let replies = client.pipeline((0..times).map(|_| request!["INCR", key]));
     assert!(replies.iter().map(Value::as_integer).eq((first + 1..=first + times).map(Some)));

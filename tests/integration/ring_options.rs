@@ -77,8 +77,13 @@ fn a_unix_socket_is_served_by_copying_where_sends_are_not_copied() {
 #[test]
 fn a_registered_socket_moves_to_another_ring_and_is_closed_there() {
     let server = Server::ringshard(4).with("ring-registered-files yes").with("ring-sqpoll yes").start();
-    let (key, mut client) = (key_on_core(&server, 2, "key"), connect_to_core(&server, 0));
-    crate::affinity::count_until_on_core(&mut client, &key, 2);
+    let key = key_on_core(&server, 2, "key");
+    // A move is given up if the kernel's polling thread is slow, and one connection's tries grow ever rarer.
+    let mut client = wait_for("a connection has moved", || {
+        let mut client = connect_to_core(&server, 0);
+        (0..3).for_each(|_| crate::affinity::count(&mut client, &key, 500));
+        (client.integer("DEBUG SHARD-OF") == 2).then_some(client)
+    });
     client.run("QUIT");
     client.expect_closed();
 }
