@@ -125,8 +125,8 @@ impl Arena {
     fn open_run(&self, runs: &mut Runs) -> Option<usize> {
         let (index, offset) = (runs.opened, runs.opened * RUN_BYTES);
         let access = libc::PROT_READ | libc::PROT_WRITE;
-        // SAFETY: the range is within the reservation, and nothing has used it.
         if offset == self.bytes
+            // SAFETY: the range is within the reservation, and nothing has used it.
             || unsafe { libc::mprotect((self.start + offset) as _, RUN_BYTES, access) } != 0
         {
             return None;
