@@ -3,6 +3,32 @@
 //! Stars cut a pattern into runs that each match a fixed number of bytes. The first run is anchored at
 //! the start and the last at the end; for those between, the leftmost place is always the best.
 
+/// The longest run between stars that is not plain text. Finding one costs a step for each 64 of its elements
+/// at each byte of the text, and nothing faster is known for classes.
+const MAX_WILD_RUN_BYTES: usize = 1024;
+/// Trying a run at this many places costs no more than making its table.
+const DIRECT_TRIES: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "pattern too complex: a part between two '*' that has '?', '[' or '\\' is over {MAX_WILD_RUN_BYTES} bytes"
+)]
+pub struct TooComplex;
+
+/// Hands back a pattern whose matching takes time linear in its length plus the text's. Any pattern that will
+/// meet names which clients choose must pass.
+pub fn checked(pattern: &[u8]) -> Result<&[u8], TooComplex> {
+    let mut rest = &pattern[leading_run(pattern).0.len()..];
+    while let [b'*', after_star @ ..] = rest {
+        let (run, _) = leading_run(after_star);
+        rest = &after_star[run.len()..];
+        if run.len() > MAX_WILD_RUN_BYTES && !rest.is_empty() && !is_plain(run) {
+            return Err(TooComplex);
+        }
+    }
+    Ok(pattern)
+}
+
 /// Whether `pattern` matches the whole of `text`.
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
     matches_with(pattern, text, Case::Exact)
@@ -10,7 +36,7 @@ pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
 
 /// Like [`matches`], treating ASCII letters of either case as equal.
 pub fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
-    matches_with(pattern, text, Case::Ignored)
+    matches_with(pattern, &text.to_ascii_lowercase(), Case::Ignored)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -41,15 +67,46 @@ fn matches_with(pattern: &[u8], text: &[u8], case: Case) -> bool {
         if pattern.is_empty() {
             return strip_run(run, &text[last_start..], case).is_some();
         }
-        let start = if case == Case::Exact && run.len() == width && !run.iter().any(|b| b"?[".contains(b)) {
-            memchr::memmem::find(text, run)
-        } else {
-            (0..=last_start).find(|&start| strip_run(run, &text[start..], case).is_some())
+        let start = match case {
+            _ if !is_plain(run) => (0..=last_start.min(DIRECT_TRIES))
+                .find(|&start| strip_run(run, &text[start..], case).is_some())
+                .or_else(|| (last_start > DIRECT_TRIES).then(|| find_by_table(run, width, text, case))?),
+            Case::Exact => memchr::memmem::find(text, run),
+            Case::Ignored => memchr::memmem::find(text, &run.to_ascii_lowercase()),
         };
         let Some(start) = start else { return false };
         text = &text[start + width..];
     }
     text.is_empty()
+}
+
+fn is_plain(run: &[u8]) -> bool {
+    !run.iter().any(|byte| b"?[\\".contains(byte))
+}
+
+/// Where a run of `width` elements first matches, in one pass over the text (the shift-and method).
+fn find_by_table(run: &[u8], width: usize, text: &[u8], case: Case) -> Option<usize> {
+    let words = width.div_ceil(64);
+    // For each byte, a bit for each element that accepts it.
+    let mut table = vec![0u64; 256 * words];
+    for (byte, row) in (0..=u8::MAX).zip(table.chunks_mut(words)) {
+        let mut rest = run;
+        for index in 0..width {
+            let (accepts, after) = match_one(rest, byte, case)?;
+            row[index / 64] |= u64::from(accepts) << (index % 64);
+            rest = after;
+        }
+    }
+    // A bit for each beginning of the run with which the text so far ends.
+    let mut matched = vec![0u64; words];
+    let end = text.iter().position(|&byte| {
+        let mut carry = 1;
+        for (word, accepted) in matched.iter_mut().zip(&table[usize::from(byte) * words..]) {
+            (*word, carry) = ((*word << 1 | carry) & accepted, *word >> 63);
+        }
+        matched[words - 1] >> ((width - 1) % 64) != 0
+    })?;
+    Some(end + 1 - width)
 }
 
 /// The pattern up to its first star, and how many bytes of text that matches.
@@ -154,9 +211,45 @@ mod tests {
     }
 
     #[test]
+    fn the_table_finds_what_trying_each_place_finds() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for width in [1, 2, 5, 63, 64, 65, 128, 130].repeat(10) {
+            let elements = ["?", "?", "a", "A", "[ab]", "[^c]", r"\a", "[a-b]"];
+            let run: String = (0..width).map(|_| rng.choice(elements).unwrap()).collect();
+            let text: Vec<u8> =
+                (0..300).map(|_| if rng.usize(..=width / 2) == 0 { b'c' } else { b'a' }).collect();
+            for case in [Case::Exact, Case::Ignored] {
+                let first =
+                    (0..text.len()).find(|&at| strip_run(run.as_bytes(), &text[at..], case).is_some());
+                assert_eq!(find_by_table(run.as_bytes(), width, &text, case), first, "{run}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_wild_run_is_found_wherever_it_lies() {
+        for start in DIRECT_TRIES - 2..DIRECT_TRIES + 3 {
+            let padding = "a".repeat(start);
+            check("*a?b*", &[&format!("{padding}aab")], &[&format!("{padding}aaa")]);
+            check("*a?b*b*", &[&format!("{padding}aabb")], &[&format!("{padding}aaba")]);
+        }
+    }
+
+    #[test]
+    fn only_a_long_wild_run_between_stars_is_refused() {
+        let (longest, plain) = ("?".repeat(MAX_WILD_RUN_BYTES), "a".repeat(5_000));
+        assert!(checked(format!("{longest}?*{longest}*{plain}*{longest}?").as_bytes()).is_ok());
+        for run in [format!("{longest}?"), format!("[{plain}]"), format!(r"\*{plain}")] {
+            assert_eq!(checked(format!("*a*{run}*").as_bytes()), Err(TooComplex));
+        }
+    }
+
+    #[test]
     fn many_stars_finish() {
         let text = "a".repeat(200_000);
         check(&format!("{}b", "a*".repeat(50_000)), &[], &[&text]);
         check(&format!("*{}b*", "a".repeat(100_000)), &[], &[&text]);
+        check(&format!("*{}b*", "?".repeat(MAX_WILD_RUN_BYTES - 1)), &[], &[&text]);
+        assert!(!matches_ignoring_case(format!("*{}b*", "A".repeat(100_000)).as_bytes(), text.as_bytes()));
     }
 }

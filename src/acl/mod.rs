@@ -98,6 +98,8 @@ pub enum RuleError {
         "The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters"
     )]
     BadHash,
+    #[error(transparent)]
+    Pattern(#[from] crate::glob::TooComplex),
     #[error("Unmatched parenthesis in acl selector")]
     UnmatchedParenthesis,
     #[error("Usernames can't contain spaces or null characters")]

@@ -65,6 +65,7 @@ impl Selector {
             b"" | b"%RW" | b"%WR" => KeyAccess::all(),
             _ => return Err(RuleError::Syntax),
         };
+        glob::checked(pattern)?;
         match self.keys.iter_mut().find(|(known, _)| known == pattern) {
             Some((_, known)) => *known |= access,
             None => self.keys.push((pattern.to_vec(), access)),
@@ -83,6 +84,7 @@ impl Selector {
         if has_spaces(pattern) {
             return Err(RuleError::Syntax);
         }
+        glob::checked(pattern)?;
         if !self.channels.iter().any(|known| known == pattern) {
             self.channels.push(pattern.to_vec());
         }

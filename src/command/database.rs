@@ -89,7 +89,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn keys(call: &mut Call) -> Result {
-    let (pattern, start) = (call.args.get(1), call.reply.mark());
+    let (pattern, start) = (glob::checked(call.args.get(1))?, call.reply.mark());
     let mut count = 0;
     for key in call.db.entries(call.caller.listed_shard()).map(Keyed::key).filter(|key| matches(pattern, key))
     {
@@ -105,7 +105,7 @@ fn scan(call: &mut Call) -> Result {
     let (mut options, mut pattern, mut count, mut kind) = (call.args.options(2), &b"*"[..], 10, None);
     while !options.is_empty() {
         if options.take("MATCH") {
-            pattern = options.value()?;
+            pattern = glob::checked(options.value()?)?;
         } else if options.take("COUNT") {
             count =
                 usize::try_from(options.integer()?).ok().filter(|&count| count > 0).ok_or(Error::Syntax)?;

@@ -75,3 +75,9 @@ impl From<WrongType> for Error {
         Error::WrongType
     }
 }
+
+impl From<crate::glob::TooComplex> for Error {
+    fn from(error: crate::glob::TooComplex) -> Error {
+        Error::plain(error.to_string())
+    }
+}

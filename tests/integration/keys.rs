@@ -169,3 +169,19 @@ fn memory_usage_follows_the_value() {
         assert!((100_000..101_000).contains(&client.integer("MEMORY USAGE large SAMPLES 0")));
     });
 }
+
+#[test]
+fn a_pattern_too_complex_to_match_quickly_is_refused_wherever_it_is_given() {
+    on_1_and_4_shards(|server| {
+        let (mut client, longest) = (server.connect(), "?".repeat(1_023));
+        client.run(format!("SADD {}b member", "a".repeat(100_000)));
+        client.pipeline(["SADD set member", "HSET hash field value", "ZADD zset 1 member"]);
+        assert_eq!(client.run(format!("KEYS *{longest}b*")).items().len(), 1);
+        let uses = "KEYS ,SCAN 0 MATCH ,SSCAN set 0 MATCH ,HSCAN hash 0 MATCH ,ZSCAN zset 0 MATCH ,PSUBSCRIBE a* ,\
+            PUBSUB CHANNELS ,PUBSUB SHARDCHANNELS ,FUNCTION LIST LIBRARYNAME ,ACL SETUSER user ~,ACL SETUSER user &";
+        for start in uses.split(',') {
+            client.fails(format!("{start}*{longest}?b*"), "pattern too complex");
+        }
+        client.check("PUBSUB NUMPAT", "0");
+    });
+}

@@ -52,7 +52,7 @@ impl<'a> Scan<'a> {
     fn read_options(&mut self, mut options: Options<'a>, kind: Kind) -> Result {
         while !options.is_empty() {
             if options.take("MATCH") {
-                self.pattern = Some(options.value()?).filter(|&pattern| pattern != b"*");
+                self.pattern = Some(glob::checked(options.value()?)?).filter(|&pattern| pattern != b"*");
             } else if options.take("COUNT") {
                 self.count = usize::try_from(options.integer()?)
                     .ok()

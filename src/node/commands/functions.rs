@@ -190,7 +190,7 @@ fn list(call: &mut Call, shard: &mut Shard) -> Result {
             return Err(Error::quoting("ERR Unknown argument ", options.value()?, ""));
         }
     }
-    let libraries = shard.node.scripts.libraries();
+    let (pattern, libraries) = (pattern.map(glob::checked).transpose()?, shard.node.scripts.libraries());
     let is_wanted = |name| pattern.is_none_or(|pattern| glob::matches_ignoring_case(pattern, name));
     let wanted: Vec<_> = libraries.iter().filter(|library| is_wanted(&library.name)).collect();
     call.reply.array(wanted.len());

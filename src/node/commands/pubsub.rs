@@ -4,9 +4,9 @@ use bytes::Bytes;
 
 use crate::cluster::message::Publication;
 use crate::command::{Call, CallerFlags, Command, Error, Group, Handler, KeySpec, Reach, Result, Scope};
-use crate::flags;
 use crate::node::pubsub::Kind;
 use crate::node::{Session, Shard};
+use crate::{flags, glob};
 
 const QUERY: Command = Command {
     group: Group::PubSub,
@@ -150,6 +150,9 @@ const QUERIES: &[Command] = &[
 
 fn subscribe(call: &mut Call, shard: &mut Shard, session: &mut Session, kind: Kind) -> Result {
     let command = ["subscribe", "psubscribe", "ssubscribe"][kind as usize];
+    if matches!(kind, Kind::Pattern) {
+        call.args.rest(1).iter().try_for_each(|pattern| glob::checked(pattern).map(drop))?;
+    }
     for name in call.args.rest(1) {
         session.subscribe(shard, kind, name);
         session.confirm(call.reply, command, kind, Some(name));
@@ -196,7 +199,7 @@ fn list_channels(call: &mut Call, shard: &mut Shard, kind: Kind) -> Result {
         let before = "ERR unknown subcommand or wrong number of arguments for '";
         return Err(Error::quoting(before, call.args.get(1), "'. Try PUBSUB HELP."));
     }
-    call.reply.bulks(shard.node.channels.names(kind, call.args.optional(2)));
+    call.reply.bulks(shard.node.channels.names(kind, call.args.optional(2).map(glob::checked).transpose()?));
     Ok(())
 }
 
