@@ -83,7 +83,10 @@ impl Cluster {
     }
 
     pub(super) fn on_update(&mut self, claim: &Claim) {
-        let is_news = |&place: &Place| place != ME && self.nodes[place].config_epoch < claim.epoch;
+        if claim.owner == self.nodes[ME].id {
+            return self.adopt_epoch(claim);
+        }
+        let is_news = |&place: &Place| self.nodes[place].config_epoch < claim.epoch;
         if let Some(owner) = self.nodes.find(claim.owner).filter(is_news) {
             if claim.epoch > self.vars.current_epoch {
                 self.vars.current_epoch = claim.epoch;
@@ -91,6 +94,17 @@ impl Cluster {
             }
             self.set_role(owner, Role::Master);
             self.weigh_claim(owner, claim.epoch, &claim.slots);
+        }
+    }
+
+    /// Catches up with a claim that a migration's source has made in this node's name. That wins it nothing:
+    /// others already hold that it has exactly these slots in that epoch.
+    fn adopt_epoch(&mut self, claim: &Claim) {
+        let myself = &mut self.nodes[ME];
+        let is_later = myself.config_epoch < claim.epoch && claim.epoch <= self.vars.current_epoch;
+        if is_later && myself.is_master() && myself.slots == claim.slots {
+            myself.config_epoch = claim.epoch;
+            self.commit();
         }
     }
 
@@ -171,9 +185,12 @@ impl Cluster {
         }
     }
 
-    /// Tells a master that claims slots which have gone to others in a later epoch.
+    /// Tells a master that claims slots which have gone to others in a later epoch, or that is behind its own.
     fn correct_claim(&mut self, sender: Place, header: &Header, link: LinkId) {
         if self.nodes[sender].slots == header.slots {
+            if header.config_epoch < self.nodes[sender].config_epoch && header.mark.is_some() {
+                self.send_on(link, Body::Update(self.claim_of(sender)));
+            }
             return;
         }
         let outbids = |node: &&Node| node.id != header.sender && node.config_epoch > header.config_epoch;

@@ -301,16 +301,24 @@ fn the_races_expose_the_planted_bugs() {
 }
 
 /// Such faults can cost a shard every copy of its data, so only the outcome's agreement is checked.
+fn random_faults(seed: u64) -> Verdict {
+    let mut race = Race::new(seed, None)?;
+    let mut rng = fastrand::Rng::with_seed(seed);
+    for _ in 0..rng.usize(2..10) {
+        race.run([20, 20, TIMEOUT].map(|longest| rng.u64(1..=longest))[rng.usize(..3)]);
+        let fault = race.simulation.world.random_fault(TIMEOUT);
+        race.history.push(format!("after {} ms: {fault}", race.simulation.world.time() - race.started));
+    }
+    race.settle().map(drop)
+}
+
 #[test]
 fn random_faults_end_with_one_owner() {
-    seeds::check(20, |seed| {
-        let mut race = Race::new(seed, None)?;
-        let mut rng = fastrand::Rng::with_seed(seed);
-        for _ in 0..rng.usize(2..10) {
-            race.run([20, 20, TIMEOUT].map(|longest| rng.u64(1..=longest))[rng.usize(..3)]);
-            let fault = race.simulation.world.random_fault(TIMEOUT);
-            race.history.push(format!("after {} ms: {fault}", race.simulation.world.time() - race.started));
-        }
-        race.settle().map(drop)
-    });
+    seeds::check(20, random_faults);
+}
+
+/// With this seed the source claims the slots for a target that seems to have failed, and then takes them back.
+#[test]
+fn a_target_catches_up_with_a_claim_made_in_its_name() {
+    random_faults(1518).unwrap_or_else(|violation| panic!("{violation}"));
 }

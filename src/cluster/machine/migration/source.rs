@@ -87,7 +87,7 @@ impl Cluster {
         }
     }
 
-    pub(super) fn claim_of(&self, owner: Place) -> Claim {
+    pub(in crate::cluster::machine) fn claim_of(&self, owner: Place) -> Claim {
         let node = &self.nodes[owner];
         Claim { owner: node.id, epoch: node.config_epoch, slots: node.slots.without(&node.disowned) }
     }
