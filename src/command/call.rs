@@ -66,6 +66,11 @@ impl Caller {
         (flags == CallerFlags::BY_CORE_PORT).then_some(self.client.shard)
     }
 
+    /// Whether the keys that it reads are tracked. `CLIENT CACHING` asks for the opposite of what the mode does.
+    pub fn is_tracked(&self) -> bool {
+        self.flags.contains(CallerFlags::TRACKS_READS) != self.flags.contains(CallerFlags::CACHING)
+    }
+
     pub fn may_block(&self) -> bool {
         !self.flags.intersects(CallerFlags::IN_TRANSACTION | CallerFlags::IN_SCRIPT | CallerFlags::REPLAYED)
     }

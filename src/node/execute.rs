@@ -139,6 +139,10 @@ impl Shard {
         for waiter in outcome.answered {
             let client = waiter.caller.client;
             self.node.shards[client.shard.index()].inbox.send(Message::Wake(client));
+            // The change that served a reader has also ended the tracking of its key.
+            if waiter.caller.is_tracked() && !waiter.writes() {
+                self.track_read(db, waiter.keys.iter().map(|key| &key[..]), client);
+            }
         }
         if outcome.needs_more_shards {
             self.loans.want_for_waiters(self.node.all_shards());

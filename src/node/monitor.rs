@@ -34,11 +34,10 @@ impl Shard {
         if !db.touched.is_empty() {
             self.invalidate(db, Some(caller.client));
         }
-        // `CLIENT CACHING` asks for the opposite of what the mode does.
-        let is_tracked =
-            caller.flags.contains(CallerFlags::TRACKS_READS) != caller.flags.contains(CallerFlags::CACHING);
-        if is_tracked && command.flags.contains(Flags::READONLY) && command.group != Group::Scripting {
-            self.track_read(db, request, caller.client);
+        if caller.is_tracked() && command.flags.contains(Flags::READONLY) && command.group != Group::Scripting
+        {
+            let keys = command.keys_in(request.args).into_iter().flatten();
+            self.track_read(db, keys.map(|key| request.args.get(key.index)), caller.client);
         }
     }
 

@@ -123,6 +123,11 @@ pub struct ShardStats {
     pub zero_copy_sends: Counter,
     pub bytes_received: Counter,
     pub bytes_sent: Counter,
+    /// The parts of those that are a replication stream or a replica's snapshot.
+    pub bytes_from_master: Counter,
+    pub bytes_to_replicas: Counter,
+    /// Commands that failed when they were replayed.
+    pub divergences: Counter,
     pub reads: Counter,
     pub writes: Counter,
     /// What this shard's clients hold now.
@@ -161,7 +166,8 @@ impl ShardStats {
             command.histogram.reset();
         }
         self.errors.lock().clear();
-        let counts: [&[&Counter]; 5] = [
+        let counts: [&[&Counter]; 6] = [
+            &[&self.bytes_from_master, &self.bytes_to_replicas, &self.divergences],
             &[
                 &self.connections_received,
                 &self.connections_rejected,
@@ -204,6 +210,15 @@ impl Node {
     /// One figure summed over the shards, since `CONFIG RESETSTAT` if that resets it.
     pub fn total(&self, figure: impl Fn(&ShardStats) -> &Counter) -> u64 {
         self.shards.iter().map(|shard| figure(&shard.stats).since_reset()).sum()
+    }
+
+    /// All input. A replica reads its master's snapshot on no shard.
+    pub fn bytes_received(&self) -> u64 {
+        self.total(|stats| &stats.bytes_received) + self.replication.opening_bytes.load(Relaxed)
+    }
+
+    pub fn bytes_from_master(&self) -> u64 {
+        self.total(|stats| &stats.bytes_from_master) + self.replication.opening_bytes.load(Relaxed)
     }
 
     pub fn client_count(&self) -> usize {

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::pubsub::encode_bulks;
 use super::pushes::{Letter, Push};
-use super::{Node, Request, Session, Shard};
+use super::{Node, Session, Shard};
 use crate::command::{CallerFlags, ClientRef};
 use crate::slot::Slot;
 use crate::store::{Db, Keyed, Map, drop_in_background};
@@ -40,7 +40,7 @@ pub struct Tracker {
 
 pub struct Tracking {
     trackers: RwLock<Trackers>,
-    stripes: [Mutex<Map<Readers>>; STRIPES],
+    stripes: [Mutex<Stripe>; STRIPES],
     key_count: AtomicUsize,
 }
 
@@ -48,6 +48,13 @@ pub struct Tracking {
 struct Trackers {
     by_id: HashMap<u64, Tracker>,
     by_prefix: HashMap<Box<[u8]>, BTreeSet<u64>>,
+}
+
+#[derive(Default)]
+struct Stripe {
+    keys: Map<Readers>,
+    /// The ids under all the keys.
+    items: usize,
 }
 
 #[derive(Clone)]
@@ -67,6 +74,7 @@ impl Keyed for Readers {
 pub struct TrackingTotals {
     pub clients: usize,
     pub keys: usize,
+    pub items: usize,
     pub prefixes: usize,
 }
 
@@ -81,43 +89,50 @@ impl Tracking {
     pub fn totals(&self) -> TrackingTotals {
         let trackers = self.trackers.read();
         let keys = self.key_count.load(Relaxed);
-        TrackingTotals { clients: trackers.by_id.len(), keys, prefixes: trackers.by_prefix.len() }
+        let items = self.stripes.iter().map(|stripe| stripe.lock().items).sum();
+        TrackingTotals { clients: trackers.by_id.len(), keys, items, prefixes: trackers.by_prefix.len() }
     }
 
-    fn stripe(&self, key: &[u8]) -> &Mutex<Map<Readers>> {
+    fn stripe(&self, key: &[u8]) -> &Mutex<Stripe> {
         &self.stripes[Slot::of(key).index() % STRIPES]
     }
 
     fn remember(&self, key: &[u8], id: u64, trackers: &Trackers) {
-        let mut stripe = self.stripe(key).lock();
-        let Some(Readers { ids, .. }) = stripe.get_mut(key) else {
-            stripe.insert(Readers { key: key.into(), ids: SmallVec::from_slice(&[id]) });
+        let Stripe { keys, items } = &mut *self.stripe(key).lock();
+        let Some(Readers { ids, .. }) = keys.get_mut(key) else {
+            keys.insert(Readers { key: key.into(), ids: SmallVec::from_slice(&[id]) });
+            *items += 1;
             self.key_count.fetch_add(1, Relaxed);
             return;
         };
         if ids.binary_search(&id).is_err() {
+            *items -= ids.len();
             if ids.len() == ids.capacity() {
                 ids.retain(|id| trackers.by_id.contains_key(id));
             }
             ids.insert(ids.partition_point(|&other| other < id), id);
+            *items += ids.len();
         }
     }
 
     fn forget(&self, key: &[u8]) -> Option<Readers> {
         let mut stripe = self.stripe(key).lock();
-        stripe.remove(key).inspect(|_| _ = self.key_count.fetch_sub(1, Relaxed))
+        let readers = stripe.keys.remove(key)?;
+        stripe.items -= readers.ids.len();
+        self.key_count.fetch_sub(1, Relaxed);
+        Some(readers)
     }
 
     fn forget_any(&self, rng: &mut fastrand::Rng) -> Option<Readers> {
         let mut stripes = self.stripes.iter().cycle().skip(rng.usize(..STRIPES)).take(STRIPES);
-        self.forget(&stripes.find_map(|stripe| Some(stripe.lock().random(rng)?.key.clone()))?)
+        self.forget(&stripes.find_map(|stripe| Some(stripe.lock().keys.random(rng)?.key.clone()))?)
     }
 
     fn forget_all(&self) {
         let tables = self.stripes.iter().map(|stripe| {
             let mut stripe = stripe.lock();
-            self.key_count.fetch_sub(stripe.len(), Relaxed);
-            std::mem::take(&mut *stripe)
+            self.key_count.fetch_sub(stripe.keys.len(), Relaxed);
+            std::mem::take(&mut *stripe).keys
         });
         drop_in_background(tables.filter(|table| !table.is_empty()).collect::<Vec<_>>());
     }
@@ -155,13 +170,16 @@ impl Session {
 }
 
 impl Shard {
-    /// Remembers that a client has read a command's keys.
-    pub(super) fn track_read(&self, db: &mut Db, request: Request, reader: ClientRef) {
+    /// Remembers that a client has read these keys.
+    pub(super) fn track_read<'a>(
+        &self,
+        db: &mut Db,
+        keys: impl Iterator<Item = &'a [u8]>,
+        reader: ClientRef,
+    ) {
         let (tracking, max_keys) = (&self.node.tracking, self.view.config.tracking_table_max_keys);
         let trackers = tracking.trackers.read();
-        for key in request.command.keys_in(request.args).iter().flatten() {
-            tracking.remember(request.args.get(key.index), reader.id, &trackers);
-        }
+        keys.for_each(|key| tracking.remember(key, reader.id, &trackers));
         for _ in 0..MAX_EVICTIONS_PER_READ {
             let is_over = max_keys != 0 && tracking.key_count.load(Relaxed) > max_keys;
             let Some(readers) = is_over.then(|| tracking.forget_any(&mut db.rng)).flatten() else { break };

@@ -155,3 +155,31 @@ fn an_invalidation_never_overtakes_the_reply_that_it_is_about() {
         cache.iter().for_each(|(key, value)| writer.check(request!["GET", key], value));
     }
 }
+
+#[test]
+fn a_reader_that_was_blocked_is_tracked_once_it_is_served() {
+    on_valkey_and_ringshard(|server| {
+        let (mut client, mut writer) = (tracker(&server, ""), server.connect());
+        client.send("XREAD BLOCK 0 STREAMS stream $");
+        wait_until("the reader blocks", || writer.info("blocked_clients") == "1");
+        writer.run("XADD stream 1 field value");
+        client.send("PING");
+        while client.receive().to_string() != "PONG" {}
+        writer.run("XADD stream 2 field value");
+        expect_invalidations(&mut client, &["['stream']"]);
+    });
+}
+
+#[test]
+fn each_reader_of_each_key_is_an_item() {
+    on_valkey_and_ringshard(|server| {
+        let (mut first, mut second) = (tracker(&server, ""), tracker(&server, ""));
+        first.pipeline(["GET a", "GET a", "GET b"]);
+        second.run("GET a");
+        assert_eq!(server.info("tracking_total_items"), "3");
+        server.run("SET a 1");
+        assert_eq!(server.info("tracking_total_items"), "1");
+        server.run("FLUSHALL");
+        assert_eq!(server.info("tracking_total_items"), "0");
+    });
+}

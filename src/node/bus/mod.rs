@@ -13,6 +13,7 @@ mod watchdog;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_lite::FutureExt;
@@ -158,6 +159,7 @@ impl Bus {
         while let Some(action) = self.cluster.poll() {
             self.perform(control, action);
         }
+        self.node.diagnostics.bus_links.store(self.links.len(), Relaxed);
         if self.cluster.is_durable() {
             self.awaiting_disk.drain(..).for_each(|then| then(Ok(())));
         }

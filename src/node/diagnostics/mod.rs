@@ -7,7 +7,7 @@ mod metrics;
 pub mod sampler;
 pub mod slowlog;
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -28,6 +28,8 @@ pub struct Diagnostics {
     pub slowlog: Mutex<slowlog::Slowlog>,
     pub latency: Mutex<latency::Events>,
     pub samples: Mutex<sampler::Samples>,
+    /// The cluster bus's connections, as the control core last counted them.
+    pub bus_links: AtomicUsize,
 }
 
 /// The shortest command that the slow log or the latency monitor wants to hear of.

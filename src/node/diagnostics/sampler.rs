@@ -28,6 +28,8 @@ pub struct Totals {
     pub commands: u64,
     pub bytes_received: u64,
     pub bytes_sent: u64,
+    pub bytes_from_master: u64,
+    pub bytes_to_replicas: u64,
 }
 
 impl Samples {
@@ -62,8 +64,10 @@ impl Samples {
         }
         let totals = Totals {
             commands: node.shards.iter().map(|shard| shard.stats.calls()).sum(),
-            bytes_received: node.total(|stats| &stats.bytes_received),
+            bytes_received: node.bytes_received(),
             bytes_sent: node.total(|stats| &stats.bytes_sent),
+            bytes_from_master: node.bytes_from_master(),
+            bytes_to_replicas: node.total(|stats| &stats.bytes_to_replicas),
         };
         self.totals.push_back((Instant::now(), totals));
         self.peak_bytes(used);

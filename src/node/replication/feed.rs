@@ -177,7 +177,7 @@ impl Shard {
     pub(in crate::node) fn pump_feeds(&mut self, db: &mut Db) {
         let now = Instant::now();
         for index in (0..self.feeds.len()).rev() {
-            let (client, node) = (self.feeds[index], self.node);
+            let (client, node, stats) = (self.feeds[index], self.node, self.stats);
             let (limit, timeout) =
                 (self.view.config.client_output_buffer_limit.replica, self.view.config.repl_timeout);
             let (unsent, has_arrivals) = (self.ring.unsent(client.index), self.has_arrivals_for(client));
@@ -189,6 +189,7 @@ impl Shard {
             let before = connection.output.len();
             let filled = feed.fill(node, connection, now);
             let has_more = connection.output.len() > before;
+            stats.bytes_to_replicas.add((connection.output.len() - before) as u64);
             let silence_ms =
                 if has_arrivals { 0 } else { db.now - connection.session.card.last_active.load(Relaxed) };
             if has_more || std::mem::replace(&mut feed.last_unsent, unsent) != unsent {

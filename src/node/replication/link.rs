@@ -24,6 +24,8 @@ pub struct MasterLink {
     unfinished: Vec<u8>,
     /// How much of the stream has been run or sent to other shards.
     taken: Offset,
+    /// How much of the input was counted already while the link was opened.
+    counted_ahead: usize,
     _on_close: Sender<Infallible>,
 }
 
@@ -54,8 +56,12 @@ impl Shard {
         session.reply_mode = ReplyMode::Off;
         session.caller.flags |= CallerFlags::REPLAYED;
         session.caller.db = node.log.selected().unwrap_or(0);
-        session.link =
-            Some(Box::new(MasterLink { unfinished: Vec::new(), taken: node.log.end(), _on_close: on_close }));
+        session.link = Some(Box::new(MasterLink {
+            unfinished: Vec::new(),
+            taken: node.log.end(),
+            counted_ahead: early_input.len(),
+            _on_close: on_close,
+        }));
         session.describe();
 
         (master.link, master.down_since, master.socket) = (LinkState::Up(client), None, None);
@@ -73,6 +79,8 @@ impl Shard {
     pub(in crate::node) fn relay(&mut self, db: &mut Db, connection: &mut Connection, request: &[u8]) {
         let session = &mut connection.session;
         let Some(link) = session.link.as_mut().filter(|_| !session.is_quitting) else { return };
+        self.stats.bytes_from_master.add(request.len().saturating_sub(link.counted_ahead) as u64);
+        link.counted_ahead = link.counted_ahead.saturating_sub(request.len());
         if session.transaction.is_some() {
             return link.unfinished.extend_from_slice(request);
         }
@@ -88,6 +96,7 @@ impl Shard {
     /// Notes that a command which the master ran has failed here.
     #[cold]
     pub(in crate::node) fn report_divergence(&self, command: &str, error: &Error) {
+        self.stats.divergences.add(1);
         let text = error.text(command);
         tracing::warn!("the replayed command {command} failed: {}", String::from_utf8_lossy(&text));
         let stops = match self.view.config.propagation_error_behavior {

@@ -80,7 +80,8 @@ fn run_link(node: &'static Node, epoch: u64) -> Attempt {
         Some(connector) => Transport::Encrypted(Box::new(connector.wrap(socket)?)),
         None => Transport::Plain(socket),
     };
-    let mut wire = BufReader::new(Wire { transport, is_loading: false, last_sign_of_life: Instant::now() });
+    let (last_sign_of_life, bytes_read) = (Instant::now(), &node.replication.opening_bytes);
+    let mut wire = BufReader::new(Wire { transport, is_loading: false, last_sign_of_life, bytes_read });
 
     let introduction = Introduction {
         user: config.masteruser.as_deref(),

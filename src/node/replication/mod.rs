@@ -16,6 +16,7 @@ mod role;
 mod wire;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub(super) use acks::{LastWrite, wait_for_replicas};
@@ -34,6 +35,8 @@ const SUPERVISION_PERIOD: Duration = Duration::from_millis(100);
 
 pub struct Replication {
     state: Mutex<State>,
+    /// What was read from masters while links were opened: handshakes and snapshots.
+    pub opening_bytes: AtomicU64,
 }
 
 struct State {
@@ -99,7 +102,7 @@ impl Default for Replication {
             partial_syncs: 0,
             refused_partial_syncs: 0,
         };
-        Replication { state: Mutex::new(state) }
+        Replication { state: Mutex::new(state), opening_bytes: AtomicU64::new(0) }
     }
 }
 
@@ -110,6 +113,7 @@ impl Replication {
     }
 
     pub fn reset_statistics(&self) {
+        self.opening_bytes.store(0, Relaxed);
         let mut state = self.state.lock();
         (state.full_syncs, state.partial_syncs, state.refused_partial_syncs) = (0, 0, 0);
     }

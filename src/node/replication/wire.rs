@@ -2,6 +2,7 @@
 
 use std::io::{self, Read};
 use std::net::TcpStream;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use rustls::{ClientConnection, StreamOwned};
@@ -16,6 +17,7 @@ pub(super) struct Wire {
     pub transport: Transport,
     pub is_loading: bool,
     pub last_sign_of_life: Instant,
+    pub bytes_read: &'static AtomicU64,
 }
 
 pub(super) enum Transport {
@@ -64,11 +66,13 @@ impl Read for Wire {
             self.last_sign_of_life = Instant::now();
             self.write(b"\n")?;
         }
-        self.transport.stream().read(buffer).map_err(|error| match error.kind() {
+        let len = self.transport.stream().read(buffer).map_err(|error| match error.kind() {
             io::ErrorKind::WouldBlock => {
                 io::Error::other("the master was silent for longer than repl-timeout")
             }
             _ => error,
-        })
+        })?;
+        self.bytes_read.fetch_add(len as u64, Relaxed);
+        Ok(len)
     }
 }

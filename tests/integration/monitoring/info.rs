@@ -1,6 +1,7 @@
 //! The figures of `INFO` and `MEMORY` follow what clients do.
 
 use super::{figure, part};
+use crate::replication::{replica_of, wait_until_caught_up};
 use crate::support::*;
 
 #[test]
@@ -169,4 +170,36 @@ fn debugging_aids_answer_as_valkey_does() {
         let line = server.connect().text("DEBUG OBJECT key");
         assert!(line.contains(" refcount:1 encoding:embstr serializedlength:6 lru:"), "{line}");
     });
+}
+
+#[test]
+fn replication_traffic_is_counted_at_both_ends() {
+    Server::ringshard(1).with("rdbcompression no").on_1_and_4_shards(|master| {
+        master.run("SETRANGE saved 199999 x");
+        let replica = replica_of(&master, master.spec.clone());
+        master.run("SETRANGE streamed 0 ".to_owned() + &"x".repeat(100_000));
+        wait_until_caught_up(&master, &replica);
+        let (mut master, mut replica) = (master.connect(), replica.connect());
+        let sent = figure(&mut master, "total_net_repl_output_bytes");
+        let received = figure(&mut replica, "total_net_repl_input_bytes");
+        assert!(
+            [sent, received].iter().all(|bytes| (300_000.0..302_000.0).contains(bytes)),
+            "{sent}, {received}"
+        );
+        wait_until("it is part of all input", || figure(&mut replica, "total_net_input_bytes") > received);
+        assert_eq!(master.info("total_net_repl_input_bytes"), "0");
+
+        replica.pipeline(["CONFIG RESETSTAT", "CONFIG SET replica-read-only no", "SET list text"]);
+        assert!(figure(&mut replica, "total_net_repl_input_bytes") < 1_000.0);
+        master.run("RPUSH list item");
+        wait_until("the failure is counted", || replica.info("unexpected_error_replies") == "1");
+    });
+}
+
+#[test]
+fn bus_connections_are_counted() {
+    let mut cluster = Cluster::of([Kind::Ringshard(1), Kind::Ringshard(1)]);
+    wait_until("there is a link each way", || cluster[0].info("cluster_connections") == "2");
+    cluster[1].kill();
+    wait_until("the links are gone", || cluster[0].info("cluster_connections") == "0");
 }

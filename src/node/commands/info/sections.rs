@@ -56,6 +56,7 @@ pub(super) fn clients(node: &Node, report: &mut Report) {
     let peak = |of: fn(&ShardStats) -> &RecentPeak| node.shards.iter().map(|it| of(&it.stats).get()).max();
     let blocked = node.total(|stats| &stats.blocked_clients) + node.replication.waiting_clients() as u64;
     report.field("connected_clients", connected);
+    report.field("cluster_connections", node.diagnostics.bus_links.load(Relaxed));
     report.field("maxclients", node.config().maxclients);
     report.field("client_recent_max_input_buffer", peak(|stats| &stats.recent_input).unwrap_or(0));
     report.field("client_recent_max_output_buffer", peak(|stats| &stats.recent_output).unwrap_or(0));
@@ -81,6 +82,7 @@ pub(super) fn memory(node: &Node, report: &mut Report) {
     report.field("number_of_cached_scripts", node.scripts.script_totals().0);
     report.field("number_of_functions", libraries.function_count());
     report.field("number_of_libraries", libraries.iter().len());
+    report.size("used_memory_vm_total", node.total(|stats| &stats.lua_bytes));
     report.field("used_memory_functions", memory.functions);
     report.size("used_memory_scripts", memory.scripts + memory.functions);
     report.size("maxmemory", config.maxmemory);
@@ -104,8 +106,10 @@ pub(super) fn stats(node: &Node, report: &mut Report) {
     report.field("total_connections_received", node.total(|stats| &stats.connections_received));
     report
         .field("total_commands_processed", node.shards.iter().map(|shard| shard.stats.calls()).sum::<u64>());
-    report.field("total_net_input_bytes", node.total(|stats| &stats.bytes_received));
+    report.field("total_net_input_bytes", node.bytes_received());
     report.field("total_net_output_bytes", node.total(|stats| &stats.bytes_sent));
+    report.field("total_net_repl_input_bytes", node.bytes_from_master());
+    report.field("total_net_repl_output_bytes", node.total(|stats| &stats.bytes_to_replicas));
     sampled_stats(node, report);
     report.field("rejected_connections", node.total(|stats| &stats.connections_rejected));
     replication::info::stats(node, report);
@@ -124,7 +128,9 @@ pub(super) fn stats(node: &Node, report: &mut Report) {
     report.field("total_forks", 0);
     let tracking = node.tracking.totals();
     report.field("tracking_total_keys", tracking.keys);
+    report.field("tracking_total_items", tracking.items);
     report.field("tracking_total_prefixes", tracking.prefixes);
+    report.field("unexpected_error_replies", node.total(|stats| &stats.divergences));
     report.field("total_error_replies", error_counts(node).values().sum::<u64>());
     report.field("total_reads_processed", node.total(|stats| &stats.reads));
     report.field("total_writes_processed", node.total(|stats| &stats.writes));
@@ -143,11 +149,15 @@ pub(super) fn stats(node: &Node, report: &mut Report) {
 
 fn sampled_stats(node: &Node, report: &mut Report) {
     let samples = node.diagnostics.samples.lock();
-    let (input, output) =
-        (samples.per_second(|it| it.bytes_received), samples.per_second(|it| it.bytes_sent));
     report.field("instantaneous_ops_per_sec", samples.per_second(|it| it.commands).round());
-    report.field("instantaneous_input_kbps", format_args!("{:.2}", input / 1024.0));
-    report.field("instantaneous_output_kbps", format_args!("{:.2}", output / 1024.0));
+    for (name, rate) in [
+        ("input", samples.per_second(|it| it.bytes_received)),
+        ("output", samples.per_second(|it| it.bytes_sent)),
+        ("input_repl", samples.per_second(|it| it.bytes_from_master)),
+        ("output_repl", samples.per_second(|it| it.bytes_to_replicas)),
+    ] {
+        report.field(format_args!("instantaneous_{name}_kbps"), format_args!("{:.2}", rate / 1024.0));
+    }
     report.field("total_eviction_exceeded_time", samples.over_limit_in_all.as_millis());
     report.field("current_eviction_exceeded_time", samples.over_limit.as_millis());
 }
