@@ -80,7 +80,7 @@ impl Directive {
     }
 
     /// The lines of a file that give the current value.
-    pub(super) fn lines(&self, config: &Config) -> Vec<String> {
+    pub fn lines(&self, config: &Config) -> Vec<String> {
         self.field.lines(config).iter().map(|value| format!("{} {value}", self.name)).collect()
     }
 

@@ -15,7 +15,8 @@ pub fn read_text(path: &Path) -> io::Result<Vec<u8>> {
     read_text_from(File::open(path)?)
 }
 
-pub(super) fn read_text_from(input: impl Read) -> io::Result<Vec<u8>> {
+/// As [`read_text`], from any source.
+pub fn read_text_from(input: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     if input.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other(format!("it is larger than {} MiB", MAX_FILE_BYTES >> 20)));

@@ -17,7 +17,7 @@ mod values;
 use std::path::PathBuf;
 
 pub use directive::{Directive, Mode};
-pub use encoding::{lines, read_text};
+pub use encoding::{lines, read_text, read_text_from};
 pub use reader::{Error, Line, Origin};
 pub use table::Config;
 pub use values::*;

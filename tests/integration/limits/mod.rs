@@ -17,7 +17,7 @@ fn counted(client: &mut Connection) -> f64 {
 }
 
 /// Sets `maxmemory` this far above what is in use, and returns it.
-fn leave_room(client: &mut Connection, bytes: f64) -> f64 {
+pub fn leave_room(client: &mut Connection, bytes: f64) -> f64 {
     let limit = counted(client) + bytes;
     client.run(format!("CONFIG SET maxmemory {limit}"));
     assert_eq!(figure(client, "maxmemory"), limit);

@@ -24,7 +24,7 @@ fn start_migration(source: &Server, target: &Server, ranges: &str) {
 }
 
 /// A field of the newest migration that a node lists.
-fn latest(node: &Server, field: &str) -> String {
+pub fn latest(node: &Server, field: &str) -> String {
     let list = node.run("CLUSTER GETSLOTMIGRATIONS");
     list.items().first().and_then(|it| it.get(field)?.as_str()).unwrap_or_default().to_owned()
 }
