@@ -47,6 +47,8 @@ struct Berth {
 pub(super) struct Outbox {
     berths: Vec<Berth>,
     free: Vec<u32>,
+    /// So many at the start of `free` have not been used since the last trimming.
+    unused: usize,
     /// For each shard in `addressed`, the berth of the part being filled.
     filling: Box<[u32]>,
     addressed: ShardSet,
@@ -61,11 +63,20 @@ impl Outbox {
         Outbox {
             berths: Vec::new(),
             free: Vec::new(),
+            unused: 0,
             filling,
             addressed: ShardSet::EMPTY,
             step: 0,
             relayed: Effects::default(),
         }
+    }
+
+    /// Gives back the buffers of parts that only a past burst needed.
+    pub fn trim(&mut self) {
+        for &berth in &self.free[..self.unused] {
+            self.berths[berth as usize].part.iter_mut().for_each(|part| **part = Part::default());
+        }
+        self.unused = self.free.len();
     }
 
     #[inline(always)]
@@ -82,6 +93,7 @@ impl Outbox {
                 self.berths.push(Berth { part: Some(Box::default()), ..Berth::default() });
                 self.berths.len() as u32 - 1
             });
+            self.unused = self.unused.min(self.free.len());
         }
         let berth = self.filling[owner.index()];
         let part =

@@ -19,6 +19,8 @@ const READ_AHEAD_BYTES: usize = 4 << 20;
 const WORTH_SENDING_BYTES: usize = 16 * 1024;
 /// The most that a client may have buffered before it has authenticated.
 const UNAUTHENTICATED_BYTES: usize = 1 << 20;
+/// Buffers for forwarding are given back once they have gone unused for this many ticks.
+const TRIM_TICKS: usize = 100;
 /// Buffers are given back by a connection that has been idle this long.
 const SHRINK_AFTER_MS: i64 = 2000;
 
@@ -270,6 +272,9 @@ impl Shard {
         const ROUNDS: usize = 10;
         self.ring.accept();
         self.ticks += 1;
+        if self.ticks.is_multiple_of(TRIM_TICKS) {
+            self.outbox.trim();
+        }
         let timeout_ms = self.view.config.timeout.as_millis() as i64;
         for id in (self.ticks % ROUNDS..self.seats.len()).step_by(ROUNDS) {
             let Some(connection) = &mut self.seats[id].connection else { continue };
