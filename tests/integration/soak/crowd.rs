@@ -44,7 +44,7 @@ impl Crowd {
 
     pub fn disperse(self, observer: &mut Connection) {
         // Most are reset, as a connection closed in order keeps its port for a minute.
-        for (_, stream) in self.0.iter().enumerate().filter(|(number, _)| number % 11 != 0) {
+        for (_, stream) in self.0.iter().enumerate().filter(|(number, _)| !number.is_multiple_of(11)) {
             SockRef::from(stream).set_linger(Some(Duration::ZERO)).unwrap();
         }
         drop(self.0);

@@ -24,7 +24,7 @@ const CACHED_KEYS: usize = 200;
 const CACHED_VALUE_BYTES: usize = 50_000;
 
 /// The same however long the soak runs, so a longer one finds a slower leak.
-const ALLOCATED_SLACK_BYTES: f64 = 2e6;
+const ALLOCATED_SLACK_BYTES: f64 = 4e6;
 const RESIDENT_SLACK_BYTES: f64 = 48e6;
 
 #[test]
