@@ -65,6 +65,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
             client_ipv6: "2001:db8::1".parse().ok(),
             client_port: Some(77),
             client_tls_port: Some(78),
+            core_ports: Default::default(),
         },
         shard: Some(id),
         forgotten: vec![(id, 60)],
