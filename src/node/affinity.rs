@@ -13,6 +13,7 @@ use crate::store::{Db, ShardId};
 
 /// The lead that a core needs at first. It doubles with each try, so that no client is moved to and fro.
 const FIRST_LEAD: u32 = 1024;
+const MOST_DOUBLINGS: u8 = 5;
 /// A connection that has not come to rest by then is read from again: its client may be waiting for that.
 const PATIENCE: Duration = Duration::from_millis(50);
 
@@ -72,7 +73,7 @@ impl Shard {
         affinity.destination.take_if(|_| !is_free);
         let Some(destination) = affinity.destination else { return false };
         if is_new {
-            affinity.tries = (affinity.tries + 1).min(16);
+            affinity.tries = (affinity.tries + 1).min(MOST_DOUBLINGS);
             self.after(PATIENCE, move |shard, _| {
                 if let Some(connection) = shard.connection_mut(client) {
                     connection.affinity.destination = None;

@@ -13,17 +13,13 @@ use crate::number::parse_integer;
 use crate::resp::Reply;
 use crate::runtime::Inbox;
 use crate::slot::Slot;
-use crate::store::{Db, Effects, ShardId, ShardSet, Spot, Stage};
+use crate::store::{Db, Effects, ShardId, ShardSet, Spot};
 
 /// A connection with this much under way on other shards waits for their replies.
 const MAX_AWAITED: usize = 4096;
 const MAX_FORWARDED_BYTES: usize = 4 << 20;
 /// Fewer where its output has a hard limit, since replies cannot be counted before they are back.
 const MAX_AWAITED_IF_LIMITED: usize = 128;
-
-/// A key's prefetching begins so many orders before it runs, and each stage follows so many after that.
-const PREFETCH_LEAD: usize = 20;
-const PREFETCH_LAGS: [(Stage, usize); 3] = [(Stage::Map, 0), (Stage::Bucket, 4), (Stage::Entry, 12)];
 
 /// Where a reply that a connection is owed will be.
 #[derive(Clone, Copy)]
@@ -237,20 +233,13 @@ impl Shard {
     pub(super) fn run_part(&mut self, db: &mut Db, mut part: Box<Part>) {
         self.with_home(db, part.ticket, |shard, db| {
             let Part { orders, callers, args: packed, replies, reply_ends, waiters, .. } = &mut *part;
-            let prefetch = |db: &Db, position: usize| {
-                for (stage, lag) in PREFETCH_LAGS {
-                    if let Some(order) = orders.get(position.wrapping_sub(lag))
-                        && let Some(spot) = order.spot()
-                    {
-                        db.prefetch_stage(stage, callers[order.caller as usize].db, spot);
-                    }
-                }
-            };
-            (0..PREFETCH_LEAD).for_each(|position| prefetch(db, position));
             let (mut rest, mut args) = (packed.as_bytes(), SmallVec::<[&[u8]; 16]>::new());
-            shard.stopwatch.read();
             for (index, order) in orders.iter().enumerate() {
-                prefetch(db, index + PREFETCH_LEAD);
+                if index % Db::PREFETCH_KEYS == 0 {
+                    let next = orders[index..].iter().take(Db::PREFETCH_KEYS);
+                    db.prefetch(next.filter_map(|it| Some((callers[it.caller as usize].db, it.spot()?))));
+                    shard.stopwatch.read();
+                }
                 args.clear();
                 (0..order.arg_count)
                     .filter_map(|_| PackedArgs::take(&mut rest))

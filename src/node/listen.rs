@@ -7,11 +7,14 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
 use crate::config::Config;
 use crate::process::explain;
+
+const BIND_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The two ends of a connection. A Unix socket has no addresses.
 #[derive(Clone, Copy, Debug)]
@@ -53,7 +56,7 @@ pub fn listen_for_clients(config: &Config) -> Result<(Vec<Socket>, Option<Socket
 /// With `port-per-core`, each shard's port and its listeners.
 pub fn listen_on_cores(config: &Config, shards: usize) -> Result<Vec<(u16, Vec<Socket>)>, String> {
     /// A port that the kernel found free on one address may be taken on another.
-    const TRIES: usize = 16;
+    const TRIES: usize = 4;
     if config.port_per_core && !config.cluster_enabled {
         return Err(
             "port-per-core needs cluster-enabled yes, since only cluster clients can find the ports".into()
@@ -69,7 +72,9 @@ pub fn listen_on_cores(config: &Config, shards: usize) -> Result<Vec<(u16, Vec<S
     let listen_on_core = |shard: u16| {
         let port = if first == 0 { 0 } else { first + shard };
         let try_once = || listen(config, port, "first-core-port");
-        let listeners = (1..TRIES).fold(try_once(), |outcome, _| outcome.or_else(|_| try_once()))?;
+        let listeners = (1..TRIES)
+            .filter(|_| port == 0)
+            .fold(try_once(), |outcome, _| outcome.or_else(|_| try_once()))?;
         let port = listeners.first().and_then(port_of).ok_or("port-per-core needs an address to bind to")?;
         Ok((port, listeners))
     };
@@ -128,7 +133,14 @@ fn open(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
     if address.is_ipv6() {
         listener.set_only_v6(true)?;
     }
-    listener.bind(&address.into())?;
+    // The rings of a server that was just killed keep its listeners for a moment after it has gone.
+    let deadline = Instant::now() + BIND_PATIENCE;
+    while let Err(error) = listener.bind(&address.into()) {
+        if error.kind() != ErrorKind::AddrInUse || Instant::now() > deadline {
+            return Err(error);
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
     listener.listen(backlog)?;
     Ok(listener)
 }
@@ -138,8 +150,8 @@ pub fn prepare(socket: &Socket, config: &Config) -> Endpoints {
     let _ = socket.set_tcp_nodelay(true);
     if !config.tcp_keepalive.is_zero() {
         // The kernel takes no longer time.
-        let time = config.tcp_keepalive.min(std::time::Duration::from_secs(32_767));
-        let interval = (time / 3).max(std::time::Duration::from_secs(1));
+        let time = config.tcp_keepalive.min(Duration::from_secs(32_767));
+        let interval = (time / 3).max(Duration::from_secs(1));
         let keepalive = TcpKeepalive::new().with_time(time).with_interval(interval).with_retries(3);
         let _ = socket.set_tcp_keepalive(&keepalive);
     }

@@ -12,16 +12,13 @@ use super::{ReplyMode, Request, Shard};
 use crate::command::{Args, CallerFlags, ClientRef, Error, Flags, Handler, Reach, Registered};
 use crate::resp::{Parsed, Parser, ProtocolError, RequestLimits};
 use crate::runtime::{Buffer, SocketId, clock};
-use crate::store::{Db, DbIndex, Spot, Stage};
+use crate::store::{Db, Spot};
 
 /// So many requests are parsed, and their keys prefetched, before the first of them runs.
 const BATCH_REQUESTS: usize = Db::PREFETCH_KEYS;
 const BATCH_ARGS: usize = 128;
 /// After this much of one connection's input the others have their turn.
 const BYTES_PER_TURN: usize = 64 * 1024;
-/// A key's bucket is asked for this many requests after its map, and its entry this many before it runs.
-const BUCKET_LAG: usize = 3;
-const ENTRY_LEAD: usize = 8;
 
 /// The errors that `EXEC` passes on as they are, since cluster clients act on them.
 const REDIRECTS: [&str; 5] = ["CROSSSLOT", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN"];
@@ -32,13 +29,6 @@ struct Parse {
     spot: Option<Spot>,
     args_end: usize,
     input_end: usize,
-}
-
-#[inline(always)]
-fn prefetch(db: &Db, selected: DbIndex, stage: Stage, batch: &[Parse], index: usize) {
-    if let Some(&Parse { spot: Some(spot), .. }) = batch.get(index) {
-        db.prefetch_stage(stage, selected, spot);
-    }
 }
 
 /// Whether a request has been dealt with, or is to be parsed again when the connection is woken.
@@ -217,7 +207,7 @@ impl Shard {
             };
             args.clear();
             batch.clear();
-            let (mut parsed, selected) = (used, session.caller.db);
+            let mut parsed = used;
             let obstacle = loop {
                 let first_arg = args.len();
                 match connection.parser.parse(&input[parsed..], limits, &mut args) {
@@ -226,24 +216,25 @@ impl Shard {
                 }
                 let (command, spot) = self.look_up(Args(&args[first_arg..]));
                 batch.push(Parse { command, spot, args_end: args.len(), input_end: parsed });
-                prefetch(db, selected, Stage::Map, &batch, batch.len() - 1);
-                prefetch(db, selected, Stage::Bucket, &batch, batch.len().wrapping_sub(1 + BUCKET_LAG));
                 if batch.len() == BATCH_REQUESTS || args.len() > BATCH_ARGS - 16 || parsed >= budget {
                     break None;
                 }
             };
-            (batch.len().saturating_sub(BUCKET_LAG)..batch.len())
-                .for_each(|index| prefetch(db, selected, Stage::Bucket, &batch, index));
+            // Behind a forwarded request all are forwarded.
+            if batch.len() > 1 && connection.awaited.is_empty() {
+                let spots = batch.iter().filter_map(|parse| parse.spot);
+                let local =
+                    spots.take_while(|spot| self.in_hand.contains(self.view.placement.owner(spot.slot)));
+                db.prefetch(local.map(|spot| (session.caller.db, spot)));
+            }
             if used > 0 {
                 db.now = clock::unix_ms();
             }
-            (0..ENTRY_LEAD).for_each(|index| prefetch(db, selected, Stage::Entry, &batch, index));
 
             self.stopwatch.read();
             let (args, batch) = (&args[..], &batch[..]);
             let (mut first_arg, mut is_ordinary) = (0, self.is_ordinary(connection));
-            for (index, &Parse { command, spot, args_end, input_end }) in batch.iter().enumerate() {
-                prefetch(db, selected, Stage::Entry, batch, index + ENTRY_LEAD);
+            for &Parse { command, spot, args_end, input_end } in batch {
                 let args = Args(&args[std::mem::replace(&mut first_arg, args_end)..args_end]);
                 let request = command.filter(|_| is_ordinary).map(|command| Request { command, args, spot });
                 if !request.is_some_and(|request| self.take_express(db, connection, request)) {
@@ -282,7 +273,8 @@ impl Shard {
     fn look_up(&mut self, args: Args) -> (Option<&'static Registered>, Option<Spot>) {
         match self.names.resolve(&self.node.commands, args) {
             Some(command) if command.accepts(args) => {
-                (Some(command), command.only_key.map(|index| Spot::of(args.get(index))))
+                let Some(index) = command.only_key else { return (Some(command), None) };
+                (Some(command), Some(Spot::of(args.get(index))))
             }
             _ => (None, None),
         }

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use io_uring::types::BufRingEntry;
 
 pub(super) const GROUP: u16 = 0;
+const GROWTH: u16 = 8;
 /// A cache line between buffers keeps their first bytes out of each other's cache sets.
 const GAP_BYTES: usize = 64;
 
@@ -43,6 +44,8 @@ pub(super) struct BufferPool {
     entries: *mut BufRingEntry,
     memory: *mut u8,
     count: u16,
+    /// The buffers go round in turn, so fewer of them stay in the cache and take less memory.
+    in_use: u16,
     buffer_bytes: usize,
     tail: u16,
 }
@@ -52,11 +55,18 @@ impl BufferPool {
     pub fn register(ring: &io_uring::IoUring, count: u16, buffer_bytes: usize) -> io::Result<BufferPool> {
         let entries = pages(usize::from(count) * size_of::<BufRingEntry>())?.cast();
         let memory = pages(usize::from(count) * (buffer_bytes + GAP_BYTES))?;
-        let mut pool = BufferPool { entries, memory, count, buffer_bytes, tail: 0 };
+        let mut pool = BufferPool { entries, memory, count, in_use: 0, buffer_bytes, tail: 0 };
         // SAFETY: the entries are page-aligned, `count` long and never freed.
         unsafe { ring.submitter().register_buf_ring_with_flags(entries as u64, count, GROUP, 0)? };
-        (0..count).for_each(|id| pool.offer(id));
+        pool.grow();
         Ok(pool)
+    }
+
+    /// Brings a few more buffers into use, if there are any.
+    pub fn grow(&mut self) {
+        let before = self.in_use;
+        self.in_use = self.count.min(before + GROWTH);
+        (before..self.in_use).for_each(|id| self.offer(id));
     }
 
     /// # Safety

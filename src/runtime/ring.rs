@@ -321,6 +321,9 @@ impl DataRing {
         // SAFETY: this completion hands the buffer over.
         let buffer = cqueue::buffer_select(flags).map(|buffer| unsafe { self.pool.take(buffer, len) });
         self.counters.bytes_received += len as u64;
+        if result == -libc::ENOBUFS {
+            self.pool.grow();
+        }
         let socket = self.socket(id);
         let (is_open, is_encrypted) = (!socket.is_closed, socket.stream.tls.is_some());
         // Out of buffers, the receive starts again in the next submission, after this turn has recycled some.

@@ -142,7 +142,8 @@ impl Db {
 
     #[inline]
     pub fn string(&mut self, key: &[u8]) -> Result<Option<Text<'_>>, WrongType> {
-        self.get(key).map(|entry| entry.text().ok_or(WrongType)).transpose()
+        let Some(entry) = self.get(key) else { return Ok(None) };
+        entry.text().map(Some).ok_or(WrongType)
     }
 
     #[inline]

@@ -58,7 +58,7 @@ impl<'a> Text<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write_to(self, reply: &mut crate::resp::Reply) {
         match self {
             Text::Inline(bytes) => reply.bulk(bytes),
@@ -254,9 +254,12 @@ impl Entry {
     /// Starts fetching the entry's first bytes into the cache.
     #[inline]
     pub fn prefetch(&self) {
-        for offset in [0, 55] {
-            super::prefetch::fetch(self.at(offset));
-        }
+        super::prefetch::fetch_entry(self.address());
+    }
+
+    #[inline(always)]
+    pub(super) fn address(&self) -> *const u8 {
+        self.at(0)
     }
 
     /// Moves the entry and its value out of sparsely used pages. Returns the effort.

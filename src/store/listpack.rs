@@ -236,9 +236,9 @@ pub(super) fn fit_buffer(buffer: &mut Box<[u8]>, len: usize) {
     }
 }
 
-/// A short buffer takes what its block holds. A longer one has eight sizes to each doubling, to be copied less.
+/// A short buffer takes what its block holds. A long one has four sizes to each doubling, to be copied less.
 fn resize_to_class(buffer: &mut Box<[u8]>, len: usize) {
-    let step = (len.next_power_of_two() / 16).clamp(8, 64 << 10);
+    let step = (len.next_power_of_two() / if len > 1024 { 8 } else { 16 }).clamp(8, 64 << 10);
     let capacity = crate::memory::block_bytes(len.next_multiple_of(step));
     let mut bytes = std::mem::take(buffer).into_vec();
     bytes.reserve_exact(capacity.saturating_sub(bytes.len()));

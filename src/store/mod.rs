@@ -51,7 +51,6 @@ pub use list::{End, List};
 pub use listpack::Listpack;
 pub use map::{KeyHash, Keyed, Map};
 pub use placement::{Placement, ShardId, ShardSet};
-pub use prefetch::Stage;
 pub use reclaim::{drop_in_background, frees_done, frees_pending};
 pub use set::Set;
 pub use settings::{Events, Limits, Settings};

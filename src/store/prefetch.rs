@@ -1,53 +1,50 @@
-//! Brings keys into the cache ahead of their lookups, so that their misses overlap with each other and with work.
+//! Brings a batch of keys into the cache, so that their misses overlap instead of following each other.
 //!
-//! A lookup is three dependent reads: the slot's map, its control bytes and bucket, and the entry. Each stage here
-//! starts one of them, and is best run some time after the one before.
+//! A lookup is three dependent reads: the slot's map, its control bytes and bucket, and the entry. The last two miss
+//! the TLB too, and a prefetch that does so holds up what comes after it. So they are issued in tight runs, in which
+//! the processor walks several page tables at once.
 
 use hashbrown::HashTable;
 
 use super::{Db, DbIndex, Entry, Map, Spot};
 
-#[derive(Clone, Copy)]
-pub enum Stage {
-    Map,
-    Bucket,
-    Entry,
-}
-
 impl Db {
     /// The most keys that one [`Db::prefetch`] takes.
     pub const PREFETCH_KEYS: usize = 32;
 
-    /// Passes over a key whose shard is not in hand.
+    /// Passes over keys whose shards are not in hand.
     #[inline(always)]
-    pub fn prefetch_stage(&self, stage: Stage, db: DbIndex, spot: Spot) {
-        let Some(table) = self.table_in_hand(db, spot) else { return };
-        match stage {
-            Stage::Map => fetch(table),
-            Stage::Bucket => table.warm(spot.hash),
-            Stage::Entry => _ = table.candidate(spot.hash).inspect(|entry| entry.prefetch()),
-        }
-    }
-
-    /// All stages for a batch of keys.
-    #[inline]
     pub fn prefetch(&self, keys: impl Iterator<Item = (DbIndex, Spot)>) {
-        let mut lookups = [None; Self::PREFETCH_KEYS];
-        let mut count = 0;
-        for (lookup, (db, spot)) in lookups.iter_mut().zip(keys) {
-            *lookup =
-                self.table_in_hand(db, spot).inspect(|table| fetch(*table)).map(|table| (table, spot.hash));
-            count += 1;
+        let (mut lookups, mut count) = ([None; Self::PREFETCH_KEYS], 0);
+        for (db, spot) in keys.take(Self::PREFETCH_KEYS) {
+            if let Some(table) = self.table_in_hand(db, spot) {
+                fetch(table);
+                lookups[count] = Some((table, spot.hash));
+                count += 1;
+            }
         }
-        let lookups = lookups[..count].iter().flatten();
-        lookups.clone().for_each(|(table, hash)| table.warm(*hash));
-        lookups.filter_map(|(table, hash)| table.candidate(*hash)).for_each(Entry::prefetch);
+        let (lookups, mut entries) = (&lookups[..count], [std::ptr::null(); Self::PREFETCH_KEYS]);
+        for &(table, hash) in lookups.iter().flatten() {
+            table.warm(hash);
+        }
+        for (entry, &(table, hash)) in entries.iter_mut().zip(lookups.iter().flatten()) {
+            // Fetching from the null page would cost a walk too.
+            *entry = table.candidate(hash).map_or(std::ptr::from_ref(table).cast(), Entry::address);
+        }
+        entries[..count].iter().copied().for_each(fetch_entry);
     }
 
     #[inline(always)]
     fn table_in_hand(&self, db: DbIndex, spot: Spot) -> Option<&Map<Entry>> {
         self.held[self.placement.owner(spot.slot).index()].as_ref()?.database(db).table(spot.slot)
     }
+}
+
+/// The one or two cache lines of a usual entry.
+#[inline(always)]
+pub(super) fn fetch_entry(address: *const u8) {
+    fetch(address);
+    fetch(address.wrapping_add(55));
 }
 
 #[inline(always)]

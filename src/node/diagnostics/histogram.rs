@@ -18,7 +18,7 @@ const BUCKETS: usize = bucket_of(LONGEST) + 1;
 pub struct Histogram(OnceLock<Box<[Counter; BUCKETS]>>);
 
 impl Histogram {
-    #[inline]
+    #[inline(always)]
     pub fn record(&self, ticks: Ticks) {
         self.0.get_or_init(empty_buckets)[bucket_of(ticks.min(LONGEST))].add(1);
     }
