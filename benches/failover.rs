@@ -6,27 +6,24 @@ mod common;
 
 use std::time::{Duration, Instant};
 
-use common::{Cluster, Kind, PATIENCE, Signal, Spec};
+use common::{Cluster, Kind, PATIENCE, Signal, Spec, interleave, median};
 
-const TRIALS: usize = 3;
+const ROUNDS: u64 = 3;
 
 /// Which signal the master gets, and the node timeout in milliseconds.
 const CASES: [(&str, Signal, u32); 2] =
     [("SIGKILL", Signal::Kill, 1000), ("SIGTERM", Signal::Terminate, 5000)];
 
 fn main() {
-    let only_ringshard = std::env::args().any(|word| word == "ringshard");
-    let servers = [("Ringshard", Kind::Ringshard(1)), ("Valkey", Kind::Valkey), ("Redis", Kind::Redis)];
-    println!("From the signal to a master until its replica takes a write, in {TRIALS} trials.\n");
-    println!("| server | signal | node timeout | times |");
-    println!("|---|---|---|---|");
-    for (server, kind) in servers.into_iter().take(if only_ringshard { 1 } else { servers.len() }) {
-        for (name, signal, timeout) in CASES {
-            let spec = Spec::from(kind).with(&format!("cluster-node-timeout {timeout}"));
-            let times: Vec<String> =
-                (0..TRIALS).map(|_| format!("{} ms", outage(&spec, signal).as_millis())).collect();
-            println!("| {server} | {name} | {timeout} ms | {} |", times.join(", "));
-        }
+    let kinds = [Kind::Ringshard(1), Kind::Valkey, Kind::Redis];
+    println!("From the signal to a master until its replica takes a write, as medians of {ROUNDS} rounds.\n");
+    println!("| signal, node timeout | Ringshard | Valkey | Redis |\n|---|--:|--:|--:|");
+    for (name, signal, timeout) in CASES {
+        let specs = kinds.map(|kind| Spec::from(kind).with(&format!("cluster-node-timeout {timeout}")));
+        let sides = interleave(ROUNDS, specs.len(), |side, _| outage(&specs[side], signal).as_secs_f64());
+        let cells: Vec<_> =
+            sides.into_iter().map(|times| format!("{:.0} ms", 1000.0 * median(times))).collect();
+        println!("| {name}, {timeout} ms | {} |", cells.join(" | "));
     }
 }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use common::*;
 
 const DEFAULT_COUNT: usize = 2_000_000;
-const RUNS: usize = 3;
+const ROUNDS: u64 = 3;
 const POLL: Duration = Duration::from_millis(1);
 const PROBE_PAUSE: Duration = Duration::from_micros(500);
 /// A third of the slots. Those of the keys `{b}` and `{f}` are among them, and that of `{a}` is not.
@@ -22,18 +22,18 @@ type Fill = fn(&mut Connection, usize);
 fn main() {
     let count = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(DEFAULT_COUNT);
     let valkey = Server::valkey().adjust(|command| _ = command.env("LD_PRELOAD", JEMALLOC));
+    let specs = [Server::ringshard(1), valkey];
     let cases: [(String, Fill); 2] = [
         (format!("a third of {count} keys"), fill_with_strings),
         (format!("a hash of {count} fields"), fill_with_hash),
     ];
-    println!("{:50}{:>12}{:>12}", format!("median of {RUNS} runs"), "Ringshard", "Valkey");
+    println!("{:50}{:>12}{:>12}", format!("median of {ROUNDS} rounds"), "Ringshard", "Valkey");
     for (case, fill) in cases {
-        let [ours, theirs] = [Server::ringshard(1), valkey.clone()].map(|spec| {
-            let runs: Vec<_> = (0..RUNS).map(|_| measure(&spec, fill, count)).collect();
-            [0, 1].map(|figure| median(runs.iter().map(|run| run[figure].as_secs_f64() * 1000.0)))
-        });
+        let sides = interleave(ROUNDS, specs.len(), |side, _| measure(&specs[side], fill, count));
         for (index, figure) in ["time", "worst wait"].into_iter().enumerate() {
-            println!("{:50}{:12.1}{:12.1}", format!("{case}: {figure}, ms"), ours[index], theirs[index]);
+            let millis = |round: &[Duration; 2]| round[index].as_secs_f64() * 1000.0;
+            let [ours, theirs] = [0, 1].map(|side| median(sides[side].iter().map(millis)));
+            println!("{:50}{ours:12.1}{theirs:12.1}", format!("{case}: {figure}, ms"));
         }
     }
 }

@@ -15,6 +15,7 @@ use common::*;
 use ringshard::resp::write_command;
 
 const DEFAULT_KEYS: usize = 2_000_000;
+const ROUNDS: u64 = 3;
 const VALUE_BYTES: usize = 200;
 const PIPELINE: usize = 800;
 const POLL: Duration = Duration::from_millis(50);
@@ -27,10 +28,11 @@ const ROWS: [&str; 5] =
 fn main() {
     let keys = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(DEFAULT_KEYS);
     let valkey = Server::valkey().adjust(|command| _ = command.env("LD_PRELOAD", JEMALLOC));
-    let [ours, theirs] =
-        [Server::ringshard(1), valkey].map(|spec| measure(&spec.with("repl-diskless-sync-delay 0"), keys));
+    let specs = [Server::ringshard(1), valkey].map(|spec| spec.with("repl-diskless-sync-delay 0"));
+    let sides = interleave(ROUNDS, specs.len(), |side, _| measure(&specs[side], keys));
     println!("{keys} keys with values of {VALUE_BYTES} bytes\n{:24}{:>12}{:>12}", "", "Ringshard", "Valkey");
-    for (row, (ours, theirs)) in ROWS.iter().zip(ours.iter().zip(theirs)) {
+    for (index, row) in ROWS.iter().enumerate() {
+        let [ours, theirs] = [0, 1].map(|side| median(sides[side].iter().map(|round| round[index])));
         println!("{row:24}{ours:12.2}{theirs:12.2}");
     }
 }

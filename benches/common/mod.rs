@@ -21,6 +21,18 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
+/// For each of `sides`, a result from each round. The order is reversed every other round, so drift favours none.
+pub fn interleave<T>(rounds: u64, sides: usize, mut measure: impl FnMut(usize, u64) -> T) -> Vec<Vec<T>> {
+    let mut results: Vec<Vec<T>> = (0..sides).map(|_| Vec::new()).collect();
+    for round in 0..rounds {
+        for turn in 0..sides {
+            let side = if round % 2 == 0 { turn } else { sides - 1 - turn };
+            results[side].push(measure(side, round));
+        }
+    }
+    results
+}
+
 /// Polls `INFO` more finely than the tests' helpers do, and bears with a server that is not listening yet.
 pub fn wait_for_field(server: &Server, field: &str, value: &str) {
     let (options, started) = (Options { timeout: PATIENCE, ..Options::default() }, Instant::now());

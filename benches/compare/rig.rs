@@ -91,16 +91,8 @@ impl Rig {
         self.arguments.only.is_empty() || self.arguments.only.iter().any(|text| row.contains(text))
     }
 
-    /// For each of `sides`, a result from each round. The order is reversed every other round, so drift favours none.
-    pub fn interleave<T>(&self, sides: usize, mut measure: impl FnMut(usize, u64) -> T) -> Vec<Vec<T>> {
-        let mut results: Vec<Vec<T>> = (0..sides).map(|_| Vec::new()).collect();
-        for round in 0..self.arguments.rounds {
-            for turn in 0..sides {
-                let side = if round % 2 == 0 { turn } else { sides - 1 - turn };
-                results[side].push(measure(side, round));
-            }
-        }
-        results
+    pub fn interleave<T>(&self, sides: usize, measure: impl FnMut(usize, u64) -> T) -> Vec<Vec<T>> {
+        interleave(self.arguments.rounds, sides, measure)
     }
 }
 

@@ -25,6 +25,17 @@ fn a_port_in_use() {
 }
 
 #[test]
+fn a_port_that_is_freed_in_a_moment_is_waited_for() {
+    let mut server = Server::ringshard(1).start();
+    for _ in 0..10 {
+        // Unlike `restart`, this does not wait for the killed server's rings to let go of its port.
+        server.process.kill();
+        server.process = Process::spawn(ringshard().args(["--port", &server.port.to_string(), "--save", ""]));
+        server.wait_until_ready();
+    }
+}
+
+#[test]
 fn an_old_kernel() {
     // This personality makes `uname` report Linux 2.6.
     const UNAME26: libc::c_ulong = 0x0020000;
