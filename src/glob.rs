@@ -4,23 +4,33 @@
 //! the start and the last at the end; for those between, the leftmost place is always the best.
 
 /// The longest run between stars that is not plain text. Finding one costs a step for each 64 of its elements
-/// at each byte of the text, and nothing faster is known for classes.
+/// at each byte of the text, and nothing faster is known for classes. It also bounds a class and a row of stars, which
+/// cost their length however short the text is.
 const MAX_WILD_RUN_BYTES: usize = 1024;
 /// Trying a run at this many places costs no more than making its table.
 const DIRECT_TRIES: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "pattern too complex: a part between two '*' that has '?', '[' or '\\' is over {MAX_WILD_RUN_BYTES} bytes"
+    "pattern too complex: a class, a row of '*', or a part between two '*' that has '?', '[' or '\\' is over {MAX_WILD_RUN_BYTES} bytes"
 )]
 pub struct TooComplex;
 
-/// Hands back a pattern whose matching takes time linear in its length plus the text's. Any pattern that will
-/// meet names which clients choose must pass.
+/// Hands back a pattern whose matching takes time linear in the text's length. Any pattern that will meet names which
+/// clients choose must pass.
 pub fn checked(pattern: &[u8]) -> Result<&[u8], TooComplex> {
-    let mut rest = &pattern[leading_run(pattern).0.len()..];
+    let mut rest = pattern;
+    while !rest.is_empty() {
+        let stars = || rest.iter().take_while(|&&byte| byte == b'*').count();
+        let len = match_one(rest, 0, Case::Exact).map_or_else(stars, |(_, after)| rest.len() - after.len());
+        if len > MAX_WILD_RUN_BYTES {
+            return Err(TooComplex);
+        }
+        rest = &rest[len..];
+    }
+    let mut rest = &pattern[leading_run(pattern, usize::MAX).0.len()..];
     while let [b'*', after_star @ ..] = rest {
-        let (run, _) = leading_run(after_star);
+        let (run, _) = leading_run(after_star, usize::MAX);
         rest = &after_star[run.len()..];
         if run.len() > MAX_WILD_RUN_BYTES && !rest.is_empty() && !is_plain(run) {
             return Err(TooComplex);
@@ -61,7 +71,7 @@ fn matches_with(pattern: &[u8], text: &[u8], case: Case) -> bool {
     }
     let Some((mut pattern, mut text)) = strip_run(pattern, text, case) else { return false };
     while let [b'*', after_star @ ..] = pattern {
-        let (run, width) = leading_run(after_star);
+        let (run, width) = leading_run(after_star, text.len() + 1);
         let Some(last_start) = text.len().checked_sub(width) else { return false };
         pattern = &after_star[run.len()..];
         if pattern.is_empty() {
@@ -109,11 +119,13 @@ fn find_by_table(run: &[u8], width: usize, text: &[u8], case: Case) -> Option<us
     Some(end + 1 - width)
 }
 
-/// The pattern up to its first star, and how many bytes of text that matches.
-fn leading_run(pattern: &[u8]) -> (&[u8], usize) {
+/// The pattern up to its first star, and how many bytes of text that matches, as far as `most_width`.
+fn leading_run(pattern: &[u8], most_width: usize) -> (&[u8], usize) {
     let mut rest = pattern;
     let mut width = 0;
-    while let Some((_, after)) = match_one(rest, 0, Case::Exact) {
+    while width < most_width
+        && let Some((_, after)) = match_one(rest, 0, Case::Exact)
+    {
         rest = after;
         width += 1;
     }
@@ -241,6 +253,16 @@ mod tests {
         assert!(checked(format!("{longest}?*{longest}*{plain}*{longest}?").as_bytes()).is_ok());
         for run in [format!("{longest}?"), format!("[{plain}]"), format!(r"\*{plain}")] {
             assert_eq!(checked(format!("*a*{run}*").as_bytes()), Err(TooComplex));
+        }
+    }
+
+    #[test]
+    fn a_long_pattern_costs_little_for_each_short_name() {
+        let pattern = format!("*{}", "b".repeat(1 << 20));
+        assert!(checked(pattern.as_bytes()).is_ok());
+        (0..100_000).for_each(|_| check(&pattern, &[], &["bb"]));
+        for pattern in ["*".repeat(MAX_WILD_RUN_BYTES + 1), format!("[{}]", "a".repeat(MAX_WILD_RUN_BYTES))] {
+            assert_eq!(checked(pattern.as_bytes()), Err(TooComplex));
         }
     }
 

@@ -89,6 +89,8 @@ pub enum Restored {
     Nothing,
     /// The data as it was at [`Data::offset`], or at an unknown time if that is 0.
     Snapshot,
+    /// All but the last moments before a crash, at an unknown offset.
+    NearlyEverything,
     /// Every write that it had acknowledged.
     Everything,
 }

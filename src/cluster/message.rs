@@ -90,6 +90,8 @@ bitflags! {
         const LINKED = 8;
         /// It is a master that acknowledges no writes and wants to be replaced.
         const RESIGNED = 16;
+        /// It is a replica that has not been linked to its master lately, or since it started.
+        const STALE = 32;
     }
 }
 

@@ -153,6 +153,10 @@ impl Waiter {
         is_waiting
     }
 
+    pub fn is_served(&self) -> bool {
+        matches!(*self.state.lock(), State::Answered(_))
+    }
+
     /// The reply, once, if the waiter has been served.
     pub fn collect(&self) -> Option<Reply> {
         let mut state = self.state.lock();

@@ -33,10 +33,7 @@ impl Shard {
     #[inline]
     pub(super) fn admit(&self, session: &Session, request: Request) -> Admission {
         let flags = request.command.flags;
-        if !session.is_authenticated
-            && !flags.contains(Flags::NO_AUTH)
-            && !self.view.users.default_user().is_open()
-        {
+        if self.view.is_stranger(session) && !flags.contains(Flags::NO_AUTH) {
             return Err(Error::coded("NOAUTH Authentication required.").into());
         }
         if flags.contains(Flags::PROTECTED)
@@ -174,6 +171,12 @@ fn admit_listener(caller: &Caller, Request { command, .. }: Request) -> Result {
 }
 
 impl View {
+    /// Whether the client has yet to give a password that is needed now.
+    #[inline]
+    pub(super) fn is_stranger(&self, session: &Session) -> bool {
+        !session.is_authenticated && !self.users.default_user().is_open()
+    }
+
     /// The `client-output-buffer-limit` of a session's class.
     #[inline]
     pub(super) fn output_limit(&self, session: &Session) -> &OutputBufferLimit {
@@ -182,7 +185,7 @@ impl View {
         match session.caller.flags {
             flags if flags.contains(CallerFlags::SUBSCRIBED) => &limits.pubsub,
             flags if flags.intersects(CallerFlags::REPLICA | CallerFlags::REPLAYED) => &NO_LIMIT,
-            _ if !session.is_authenticated && !self.users.default_user().is_open() => &STRANGER_LIMIT,
+            _ if self.is_stranger(session) => &STRANGER_LIMIT,
             _ => &limits.normal,
         }
     }

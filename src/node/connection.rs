@@ -80,6 +80,11 @@ impl Connection {
         self.has_used_data || self.session.caller.flags.intersects(listens)
     }
 
+    /// Whether a reply that has been made, or is being made, has yet to reach `output`.
+    pub(super) fn is_owed_replies(&self) -> bool {
+        !self.awaited.is_empty() || matches!(&self.stall, Stall::Blocked(waiter, _) if waiter.is_served())
+    }
+
     #[inline]
     pub(super) fn can_proceed(&self) -> bool {
         matches!(self.stall, Stall::None) && !self.session.is_quitting

@@ -94,7 +94,7 @@ impl Shard {
             self.stats.commands[command.id].failed.add(1);
             reply.truncate(reply_start);
             if caller.flags.contains(CallerFlags::REPLAYED) {
-                self.report_divergence(&command.full_name, &error);
+                self.report_divergence(caller.client, &command.full_name, &error);
             }
             self.write_error(&command.full_name, &error, reply);
         }

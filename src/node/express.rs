@@ -20,6 +20,9 @@ const UNUSUAL: CallerFlags = CallerFlags::ASKING
     .union(CallerFlags::REPLAYED)
     .union(CallerFlags::REPLICA);
 
+/// Only the general way keeps a single reply within the client's output limit.
+const MOST_ARGS: usize = 128;
+
 impl Shard {
     /// It stays so for as long as the connection's requests go the short way.
     #[inline]
@@ -49,6 +52,7 @@ impl Shard {
         let Request { command, spot: Some(spot), .. } = request else { return false };
         let (flags, slot) = (command.flags, spot.slot);
         if !command.is_plain
+            || request.args.count() > MOST_ARGS
             || self.view.generation != self.node.generation.get()
             || self.has_letters()
             || flags.contains(Flags::WRITE) && self.node.spanning_waiters.wait_on(slot)
@@ -63,7 +67,7 @@ impl Shard {
         let is_here = is_next && self.in_hand.contains(owner);
         let can_go = match is_here {
             true => topology.is_none_or(|topology| topology.serves(slot) && !self.fence.is_closed),
-            false => self.may_forward(connection),
+            false => self.may_forward(connection, request),
         };
         if !can_go {
             return false;

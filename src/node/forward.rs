@@ -18,7 +18,8 @@ use crate::store::{Db, Effects, ShardId, ShardSet, Spot};
 /// A connection with this much under way on other shards waits for their replies.
 const MAX_AWAITED: usize = 4096;
 const MAX_FORWARDED_BYTES: usize = 4 << 20;
-/// Fewer where its output has a hard limit, since replies cannot be counted before they are back.
+/// Fewer where its output has a hard limit, since replies cannot be counted before they are back. Each argument of the
+/// next request counts too, as each may bring a value.
 const MAX_AWAITED_IF_LIMITED: usize = 128;
 
 /// Where a reply that a connection is owed will be.
@@ -141,11 +142,12 @@ impl Outbox {
 impl Shard {
     /// Whether the connection's next request may be sent on its way now.
     #[inline]
-    pub(super) fn may_forward(&self, connection: &Connection) -> bool {
+    pub(super) fn may_forward(&self, connection: &Connection, request: Request) -> bool {
         let awaited = connection.awaited.len();
         awaited < MAX_AWAITED
             && connection.forwarded_bytes < MAX_FORWARDED_BYTES
-            && (awaited < MAX_AWAITED_IF_LIMITED || self.view.output_limit(&connection.session).hard == 0)
+            && (awaited + request.args.count() < MAX_AWAITED_IF_LIMITED
+                || self.view.output_limit(&connection.session).hard == 0)
             && (awaited == 0 || self.may_run_ahead(connection))
     }
 

@@ -62,7 +62,7 @@ impl LatePushes {
     /// Moves them to the output, unless the connection is still owed replies.
     #[inline]
     pub fn release(&mut self, connection: &mut Connection) {
-        if !self.is_empty() && connection.awaited.is_empty() {
+        if !self.is_empty() && !connection.is_owed_replies() {
             let client = connection.session.caller.client;
             for (_, push) in std::mem::take(self).pushes.iter().filter(|(to, _)| *to == client) {
                 push.write(&connection.session, &mut connection.output);
@@ -168,7 +168,7 @@ impl Shard {
         };
         match seat.connection.as_deref_mut() {
             Some(connection) if connection.session.caller.client != client => return,
-            Some(connection) if connection.awaited.is_empty() && seat.late_pushes.is_empty() => {
+            Some(connection) if !connection.is_owed_replies() && seat.late_pushes.is_empty() => {
                 push.write(&connection.session, &mut connection.output);
             }
             _ => {

@@ -6,8 +6,9 @@ use smallvec::SmallVec;
 
 use super::admission::Refusal;
 use super::connection::{Connection, Stall};
-use super::replication::LastWrite;
+use super::replication::{LastWrite, is_about_slots};
 use super::route::Route;
+use super::security::is_http;
 use super::{ReplyMode, Request, Shard};
 use crate::command::{Args, CallerFlags, ClientRef, Error, Flags, Handler, Reach, Registered};
 use crate::resp::{Parsed, Parser, ProtocolError, RequestLimits};
@@ -129,6 +130,7 @@ impl Shard {
         }
         if matches!(connection.stall, Stall::Blocked(..)) {
             self.collect_if_served(db, &mut connection);
+            self.seats[id as usize].late_pushes.release(&mut connection);
         }
 
         let was_answered = connection.awaited.is_empty() && connection.output.is_empty();
@@ -203,7 +205,7 @@ impl Shard {
                 } else {
                     db.settings.limits.proto_max_bulk_len
                 },
-                authenticated: session.is_authenticated,
+                authenticated: !self.view.is_stranger(session),
             };
             args.clear();
             batch.clear();
@@ -311,7 +313,13 @@ impl Shard {
         let reply_start = connection.output.mark();
         let flow = match command {
             Some(command) => self.dispatch(db, connection, Request { command, args, spot }),
-            None if args.count() == 0 => Flow::Taken,
+            None if args.count() == 0 || connection.session.link.is_some() && is_about_slots(args) => {
+                Flow::Taken
+            }
+            None if is_http(args) => {
+                connection.session.turn_away_http();
+                Flow::Taken
+            }
             None => match self.node.commands.resolve(args) {
                 Ok(command) => self.reject(db, connection, Some(command), Error::Arity),
                 Err(error) => self.reject(db, connection, None, error),
@@ -385,7 +393,7 @@ impl Shard {
             self.run_here(db, connection, request, route);
             return Flow::Taken;
         }
-        if self.may_forward(connection) && !matches!(command.run, Handler::Session(_)) {
+        if self.may_forward(connection, request) && !matches!(command.run, Handler::Session(_)) {
             if let Some(owner) = route.shards.only() {
                 self.forward(connection, owner, request, route.slot);
                 // Whether it blocks is known only from its answer.
@@ -422,7 +430,12 @@ impl Shard {
             }
             return self.write_rejection(Some(request.command), &error, &mut connection.output);
         }
+        // One command can ask for the same value any number of times.
+        connection.output.set_ceiling(self.view.output_limit(session).hard);
         let waiter = self.execute(db, request, &caller, &mut connection.output, Some(session));
+        if connection.output.lift_ceiling() && connection.session.reply_mode == ReplyMode::On {
+            self.close_for_output(connection);
+        }
         if connection.session.parkings != parkings {
             connection.stall = Stall::Parked(None);
         }
@@ -466,11 +479,8 @@ impl Shard {
             return Flow::Left;
         }
         let session = &mut connection.session;
-        // To pass over a write would be to lose it without a trace, so the stream stops before it.
-        if session.link.is_some() && !error.text("").starts_with(b"ERR unknown subcommand") {
-            let text = error.text(command.map_or("", |command| &command.full_name));
-            tracing::warn!("cannot follow the master's stream: {}", String::from_utf8_lossy(&text));
-            session.is_quitting = true;
+        if session.link.is_some() {
+            self.stop_following(session, &error.text(command.map_or("", |command| &command.full_name)));
         }
         if let Some(exec) = command.filter(|command| matches!(command.reach, Reach::Transaction)) {
             session.discard_transaction(self, db);

@@ -236,7 +236,8 @@ impl Host for ScriptHost<'_> {
     }
 
     fn permits(&mut self, args: &[&[u8]]) -> Option<bool> {
-        let command = self.shard.node.commands.resolve(Args(args)).ok()?;
+        let command =
+            self.shard.node.commands.resolve(Args(args)).ok().filter(|it| it.accepts(Args(args)))?;
         let user = self.shard.view.users.by_id(self.caller.user);
         Some(user.is_some_and(|user| user.check(command, Args(args)).is_ok()))
     }

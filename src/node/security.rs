@@ -1,12 +1,14 @@
 //! Who a client is and what it may do: the node's users, and the checks that use them.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use super::{Node, Request, Session, Shard};
 use crate::acl::{Context, DEFAULT_USER, Reason, Refusal, Rulebook, UserId, Users};
-use crate::command::{self, Caller, CallerFlags, ClientRef, Error, Registry, Result};
+use crate::command::{self, Args, Caller, CallerFlags, ClientRef, Error, Registry, Result};
 use crate::config::{self, ChannelDefault, Config};
 use crate::runtime::clock;
 use crate::store::Db;
@@ -65,6 +67,17 @@ impl Node {
             let implied = implied.to_lines();
             user_lines.retain(|line| !implied.contains(line));
         }
+        // An included file is not rewritten, and would bring a deleted user back.
+        let included = config
+            .source
+            .user_lines
+            .iter()
+            .filter(|line| line.origin.path() != config.source.file.as_deref());
+        let users = self.users.get();
+        let deleted: BTreeSet<_> =
+            included.map(|line| &line.words[0]).filter(|name| users.get(name).is_none()).collect();
+        user_lines
+            .extend(deleted.into_iter().map(|name| format!("user {} reset", words::quote_if_needed(name))));
         config.rewrite(&[("user", &user_lines), ("sentinel", sentinel_lines)])
     }
 }
@@ -158,9 +171,8 @@ impl Shard {
     }
 
     pub(super) fn review_session(&mut self, db: &mut Db, seat: usize) {
-        let Some(connection) = &mut self.seats[seat].connection else { return };
-        let (session, users) = (&mut connection.session, &self.view.users);
-        session.is_authenticated |= users.default_user().is_open();
+        let Some(connection) = &self.seats[seat].connection else { return };
+        let (session, users) = (&connection.session, &self.view.users);
         // One that deleted its own user is leaving already, with its reply.
         let user = users.by_id(session.caller.user);
         if user.is_none_or(|user| !session.may_stay_subscribed(user)) && !session.is_quitting {
@@ -175,6 +187,23 @@ impl Session {
     pub fn is_local(&self) -> bool {
         self.card.endpoints.is_local
     }
+
+    #[cold]
+    pub(super) fn turn_away_http(&mut self) {
+        static LAST_WARNING: AtomicI64 = AtomicI64::new(0);
+        let minute = clock::unix_ms() / 60_000;
+        if LAST_WARNING.swap(minute, Relaxed) != minute {
+            tracing::warn!(
+                "closing a client that speaks HTTP: a web page may be trying to send commands to this port"
+            );
+        }
+        self.is_quitting = true;
+    }
+}
+
+/// The lines of a request that a browser was made to send would run as inline commands.
+pub(super) fn is_http(args: Args) -> bool {
+    args.is(0, "post") || args.is(0, "host:")
 }
 
 impl<'a> Request<'a> {

@@ -235,7 +235,7 @@ impl Shard {
         let unsent = session.card.output_bytes.load(Relaxed);
         connection.over_soft_limit = (limit.soft != 0 && unsent >= limit.soft)
             .then(|| connection.over_soft_limit.unwrap_or_else(Instant::now));
-        let input_limit = if session.is_authenticated {
+        let input_limit = if !self.view.is_stranger(session) {
             self.view.config.client_query_buffer_limit
         } else {
             UNAUTHENTICATED_BYTES
@@ -254,6 +254,16 @@ impl Shard {
         let client = session.caller.client;
         tracing::warn!("closing client {}, which is over {broken}", client.id);
         self.disconnect(db, client);
+    }
+
+    /// For the connection that is being served, which [`Shard::disconnect`] cannot reach.
+    #[cold]
+    pub(super) fn close_for_output(&mut self, connection: &mut Connection) {
+        let client = connection.session.caller.client;
+        tracing::warn!("closing client {}, which is over client-output-buffer-limit", client.id);
+        self.stats.over_output_limit.add(1);
+        connection.session.is_quitting = true;
+        self.seats[client.index as usize].is_deaf = true;
     }
 
     fn close(&mut self, db: &mut Db, id: SocketId) {

@@ -103,6 +103,8 @@ impl Handshake {
     }
 
     fn refusal(&self, line: &str) -> String {
+        // A master that does not know AUTH quotes the password back.
+        let line = line.split_once(", with args beginning").map_or(line, |(start, _)| start);
         format!("the master answered {} with {line:?}", String::from_utf8_lossy(&self.last_sent))
     }
 }
@@ -156,6 +158,8 @@ mod tests {
     #[test]
     fn a_wrong_password_or_a_senseless_answer_ends_it() {
         assert!(talk(None, &["+PONG", "-WRONGPASS no"]).1.unwrap_err().contains("AUTH"));
+        let echo = "-ERR unknown command 'AUTH', with args beginning with: 'pw' ";
+        assert!(!talk(None, &["+PONG", echo]).1.unwrap_err().contains("pw"));
         for answer in ["+CONTINUE", "+FULLRESYNC short 1", "-NOMASTERLINK wait"] {
             assert!(talk(None, &["+PONG", "+OK", "+OK", "+OK", answer]).1.unwrap_err().contains(answer));
         }

@@ -55,6 +55,13 @@ impl History {
         self.former = Some((std::mem::replace(&mut self.id, new_id), offset));
     }
 
+    /// Takes the former name back if nothing has been added under the new one.
+    pub fn undo_empty_branch(&mut self, end: Offset) {
+        if let Some((former, _)) = self.former.take_if(|(_, until)| *until == end) {
+            self.id = former;
+        }
+    }
+
     /// Whether a replica that has `offset` bytes of the history `id` has nothing that this one lacks.
     pub fn includes(&self, id: &str, offset: Offset, end: Offset) -> bool {
         let shared = match &self.former {

@@ -192,6 +192,11 @@ impl Log {
         self.state.lock().selected
     }
 
+    /// Has the next command select its database. Call it with every shard in hand.
+    pub fn forget_selected(&self) {
+        self.state.lock().selected = None;
+    }
+
     /// Starts another history at `offset`, which cuts off all readers. Call it with every shard in hand.
     pub fn restart(&self, offset: Offset, selected: Option<DbIndex>) {
         let mut state = self.state.lock();

@@ -6,6 +6,7 @@ use crate::number::FloatText;
 
 /// A shorter value is cheaper to copy than to send from where it lies.
 pub const SHARED_FROM_BYTES: usize = 16 * 1024;
+const BULK_FRAME_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -29,6 +30,9 @@ pub struct Reply {
     /// Large values, each with the offset in `bytes` before which it belongs.
     shared: Vec<(usize, Bytes)>,
     shared_len: usize,
+    /// From this length on, values that would need more memory are left out. Zero is no limit.
+    ceiling: usize,
+    is_cut: bool,
 }
 
 /// Anything that can be an integer reply.
@@ -81,7 +85,28 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
-        write_bulk(&mut self.bytes, value.as_ref());
+        let value = value.as_ref();
+        if self.bytes.capacity() - self.bytes.len() >= value.len() + BULK_FRAME_BYTES || self.may_grow() {
+            write_bulk(&mut self.bytes, value);
+        }
+    }
+
+    #[cold]
+    fn may_grow(&mut self) -> bool {
+        self.is_cut |= (1..=self.len()).contains(&self.ceiling);
+        !self.is_cut
+    }
+
+    #[inline]
+    pub fn set_ceiling(&mut self, bytes: usize) {
+        self.ceiling = bytes;
+    }
+
+    /// Says whether anything was left out, in which case none of the reply may be sent.
+    #[inline]
+    pub fn lift_ceiling(&mut self) -> bool {
+        self.ceiling = 0;
+        std::mem::take(&mut self.is_cut)
     }
 
     /// A bulk string that is sent from where it lies if it is large.
@@ -290,7 +315,7 @@ pub fn write_command(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
 
 #[inline(always)]
 fn write_bulk(out: &mut Vec<u8>, value: &[u8]) {
-    out.reserve(value.len() + 16);
+    out.reserve(value.len() + BULK_FRAME_BYTES);
     write_header(out, b'$', value.len());
     out.extend_from_slice(value);
     out.extend_from_slice(b"\r\n");

@@ -89,6 +89,7 @@ impl Sentinel {
 
     fn classify<'a>(&self, index: usize, words: &'a [Vec<u8>]) -> Result<Line<'a>, String> {
         let (name, args) = words.split_first().ok_or("'sentinel' must be followed by an option")?;
+        let name = settings::usual_name(name);
         let global = Settings::default().values().map(|(name, _)| (name, Scope::Sentinel, "VALUE"));
         let per_master = MasterSettings::new(1, &self.context.timing)
             .values()

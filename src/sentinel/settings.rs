@@ -100,6 +100,15 @@ pub(super) struct MasterSettings {
     pub renamed_commands: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
+/// Valkey writes one option under another name.
+pub fn usual_name(option: &[u8]) -> &[u8] {
+    if option.eq_ignore_ascii_case(b"primary-reboot-down-after-period") {
+        b"master-reboot-down-after-period"
+    } else {
+        option
+    }
+}
+
 impl MasterSettings {
     pub fn new(quorum: u32, timing: &Timing) -> Self {
         Self {

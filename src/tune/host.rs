@@ -46,6 +46,17 @@ impl Host {
         self.line_after("proc/self/status", &format!("{field}:"))
     }
 
+    /// How many whole CPUs this process's cgroup, and those above it, may use.
+    pub fn cpu_quota(&self) -> Option<usize> {
+        let group = self.line_after("proc/self/cgroup", "0::")?;
+        let quota = |group: &Path| {
+            let limit = self.read(&format!("sys/fs/cgroup{}/cpu.max", group.display()))?;
+            let (time, period) = limit.split_once(' ')?;
+            time.parse::<usize>().ok()?.checked_div(period.parse().ok()?)
+        };
+        Path::new(&group).ancestors().filter_map(quota).min().map(|cpus| cpus.max(1))
+    }
+
     pub fn has_capability(&self, bit: u32) -> bool {
         let effective = self.status("CapEff").and_then(|bits| u64::from_str_radix(&bits, 16).ok());
         effective.is_some_and(|bits| bits >> bit & 1 == 1)

@@ -38,7 +38,10 @@ fn root(path: &str) -> Result<PathBuf, &'static str> {
 
 pub fn run(arguments: &Arguments) -> ExitCode {
     let host = Host { root: arguments.root.clone() };
-    let allowed = || parse_cpus(&host.status("Cpus_allowed_list")?).ok();
+    let allowed = || {
+        let allowed = parse_cpus(&host.status("Cpus_allowed_list")?).ok()?;
+        Some(allowed.into_iter().take(host.cpu_quota().unwrap_or(usize::MAX)).collect())
+    };
     let cpus = arguments.cpus.clone().or_else(allowed).unwrap_or_default();
     let online = host.cpus("sys/devices/system/cpu/online");
     if let Some(cpu) =

@@ -216,3 +216,13 @@ fn an_endless_script_neither_blocks_shutdown_nor_silences_a_node_that_syncs_alwa
     admin.send("SHUTDOWN NOSAVE");
     server.finish().success();
 }
+
+#[test]
+fn the_body_of_an_http_request_does_not_run() {
+    on_valkey_and_ringshard(|server| {
+        for start in ["POST / HTTP/1.1", "PUT / HTTP/1.1\r\nhost: 127.0.0.1"] {
+            exchange(&server, format!("{start}\r\n\r\nSET key 1\n").as_bytes());
+            server.connect().check("GET key", "nil");
+        }
+    });
+}

@@ -183,3 +183,19 @@ fn each_reader_of_each_key_is_an_item() {
         assert_eq!(server.info("tracking_total_items"), "0");
     });
 }
+
+#[test]
+fn a_served_reader_has_its_reply_before_the_next_invalidation() {
+    on_valkey_and_ringshard(|server| {
+        let (mut client, mut writer) = (tracker(&server, ""), server.connect());
+        for stream in ["a", "b", "c", "d"] {
+            client.send(format!("XREAD BLOCK 0 STREAMS {stream} 0"));
+            wait_until("the reader blocks", || writer.info("blocked_clients") == "1");
+            writer.pipeline([1, 2].map(|id| format!("XADD {stream} {id} field value")));
+            client.send("PING");
+            let replies = std::iter::repeat_with(|| client.receive().to_string());
+            let last = replies.take_while(|reply| reply != "PONG").last().unwrap();
+            assert!(last.contains("invalidate") || last.contains("2-0"), "{last} would stay in a cache");
+        }
+    });
+}

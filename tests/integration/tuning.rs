@@ -201,3 +201,11 @@ fn isolation_refuses_bad_lists_before_it_writes() {
     }
     assert!(tree.changed().is_empty() && !tree.root.path().join(RECORD).exists());
 }
+
+#[test]
+fn only_the_cpus_that_the_cgroup_pays_for_need_locked_memory() {
+    let many = (STATUS, "CapEff:\t0\nCpus_allowed_list:\t0-39");
+    Tree::with(&[many]).tune("").failure("locked memory");
+    let quota = [("proc/self/cgroup", "0::/a/b"), ("sys/fs/cgroup/a/cpu.max", "200000 100000")];
+    Tree::with(&[many, quota[0], quota[1]]).tune("").success();
+}

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Executor;
-use crate::admin::error::Result;
+use crate::admin::error::{Result, failure};
 use crate::admin::network::Waiting;
 use crate::admin::step::FailoverMode;
 use crate::admin::view::Peer;
@@ -94,7 +94,14 @@ impl Executor<'_> {
             self.await_agreement()?;
         }
         let request = request!["CLUSTER", "FAILOVER"].args(option);
-        self.network.run(&node.address, &request)?;
+        self.network.wait(&format!("{node} to reach its master"), |network| {
+            match network.run(&node.address, &request) {
+                // A node that has just joined may not have its bus link to the master yet.
+                Err(error) if error.is_refusal("Master is down") => Ok(Waiting::Because(error.to_string())),
+                Err(error) => Err(failure!("{error}")),
+                Ok(_) => Ok(Waiting::Done),
+            }
+        })?;
         let mut asked = Instant::now();
         self.network.wait(&format!("{node} to be promoted"), |network| {
             if network.view(&node.address)?.myself.master.is_none() {

@@ -94,11 +94,15 @@ impl Cluster {
         (has_failed && excuse.is_none()).then_some(master)
     }
 
-    pub(super) fn reason_not_to_stand(&self) -> Option<&'static str> {
-        let master = &self.nodes[self.shard_master()];
+    pub(super) fn is_data_old(&self) -> bool {
         let allowed_age = (self.settings.replica_validity_factor.saturating_add(1))
             .saturating_mul(self.timeout())
             .saturating_add(self.settings.replica_ping_period);
+        self.last_current.is_none_or(|at| self.now.time.since(at) > allowed_age)
+    }
+
+    pub(super) fn reason_not_to_stand(&self) -> Option<&'static str> {
+        let master = &self.nodes[self.shard_master()];
         // Old data is better than that of a master which says that it has lost its own.
         let age_matters = self.settings.replica_validity_factor > 0 && !master.has(Traits::RESIGNED);
         if self.settings.replica_no_failover {
@@ -109,7 +113,7 @@ impl Cluster {
             Some("this node is loading data")
         } else if !self.holds_shard_data() {
             Some("this node has never finished a sync; CLUSTER FAILOVER FORCE overrides that")
-        } else if age_matters && self.last_current.is_none_or(|at| self.now.time.since(at) > allowed_age) {
+        } else if age_matters && self.is_data_old() {
             Some("this node's data is older than cluster-replica-validity-factor allows")
         } else if self.is_forgotten(master.id) {
             Some("the other nodes have forgotten that master")

@@ -112,14 +112,15 @@ impl Cluster {
     }
 
     pub(super) fn review_manual_failover(&mut self) {
-        let (now, holds_data) = (self.now.time, self.holds_shard_data());
+        // Without a link its offset may be one of another history, as that of a master which was replaced is.
+        let (now, is_linked) = (self.now.time, self.holds_shard_data() && self.data.link_is_up);
         if self.manual.take_if(|manual| manual.deadline <= now).is_some() {
             warn!("the manual failover has timed out");
         }
         let Some(manual) = &mut self.manual else { return };
         let mut next_look = manual.deadline;
         match manual.step {
-            Step::CatchingUp(offset) if holds_data && self.data.offset >= offset => manual.step = Step::Ready,
+            Step::CatchingUp(offset) if is_linked && self.data.offset >= offset => manual.step = Step::Ready,
             Step::CatchingUp(_) => next_look = now + CATCH_UP_POLL,
             Step::Paused { replica, next_repeat } if next_repeat <= now => {
                 manual.step = Step::Paused { replica, next_repeat: now + OFFSET_REPEAT };

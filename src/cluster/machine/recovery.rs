@@ -109,6 +109,9 @@ impl Cluster {
             replica.traits.map_or(replica.offset > 0, |traits| traits.contains(Traits::HOLDS_DATA));
         if replica.contact.answered.is_none() || replica.has(Traits::LOADING) {
             Finding::Unknown
+        } else if self.data.restored == Restored::NearlyEverything && replica.has(Traits::STALE) {
+            // The master lacks a moment's writes at most, and the replica may lack any number.
+            Finding::NothingNewer
         } else if holds_data && (is_empty || Some(replica.offset) > self.offset_at_start) {
             Finding::Newer
         } else {
@@ -160,6 +163,7 @@ impl Cluster {
         traits.set(Traits::HOLDS_DATA, is_replica && self.holds_shard_data());
         traits.set(Traits::CANDIDATE, is_replica && self.reason_not_to_stand().is_none());
         traits.set(Traits::LINKED, is_replica && self.data.link_is_up);
+        traits.set(Traits::STALE, is_replica && self.is_data_old());
         traits.set(Traits::RESIGNED, !is_replica && self.has_resigned());
         self.nodes[ME].traits.replace(traits) != Some(traits)
     }

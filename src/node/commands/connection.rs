@@ -106,7 +106,7 @@ fn hello(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     if let Some((user, password)) = credentials {
         shard.authenticate(session, user, password)?;
     }
-    if !session.is_authenticated {
+    if shard.view.is_stranger(session) {
         return Err(Error::coded(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH \
              <user> <pass> option can be used to authenticate the client and select the RESP protocol version at \

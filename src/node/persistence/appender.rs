@@ -8,12 +8,12 @@
 use std::fs::{self, File};
 use std::time::Duration;
 
-use super::Runs;
 use super::files::about;
 use super::folder::Folder;
 use super::gate::{self, Gate};
 use super::increment::{Cut, Increment};
 use super::rewrite::{self, News, Rewrite};
+use super::{Runs, outdated};
 use crate::config::{AppendFsync, Config};
 use crate::node::Node;
 use crate::persist::aof::{Manifest, Part};
@@ -85,6 +85,7 @@ impl Appender {
             rewrite::write_base(node, &self.folder.path_of(&base), &|| false, || {})?;
             self.manifest.base = Some(base);
             self.folder.write_manifest(&self.manifest)?;
+            outdated::unmark(&self.folder.manifest_path());
         }
         node.start_logging();
         let cut = node.with_all_shards(move |_, _| Cut::here(node));
@@ -109,7 +110,7 @@ impl Appender {
         let is_sync_wanted = std::mem::take(&mut self.node.persistence.log.lock().is_sync_wanted);
         // Before the news: whatever was gathered beyond a rewrite's instant is then known to be.
         if self.increment.as_mut().is_some_and(|increment| !increment.gather_unless_stuck()) {
-            self.close();
+            self.close_outdated();
         }
         let closing = self.node.persistence.closing.lock().clone();
         if let Some((end, line)) = closing {
@@ -184,6 +185,12 @@ impl Appender {
         }
         self.is_listed = false;
         self.rewrite.iter_mut().for_each(|rewrite| rewrite.call_off(None));
+    }
+
+    /// After a full sync.
+    fn close_outdated(&mut self) {
+        outdated::mark(&self.folder.manifest_path());
+        self.close();
     }
 
     fn switch_off(&mut self) {
@@ -261,7 +268,7 @@ impl Appender {
         // Only the last file of a log may be torn, so this one must be on disk before another is listed.
         self.finish_sync(true);
         if self.increment.as_mut().is_some_and(|increment| !increment.gather()) {
-            self.close();
+            self.close_outdated();
         }
         if self.rewrite.as_ref().is_none_or(|rewrite| rewrite.dropped.is_some()) {
             return Ok(());
@@ -312,6 +319,7 @@ impl Appender {
             return Err(why);
         }
         (self.manifest, self.is_listed, self.loss) = (manifest, self.increment.is_some(), None);
+        outdated::unmark(&self.folder.manifest_path());
         self.tidy_up(config);
         Ok(())
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::files::{about, remove_leftovers};
 use super::folder::Folder;
-use super::{replay, saving, snapshot};
+use super::{outdated, replay, saving, snapshot};
 use crate::cluster::Restored;
 use crate::config::{AppendFsync, Config};
 use crate::node::status::store_settings;
@@ -115,27 +115,30 @@ fn load(node: &'static Node) -> Result<Option<Header>, String> {
     remove_leftovers(&folder.path);
     let log = if config.appendonly { replay::load_log(node, &folder)? } else { None };
     let syncs_each_write = config.appendfsync == AppendFsync::Always && !config.no_appendfsync_on_rewrite;
-    let (header, is_complete) = match log {
-        Some(Ending::Closed { header, .. }) => (Some(header), false),
-        Some(_) => (None, syncs_each_write),
+    let is_outdated = outdated::is_marked(&if log.is_some() { folder.manifest_path() } else { path.clone() });
+    let (header, restored) = match log {
+        Some(Ending::Closed { header, .. }) => (Some(header), Restored::Snapshot),
+        Some(_) if syncs_each_write => (None, Restored::Everything),
+        Some(_) => (None, Restored::NearlyEverything),
         None if path.try_exists().map_err(|error| about(&path, error))? => {
             let staged = read_file(node, &path)?;
-            (Some(node.with_all_shards(|shard, db| staged.install(shard, db))), false)
+            (Some(node.with_all_shards(|shard, db| staged.install(shard, db))), Restored::Snapshot)
         }
         None => return Ok(None),
     };
     let keys = node.with_all_shards(|_, db| snapshot::sizes(db)).iter().map(|size| size.0).sum();
     // An empty log may be one that the last start made after the real one was lost.
-    let restored = match (keys, is_complete) {
-        (0, _) => Restored::Nothing,
-        (_, true) => Restored::Everything,
-        (_, false) => Restored::Snapshot,
-    };
+    let restored = if keys == 0 || is_outdated { Restored::Nothing } else { restored };
+    if is_outdated {
+        tracing::warn!(
+            "the loaded data is from before this node's last full sync, so a replica's is preferred"
+        );
+    }
     let mut loads = node.persistence.loads.lock();
     (loads.keys, loads.restored) = (keys, restored);
     drop(loads);
     tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
-    Ok(header)
+    Ok(header.filter(|_| !is_outdated))
 }
 
 pub(super) fn read_file(node: &Node, path: &Path) -> Result<Staged, String> {

@@ -11,6 +11,7 @@ mod gate;
 mod increment;
 pub(super) mod info;
 mod loading;
+mod outdated;
 mod replay;
 mod rewrite;
 mod saving;
@@ -25,6 +26,7 @@ use std::time::{Duration, Instant};
 pub use loading::Staged;
 pub(super) use loading::{has_work_at_start, load_unless};
 use parking_lot::{FairMutex, Mutex};
+pub(super) use saving::{mark_outdated_file, note_full_sync};
 pub use snapshot::Snapshot;
 pub(super) use stopping::finish;
 

@@ -10,6 +10,7 @@ use super::folder::Folder;
 use super::loading::{Counted, Staged, begin_counting, cannot_load, usable_databases};
 use crate::command::{Args, Caller, CallerFlags, Flags};
 use crate::config::PropagationErrors;
+use crate::node::replication::{is_about_slots, is_not_understood};
 use crate::node::{Node, Request, Shard};
 use crate::number::parse_integer;
 use crate::persist::aof::{Batch, Ending, Next, Reader};
@@ -18,10 +19,7 @@ use crate::resp::Reply;
 use crate::store::{Db, DbIndex};
 
 /// In the log for replicas' sake, or to mark transactions, which the reader has seen to.
-const WITHOUT_EFFECT: [&str; 7] = ["multi", "exec", "ping", "replconf", "publish", "spublish", "cluster"];
-/// Errors that mean the command was not understood, so that going on would drop what it holds.
-const NOT_UNDERSTOOD: [&str; 4] =
-    ["-ERR syntax error", "-ERR Bad data format", "-ERR DUMP payload", "-ERR DB index is out of range"];
+const WITHOUT_EFFECT: [&str; 6] = ["multi", "exec", "ping", "replconf", "publish", "spublish"];
 
 /// Gives how the log ended, if there is one. A torn tail is cut off; nothing is changed unless all else is sound.
 pub(super) fn load_log(node: &'static Node, folder: &Folder) -> Result<Option<Ending>, String> {
@@ -121,7 +119,7 @@ fn run_batch(shard: &mut Shard, db: &mut Db, batch: &Batch, selected: DbIndex) -
         let Some(error) = reply.pieces().next().filter(|answer| answer.starts_with(b"-")) else { continue };
         let why = format!("{} failed: {}", shown(words[0]), shown(error[1..].trim_ascii_end()));
         if shard.view.config.propagation_error_behavior == PropagationErrors::Panic
-            || NOT_UNDERSTOOD.iter().any(|start| error.starts_with(start.as_bytes()))
+            || is_not_understood(&error[1..])
         {
             return Err(refusal(why));
         }
@@ -145,7 +143,7 @@ fn run_command(
             format!("SELECT names none of the {count} database(s) here (see 'databases'; a cluster has one)")
         };
         caller.db = index.ok_or_else(why)? as DbIndex;
-    } else if !WITHOUT_EFFECT.iter().any(|name| args.is(0, name)) {
+    } else if !WITHOUT_EFFECT.iter().any(|name| args.is(0, name)) && !is_about_slots(args) {
         let command = shard.node.commands.resolve(args).map_err(|error| shown(&error.text("")))?;
         if !command.accepts(args) {
             return Err(format!("{} has the wrong number of arguments", command.full_name));

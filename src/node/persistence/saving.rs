@@ -1,12 +1,12 @@
 //! Saving the snapshot file: on request, by the `save` rules, and before the node stops.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::files::{NewFile, about};
-use super::{Runs, Snapshot, snapshot};
+use super::{Runs, Snapshot, outdated, snapshot};
 use crate::command::Error;
 use crate::config::Config;
 use crate::node::{Node, Parked, WriteRefusal};
@@ -28,6 +28,9 @@ pub(super) struct Saves {
     saved_changes: u64,
     /// How many instants were fixed for saves.
     moments: u64,
+    /// How many of them came before the last full sync, if there was one.
+    outdated_moments: Option<u64>,
+    is_file_outdated: bool,
 }
 
 impl Default for Saves {
@@ -37,6 +40,8 @@ impl Default for Saves {
             saved_at: (clock::unix_time(), Instant::now()),
             saved_changes: 0,
             moments: 0,
+            outdated_moments: None,
+            is_file_outdated: false,
         }
     }
 }
@@ -80,15 +85,38 @@ pub(super) fn count_as_saved(node: &Node) {
     node.persistence.saves.lock().saved_changes = node.total(|stats| &stats.changes);
 }
 
+/// With every shard in hand, as a full sync replaces the data.
+pub fn note_full_sync(node: &Node) {
+    let mut saves = node.persistence.saves.lock();
+    saves.outdated_moments = Some(saves.moments);
+}
+
+/// After [`note_full_sync`]. It waits for the disk.
+pub fn mark_outdated_file(node: &Node) {
+    let file_holds = node.persistence.file_holds.lock();
+    update_mark(node, &path(&node.config()), *file_holds);
+}
+
+/// With `file_holds` locked.
+fn update_mark(node: &Node, path: &Path, file_holds: u64) {
+    let is_outdated = Some(file_holds) <= node.persistence.saves.lock().outdated_moments;
+    if !is_outdated {
+        outdated::unmark(path);
+    }
+    let is_marked = is_outdated && outdated::mark(path);
+    node.persistence.saves.lock().is_file_outdated = is_marked;
+}
+
 pub(super) fn follow_rules(node: &'static Node) {
     let (config, persistence) = (node.config(), &node.persistence);
     if config.save.is_empty() || node.status().is_loading || persistence.is_stopping.load(SeqCst) {
         return;
     }
-    let Saves { runs, saved_at, .. } = *persistence.saves.lock();
+    let Saves { runs, saved_at, is_file_outdated, .. } = *persistence.saves.lock();
     let (changes, age) = (unsaved_changes(node), saved_at.1.elapsed());
-    let is_due =
-        runs.failures > 0 || config.save.iter().any(|rule| changes >= rule.changes && age >= rule.after);
+    let is_due = runs.failures > 0
+        || is_file_outdated
+        || config.save.iter().any(|rule| changes >= rule.changes && age >= rule.after);
     if is_due && runs.may_begin(RETRY_AFTER) && reserve(node) {
         tracing::info!("{changes} changes in {} seconds; saving", age.as_secs());
         start(node, Requester::Nobody);
@@ -182,6 +210,7 @@ fn replace_file(
             if moment.number > *file_holds {
                 file.commit()?;
                 *file_holds = moment.number;
+                update_mark(node, &path, moment.number);
                 let mut saves = node.persistence.saves.lock();
                 (saves.saved_at, saves.saved_changes) =
                     ((clock::unix_time(), Instant::now()), moment.changes);

@@ -98,6 +98,7 @@ impl State {
         if node.status().is_replica && !is_linked {
             return Err(Error::coded("NOMASTERLINK Can't SYNC while not connected with my master"));
         }
+        self.is_branch_unseen = false;
         Ok(())
     }
 

@@ -63,6 +63,19 @@ fn link(node: &Node, master: &Master, report: &mut Report) {
     let unapplied = card.as_ref().map_or(0, |card| card.input_bytes.load(Relaxed) as u64);
     report.field("slave_read_repl_offset", node.log.end() + unapplied);
     report.field("slave_repl_offset", node.log.end());
+    if master.link == LinkState::Syncing {
+        let transfer = &node.replication.transfer;
+        let (total, read) = (transfer.total_bytes.load(Relaxed), transfer.read_bytes.load(Relaxed));
+        let percent = if total == 0 { 0.0 } else { 100.0 * read as f64 / total as f64 };
+        report.field("master_sync_total_bytes", total);
+        report.field("master_sync_read_bytes", read);
+        report.field("master_sync_left_bytes", total.saturating_sub(read));
+        report.field("master_sync_perc", format_args!("{percent:.2}"));
+        report.field(
+            "master_sync_last_io_seconds_ago",
+            (clock::unix_ms() - transfer.last_read.load(Relaxed)) / 1000,
+        );
+    }
     if card.is_none() {
         let down_for = master.down_since.map_or(-1, |since| since.elapsed().as_secs() as i64);
         report.field("master_link_down_since_seconds", down_for);

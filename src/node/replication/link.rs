@@ -9,8 +9,7 @@ use socket2::Socket;
 
 use super::LinkState;
 use crate::client::Request;
-use crate::command::{CallerFlags, ClientRef, Error};
-use crate::config::PropagationErrors;
+use crate::command::{CallerFlags, ClientRef};
 use crate::node::connection::Connection;
 use crate::node::{ReplyMode, Shard};
 use crate::replication::Offset;
@@ -23,7 +22,7 @@ pub struct MasterLink {
     /// The bytes of a transaction that has not ended. They count once it has.
     unfinished: Vec<u8>,
     /// How much of the stream has been run or sent to other shards.
-    taken: Offset,
+    pub(super) taken: Offset,
     /// How much of the input was counted already while the link was opened.
     counted_ahead: usize,
     _on_close: Sender<Infallible>,
@@ -64,6 +63,7 @@ impl Shard {
         }));
         session.describe();
 
+        node.replication.has_diverged.store(false, Relaxed);
         (master.link, master.down_since, master.socket) = (LinkState::Up(client), None, None);
         node.update_status(|status| status.is_stale = false);
         tracing::info!("the link to the master {}:{} is up", master.host, master.port);
@@ -78,6 +78,7 @@ impl Shard {
     #[inline]
     pub(in crate::node) fn relay(&mut self, db: &mut Db, connection: &mut Connection, request: &[u8]) {
         let session = &mut connection.session;
+        session.is_quitting |= self.node.replication.has_diverged.load(Relaxed);
         let Some(link) = session.link.as_mut().filter(|_| !session.is_quitting) else { return };
         self.stats.bytes_from_master.add(request.len().saturating_sub(link.counted_ahead) as u64);
         link.counted_ahead = link.counted_ahead.saturating_sub(request.len());
@@ -93,30 +94,14 @@ impl Shard {
         effects.relay(session.caller.db, request);
     }
 
-    /// Notes that a command which the master ran has failed here.
-    #[cold]
-    pub(in crate::node) fn report_divergence(&self, command: &str, error: &Error) {
-        self.stats.divergences.add(1);
-        let text = error.text(command);
-        tracing::warn!("the replayed command {command} failed: {}", String::from_utf8_lossy(&text));
-        let stops = match self.view.config.propagation_error_behavior {
-            PropagationErrors::Ignore => false,
-            PropagationErrors::Panic => true,
-            PropagationErrors::PanicOnReplicas => {
-                self.view.status.is_replica && self.view.config.replica_read_only
-            }
-        };
-        if stops {
-            tracing::error!("stopping, as propagation-error-behavior asks");
-            std::process::exit(1);
-        }
-    }
-
     /// Tells the master how much of its stream has been applied, and how much of that is on disk.
     pub(super) fn acknowledge(&mut self, client: ClientRef) {
         let (node, logged) = (self.node, self.node.log.end());
         let Some(connection) = self.connection_mut(client) else { return };
         let Some(link) = &connection.session.link else { return };
+        if node.replication.has_diverged.load(Relaxed) {
+            return;
+        }
         let applied = if connection.awaited.is_empty() { link.taken } else { logged };
         let synced = node.persistence.synced_offset().map(|synced| ["FACK".into(), synced.to_string()]);
         let mut bytes = Vec::new();

@@ -12,7 +12,7 @@ use super::link::Opened;
 use super::wire::{Transport, Wire};
 use crate::config::Config;
 use crate::node::Node;
-use crate::node::persistence::Staged;
+use crate::node::persistence::{self, Staged};
 use crate::replication::handshake::{END_MARK_BYTES, Framing, Handshake, Introduction, Resync, Step};
 use crate::replication::{History, Position};
 use crate::store::ShardId;
@@ -43,7 +43,7 @@ fn keep_linked(node: &'static Node, epoch: u64) {
         let mut state = node.replication.state.lock();
         let Some(master) = state.master_in(epoch) else { return };
         if matches!(std::mem::replace(&mut master.link, LinkState::Waiting), LinkState::Up(_)) {
-            master.down_since = Some(Instant::now());
+            master.down_since = master.stuck_since(node).or(Some(Instant::now()));
             node.update_status(|status| status.is_stale = true);
         }
         master.socket = None;
@@ -70,6 +70,10 @@ fn run_link(node: &'static Node, epoch: u64) -> Attempt {
         if !node.status().is_relaying {
             node.update_status(|status| status.is_relaying = true);
         }
+        // A node may learn that it is a replica only after it has loaded.
+        if std::mem::take(&mut state.is_branch_unseen) {
+            state.history.undo_empty_branch(node.log.end());
+        }
         Some((address, state.position(node), state.is_handing_over()))
     });
     let (address, position, hands_over) = opening.ok_or(OBSOLETE)?;
@@ -80,8 +84,9 @@ fn run_link(node: &'static Node, epoch: u64) -> Attempt {
         Some(connector) => Transport::Encrypted(Box::new(connector.wrap(socket)?)),
         None => Transport::Plain(socket),
     };
-    let (last_sign_of_life, bytes_read) = (Instant::now(), &node.replication.opening_bytes);
-    let mut wire = BufReader::new(Wire { transport, is_loading: false, last_sign_of_life, bytes_read });
+    let (last_sign_of_life, figures) = (Instant::now(), &node.replication);
+    let mut wire = BufReader::new(Wire { transport, is_loading: false, last_sign_of_life, figures });
+    node.replication.transfer.begin(0, 0);
 
     let introduction = Introduction {
         user: config.masteruser.as_deref(),
@@ -179,6 +184,7 @@ fn take_snapshot(
     let framing = Framing::parse(&read_line(wire)?)?;
     wire.get_mut().is_loading = true;
     let limit = if let Framing::Length(len) = framing { len } else { u64::MAX };
+    node.replication.transfer.begin(if limit == u64::MAX { 0 } else { limit }, wire.buffer().len() as u64);
     let mut source = wire.take(limit);
     let staged = Staged::read(node, &mut source);
     let mut staged =
@@ -201,12 +207,14 @@ fn take_snapshot(
         let mut state = node.replication.state.lock();
         state.master_in(epoch)?;
         staged.install(shard, db);
+        persistence::note_full_sync(node);
         node.log.restart(position.offset, Some(position.db));
         (state.history, state.is_recorded) = (History::new(position.id), true);
         state.drop_replicas(node);
         Some(())
     });
     installed.ok_or(OBSOLETE)?;
+    persistence::mark_outdated_file(node);
     tracing::info!("loaded the master's snapshot of {keys} keys");
     Ok(rest)
 }

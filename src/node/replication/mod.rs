@@ -5,6 +5,7 @@
 
 mod acks;
 pub(super) mod commands;
+mod divergence;
 mod failover;
 mod feed;
 mod full_sync;
@@ -16,10 +17,11 @@ mod role;
 mod wire;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub(super) use acks::{LastWrite, wait_for_replicas};
+pub(super) use divergence::{is_about_slots, is_not_understood};
 pub(super) use feed::{Announced, Feed};
 pub(super) use link::MasterLink;
 use parking_lot::Mutex;
@@ -37,6 +39,9 @@ pub struct Replication {
     state: Mutex<State>,
     /// What was read from masters while links were opened: handshakes and snapshots.
     pub opening_bytes: AtomicU64,
+    transfer: wire::Transfer,
+    /// A write of the present link's was not applied, so nothing more of it counts.
+    has_diverged: AtomicBool,
 }
 
 struct State {
@@ -50,6 +55,8 @@ struct State {
     waiters: Vec<acks::AckWaiter>,
     handover: Option<failover::Handover>,
     restart: restart::Restart,
+    /// The history was branched at start, and no replica has asked for it since.
+    is_branch_unseen: bool,
     is_snapshot_scheduled: bool,
     /// When the log last had a use.
     log_wanted: Instant,
@@ -65,8 +72,17 @@ struct Master {
     link: LinkState,
     /// `None` while the link is up, and before it ever was.
     down_since: Option<Instant>,
+    /// Where the stream last had a command that could not be run, and since when.
+    stuck: Option<(Offset, Instant)>,
     /// Shutting this down interrupts the thread that opens the link.
     socket: Option<std::net::TcpStream>,
+}
+
+impl Master {
+    /// A link that comes up only to stop at the same command again makes the data no fresher.
+    fn stuck_since(&self, node: &Node) -> Option<Instant> {
+        self.stuck.filter(|(offset, _)| *offset == node.log.end()).map(|(_, since)| since)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,6 +111,7 @@ impl Default for Replication {
             waiters: Vec::new(),
             handover: None,
             restart: restart::Restart::Unproven(Instant::now()),
+            is_branch_unseen: false,
             is_snapshot_scheduled: false,
             log_wanted: Instant::now(),
             last_ping: Instant::now(),
@@ -102,7 +119,12 @@ impl Default for Replication {
             partial_syncs: 0,
             refused_partial_syncs: 0,
         };
-        Replication { state: Mutex::new(state), opening_bytes: AtomicU64::new(0) }
+        Replication {
+            state: Mutex::new(state),
+            opening_bytes: AtomicU64::new(0),
+            transfer: Default::default(),
+            has_diverged: AtomicBool::new(false),
+        }
     }
 }
 
@@ -122,8 +144,13 @@ impl Replication {
 impl Node {
     pub fn replication_summary(&self) -> Summary {
         let state = self.replication.state.lock();
-        let link_is_up = state.master.as_ref().is_some_and(|master| matches!(master.link, LinkState::Up(_)));
-        Summary { offset: self.log.end(), link_is_up }
+        let is_up =
+            |master: &Master| matches!(master.link, LinkState::Up(_)) && master.stuck_since(self).is_none();
+        // Read first: a write that is missed is noted before the offset passes it.
+        let offset = self.log.end();
+        let link_is_up =
+            state.master.as_ref().is_some_and(is_up) && !self.replication.has_diverged.load(Relaxed);
+        Summary { offset, link_is_up }
     }
 
     /// Where the data stands in its history, if that is recorded. Exact only with every shard in hand.
@@ -185,6 +212,7 @@ pub(super) fn start(node: &'static Node, loaded: Option<&Header>) {
             // Replicas may have had more of the old history than the snapshot holds.
             if state.master.is_none() && node.config().replicaof.is_none() {
                 state.history.branch(super::random_id(), position.offset);
+                state.is_branch_unseen = true;
             }
         });
     }

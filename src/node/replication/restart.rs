@@ -3,11 +3,11 @@
 //! The master cannot know what it had before. The first replica to come back tells it, by asking to continue
 //! from a point that the master lacks. The master then fails `PING`, so that sentinels of any make replace it.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::State;
 use super::feed::Claim;
+use crate::cluster::Restored;
 use crate::command::{Error, Result};
 use crate::node::Node;
 use crate::node::pubsub::Kind;
@@ -30,9 +30,7 @@ impl State {
     /// An append-only file is as recent as any replica, though it may not tell the history it was part of.
     pub(super) fn note_loaded(&mut self, node: &Node) {
         let config = node.config();
-        let has_keys =
-            node.shards.iter().flat_map(|shard| &*shard.sizes).any(|size| size.keys.load(Relaxed) > 0);
-        if config.cluster_enabled || (config.appendonly && has_keys) {
+        if config.cluster_enabled || config.appendonly && node.persistence.restored() != Restored::Nothing {
             self.settle_restart(node);
         } else if let Restart::Unproven(since) = &mut self.restart {
             *since = Instant::now();
@@ -41,10 +39,12 @@ impl State {
 
     /// Refuses to feed a replica if that could destroy the only copy of some data.
     pub(super) fn check_restart(&mut self, node: &Node, claim: Option<&Claim>) -> Result {
+        // Offsets run on through promotions, so a lesser one under another name is of a master that was replaced.
+        let restored = self.history.former.as_ref().map_or(0, |(_, until)| *until);
         let is_ahead = |claim: &Claim| {
-            claim
-                .offset
-                .is_some_and(|offset| offset > 0 && !self.history.includes(&claim.id, offset, node.log.end()))
+            claim.offset.is_some_and(|offset| {
+                offset > restored && !self.history.includes(&claim.id, offset, node.log.end())
+            })
         };
         let uptime = match self.restart {
             Restart::LostData => return Err(data_lost()),

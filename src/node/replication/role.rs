@@ -40,7 +40,14 @@ impl State {
         }
         self.settle_restart(node);
         self.waiters.drain(..).for_each(|waiter| waiter.parked.finish(|_| Err(role_changed())));
-        self.master = Some(Master { host, port, link: LinkState::Waiting, down_since: None, socket: None });
+        self.master = Some(Master {
+            host,
+            port,
+            link: LinkState::Waiting,
+            down_since: None,
+            stuck: None,
+            socket: None,
+        });
         master::connect_in_background(node, self.epoch);
         true
     }
@@ -58,6 +65,8 @@ impl State {
             let mut state = node.replication.state.lock();
             if state.epoch == epoch {
                 state.history.branch(crate::node::random_id(), node.log.end());
+                // A Redis that was the master goes on in database 0, whatever its stream last selected.
+                node.log.forget_selected();
                 state.drop_replicas(node);
                 node.update_status(|status| {
                     (status.is_replica, status.is_relaying, status.is_stale) = (false, false, false)

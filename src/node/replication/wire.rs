@@ -2,12 +2,13 @@
 
 use std::io::{self, Read};
 use std::net::TcpStream;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use rustls::{ClientConnection, StreamOwned};
 
 use crate::client::{Request, Stream};
+use crate::runtime::clock;
 use crate::tls;
 
 /// While loading, a replica shows this often that it is alive.
@@ -17,7 +18,24 @@ pub(super) struct Wire {
     pub transport: Transport,
     pub is_loading: bool,
     pub last_sign_of_life: Instant,
-    pub bytes_read: &'static AtomicU64,
+    pub figures: &'static super::Replication,
+}
+
+/// How far the master's snapshot has come.
+#[derive(Default)]
+pub(super) struct Transfer {
+    /// Zero if the master has not said.
+    pub total_bytes: AtomicU64,
+    pub read_bytes: AtomicU64,
+    /// In Unix milliseconds.
+    pub last_read: AtomicI64,
+}
+
+impl Transfer {
+    pub fn begin(&self, total_bytes: u64, read_bytes: u64) {
+        self.total_bytes.store(total_bytes, Relaxed);
+        self.read_bytes.store(read_bytes, Relaxed);
+    }
 }
 
 pub(super) enum Transport {
@@ -72,7 +90,9 @@ impl Read for Wire {
             }
             _ => error,
         })?;
-        self.bytes_read.fetch_add(len as u64, Relaxed);
+        self.figures.opening_bytes.fetch_add(len as u64, Relaxed);
+        self.figures.transfer.read_bytes.fetch_add(if self.is_loading { len as u64 } else { 0 }, Relaxed);
+        self.figures.transfer.last_read.store(clock::unix_ms(), Relaxed);
         Ok(len)
     }
 }

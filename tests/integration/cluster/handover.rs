@@ -108,3 +108,20 @@ fn a_whole_cluster_stops_without_waiting_and_starts_again_with_its_data() {
     cluster.wait_until_settled();
     record.assert_intact(cluster.addresses());
 }
+
+#[test]
+fn a_replaced_master_takes_over_again_only_with_its_successors_data() {
+    let cluster = Cluster::of([FOUR, ONE, ONE]).with_replicas([ONE]);
+    cluster[3].connect().pipeline(["CONFIG SET masterauth wrong", "CLIENT KILL TYPE master"]);
+    cluster[0].run(request!["SET", "b", "x".repeat(100_000)]);
+    cluster[0].run("CONFIG SET masterauth wrong");
+    cluster[3].run("CLUSTER FAILOVER FORCE");
+    cluster[3].connect().eventually("SET b acknowledged", "OK");
+    cluster[3].run(request!["CONFIG", "SET", "masterauth", ""]);
+    wait_until("the old master has stepped down", || !is_master(&cluster[0]));
+
+    cluster[0].connect().eventually("CLUSTER FAILOVER", "OK");
+    wait_until("it gives up", || cluster[0].log().contains("manual failover has timed out"));
+    assert!(claims_to_be_master(&cluster[3]));
+    cluster[3].connect().eventually("GET b", "'acknowledged'");
+}

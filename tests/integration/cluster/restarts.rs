@@ -82,3 +82,33 @@ fn a_replica_that_never_synced_does_not_stand() {
     cluster[3].run("CLUSTER FAILOVER FORCE");
     cluster[3].connect().eventually("SET b 1", "OK");
 }
+
+#[test]
+fn a_master_that_restarts_from_another_shards_snapshot_gives_way() {
+    let mut cluster = Cluster::of([ONE, ONE, ONE]).with_replicas([FOUR]);
+    cluster[0].run(request!["SET", KEY_ON[0], "x".repeat(100_000)]);
+    replicate_all(&cluster[0], 1);
+    cluster[3].run("SAVE");
+    cluster[1].run(request!["SET", KEY_ON[1], "kept"]);
+    cluster.replicate([(3, 1)]);
+    cluster.wait_until_settled();
+    cluster[3].run("CLUSTER FAILOVER");
+    wait_until("they have swapped", || is_master(&cluster[3]) && is_linked_replica(&cluster[1]));
+    cluster[3].restart();
+    wait_until("they have swapped back", || is_master(&cluster[1]) && is_linked_replica(&cluster[3]));
+    cluster[1].connect().eventually(request!["GET", KEY_ON[1]], "'kept'");
+}
+
+#[test]
+fn a_master_with_its_log_does_not_give_way_to_a_replica_that_was_stopped() {
+    let logging = |kind| Spec::from(kind).with("appendonly yes");
+    let mut cluster = Cluster::of([logging(FOUR), ONE.into(), ONE.into()]).with_replicas([logging(ONE)]);
+    write_some(&cluster);
+    cluster[3].terminate().success();
+    cluster[0].connect().pipeline(["SET b newer", "WAITAOF 1 0 0"]);
+    cluster[0].kill();
+    cluster[3].restart();
+    cluster[0].restart();
+    wait_until("the replica is linked again", || is_linked_replica(&cluster[3]));
+    cluster[0].connect().eventually("GET b", "'newer'");
+}

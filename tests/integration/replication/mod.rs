@@ -157,4 +157,33 @@ fn a_command_that_ringshard_lacks_stops_the_stream_instead_of_being_dropped() {
     master.connect().pipeline(["HSET h f 1", "HEXPIRE h 1000 FIELDS 1 f", "SET later 1"]);
     wait_until("the replica names the command", || replica.log().contains("unknown command 'HPEXPIREAT'"));
     replica.connect().check("EXISTS h later", "1");
+    wait_until("the link counts as down since then", || {
+        let info = replica.run("INFO replication");
+        info.info_field("master_link_down_since_seconds")
+            .is_some_and(|seconds| seconds.parse::<i64>().unwrap() > 1)
+    });
+}
+
+#[test]
+fn an_option_that_ringshard_lacks_is_made_up_for_by_a_full_sync() {
+    for shards in [1, 4] {
+        let master = Server::valkey().start();
+        let replica = replica_of(&master, node(shards));
+        let mut client = master.connect();
+        for key in ["a", "b"] {
+            client.pipeline([format!("SET {key} old"), format!("SET {key} new IFEQ old")]);
+            client.check("WAIT 1 0", "1");
+            replica.connect().check(request!["GET", key], "'new'");
+        }
+        assert_syncs(&master, 3, 0);
+    }
+}
+
+#[test]
+fn writes_to_a_database_that_the_replica_lacks_land_in_no_other() {
+    let master = Server::valkey().with("databases 32").start();
+    let replica = replica_of(&master, node(4));
+    master.connect().pipeline(["SET kept 1", "SELECT 20", "FLUSHDB", "SET other 1"]);
+    wait_until("the snapshot is refused", || replica.log().contains("the old data stays"));
+    replica.connect().check("KEYS *", "['kept']");
 }

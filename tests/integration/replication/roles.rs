@@ -180,3 +180,16 @@ fn a_pop_that_blocks_just_as_its_node_becomes_a_replica_takes_nothing() {
     master.connect().pipeline([request!["RPUSH", queue, 1, 2], request!["WAIT", 1, 0]]);
     replica.connect().check(request!["LLEN", queue], "2");
 }
+
+#[test]
+fn a_peer_that_was_the_master_goes_on_in_the_right_database() {
+    for (peer, shards) in [(Server::redis(), 1), (Server::valkey(), 4)] {
+        let old = peer.start();
+        let new = replica_of(&old, node(shards));
+        old.connect().pipeline(["SELECT 5", "SET key old", "FAILOVER"]);
+        wait_until("the roles are swapped", || new.info("role") == "master" && old.info("role") == "slave");
+        new.connect().pipeline(["SELECT 5", "SET key new"]);
+        wait_until_caught_up(&new, &old);
+        assert_same_data(&new, &old);
+    }
+}

@@ -117,7 +117,14 @@ fn a_replica_keeps_its_data_until_a_snapshot_has_arrived_whole() {
         socket.write_all(bytes).unwrap();
         socket
     };
-    drop(offer(&snapshot[..snapshot.len() - 1]));
+    let unfinished = offer(&snapshot[..snapshot.len() - 1]);
+    wait_until("it shows how far it is", || {
+        let info = replica.run("INFO replication");
+        let figures =
+            ["master_sync_read_bytes", "master_sync_left_bytes"].map(|field| info.info_field(field));
+        figures == [Some(&(snapshot.len() - 1).to_string()[..]), Some("1")]
+    });
+    drop(unfinished);
     drop(offer(&damaged));
     let _link = offer(&snapshot);
     replica.connect().eventually("DBSIZE", "500");
@@ -147,4 +154,40 @@ fn a_replica_authenticates_with_masterauth() {
     wait_until("the refusal is logged", || replica.log().contains("WRONGPASS"));
     replica.run("CONFIG SET masterauth secret");
     replica.connect().eventually("GET k", "'1'");
+}
+
+#[test]
+fn a_node_that_is_told_its_master_only_after_loading_continues() {
+    let master = node(1).start();
+    let mut replica = node(4).with("save 3600 1").start();
+    follow(&replica, master.port);
+    wait_until_caught_up(&master, &replica);
+    replica.terminate().success();
+    master.run("INCR n");
+    replica.restart();
+    follow(&replica, master.port);
+    wait_until_caught_up(&master, &replica);
+    assert_syncs(&master, 1, 1);
+}
+
+#[test]
+fn files_from_before_a_full_sync_are_soon_replaced() {
+    let master = node(1).start();
+    master.run("SET new 1");
+    for (persistence, marker) in [
+        ("save 3600 1", "dump.rdb.outdated"),
+        ("appendonly yes", "appendonlydir/appendonly.aof.manifest.outdated"),
+    ] {
+        let mut replica = node(4).with(persistence).start();
+        replica.connect().pipeline(["SET old 1", "SAVE"]);
+        follow(&replica, master.port);
+        wait_until("they are replaced", || {
+            let log = replica.log();
+            let is_written = log.matches("DB saved").count() > 1 || log.contains("rewrite finished");
+            is_written && !replica.path(marker).exists()
+        });
+        replica.restart();
+        replica.connect().check("KEYS *", "['new']");
+        assert!(!replica.log().contains("before this node's last full sync"));
+    }
 }

@@ -229,3 +229,27 @@ fn monitors_never_see_a_password() {
         assert!(seen.contains("redacted") && !seen.contains("secret"), "{seen}");
     });
 }
+
+#[test]
+fn a_script_may_ask_about_a_command_with_too_few_arguments() {
+    on_1_and_4_shards(|server| {
+        let mut client = server.connect();
+        client.pipeline(["ACL SETUSER narrow on >secret ~a* +@all", "AUTH narrow secret"]);
+        for command in ["set", "sort", "georadius", "migrate", "bitfield", "publish"] {
+            client.fails(
+                request!["EVAL", "return redis.acl_check_cmd(ARGV[1])", 0, command],
+                "Invalid command",
+            );
+        }
+    });
+}
+
+#[test]
+fn a_deleted_user_of_an_included_file_stays_shut_out_after_a_rewrite() {
+    let spec = Server::ringshard(1).file("users.conf", "user eve on >secret ~* +@all\n");
+    let mut server = spec.config("include users.conf\n").start();
+    server.run("AUTH eve secret");
+    server.connect().pipeline(["ACL DELUSER eve", "CONFIG REWRITE"]);
+    server.restart();
+    server.connect().fails("AUTH eve secret", "WRONGPASS");
+}

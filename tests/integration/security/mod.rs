@@ -106,3 +106,17 @@ fn a_unix_socket_is_served_reclaimed_and_removed() {
     server.finish().failure("cannot listen on unixsocket");
     assert_eq!(fs::read(server.path("node.sock")).unwrap(), b"precious");
 }
+
+#[test]
+fn a_spell_without_a_password_authenticates_nobody() {
+    on_valkey_and_ringshard(|server| {
+        let mut admin = server.connect();
+        admin.run("CONFIG SET requirepass first");
+        let mut stranger = server.connect();
+        stranger.fails("GET key", "NOAUTH");
+        admin.run(request!["CONFIG", "SET", "requirepass", ""]);
+        stranger.check(request!["SET", "key", "v".repeat(2 << 20)], "OK");
+        admin.run("CONFIG SET requirepass second");
+        stranger.fails("GET key", "NOAUTH");
+    });
+}

@@ -96,3 +96,18 @@ fn a_deliberate_flush_still_replicates() {
     deployment.write_everywhere(0, "later");
     deployment.servers[1].connect().check("GET precious", "nil");
 }
+
+#[test]
+fn a_replaced_master_that_returns_is_not_taken_for_a_replica_with_newer_data() {
+    let mut deployment =
+        Deployment::unwatched([1, 4].map(|shards| Server::ringshard(shards).with("save 3600 1")));
+    deployment.write_everywhere(0, "early");
+    let [old, new] = &mut deployment.servers[..] else { unreachable!() };
+    new.connect().pipeline([request!["REPLICAOF", "NO", "ONE"], request!["SET", "late", "x".repeat(1000)]]);
+    new.terminate().success();
+    new.restart();
+    let mut watcher = new.connect();
+    watcher.run("SUBSCRIBE __sentinel__:hello");
+    old.run(request!["REPLICAOF", "127.0.0.1", new.port]);
+    old.connect().eventually("STRLEN late", "1000");
+}

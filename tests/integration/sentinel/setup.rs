@@ -203,3 +203,13 @@ fn a_frozen_sentinel_enters_tilt_and_leaves_it() {
     sentinel.run("SENTINEL DEBUG tilt-trigger 80000 tilt-period 1");
     events.next("-tilt");
 }
+
+#[test]
+fn valkeys_name_for_the_reboot_period_is_read() {
+    let file = format!(
+        "{}sentinel primary-reboot-down-after-period m 500\n",
+        monitor_lines(Ports::reserve(1).first(), 1)
+    );
+    let sentinel = Spec::from(RINGSHARD).sentinel(&file).start();
+    assert_eq!(master_field(&sentinel, "name"), "m");
+}

@@ -216,7 +216,7 @@ impl Simulation {
         let now = self.now(pid);
         let host = &mut self.hosts[pid];
         let offset = match host.keeps {
-            Restored::Nothing => 0,
+            Restored::Nothing | Restored::NearlyEverything => 0,
             Restored::Snapshot => rng.u64(..=host.data.offset),
             Restored::Everything => host.data.offset,
         };

@@ -74,7 +74,9 @@ fn random_faults(seed: u64, bug: Option<Bug>) -> Verdict {
     let mut history = Vec::new();
     for _ in 0..rng.usize(3..12) {
         for host in &mut simulation.hosts {
-            host.keeps = [Restored::Nothing, Restored::Snapshot, Restored::Everything][rng.usize(..3)];
+            host.keeps =
+                [Restored::Nothing, Restored::Snapshot, Restored::NearlyEverything, Restored::Everything]
+                    [rng.usize(..4)];
         }
         let fault =
             if rng.u8(..4) == 0 { simulation.meddle() } else { simulation.world.random_fault(TIMEOUT) };
