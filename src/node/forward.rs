@@ -236,12 +236,14 @@ impl Shard {
         self.with_home(db, part.ticket, |shard, db| {
             let Part { orders, callers, args: packed, replies, reply_ends, waiters, .. } = &mut *part;
             let (mut rest, mut args) = (packed.as_bytes(), SmallVec::<[&[u8]; 16]>::new());
+            let key_at = |index: usize| {
+                let order: &Order = orders.get(index)?;
+                Some((callers[order.caller as usize].db, order.spot()?))
+            };
+            db.prefetch_lead(0, orders.len(), key_at);
+            shard.stopwatch.read();
             for (index, order) in orders.iter().enumerate() {
-                if index % Db::PREFETCH_KEYS == 0 {
-                    let next = orders[index..].iter().take(Db::PREFETCH_KEYS);
-                    db.prefetch(next.filter_map(|it| Some((callers[it.caller as usize].db, it.spot()?))));
-                    shard.stopwatch.read();
-                }
+                db.prefetch_step(Db::PREFETCH_LEAD + index, key_at);
                 args.clear();
                 (0..order.arg_count)
                     .filter_map(|_| PackedArgs::take(&mut rest))

@@ -13,10 +13,12 @@ use super::{ReplyMode, Request, Shard};
 use crate::command::{Args, CallerFlags, ClientRef, Error, Flags, Handler, Reach, Registered};
 use crate::resp::{Parsed, Parser, ProtocolError, RequestLimits};
 use crate::runtime::{Buffer, SocketId, clock};
-use crate::store::{Db, Spot};
+use crate::store::{Db, DbIndex, Spot};
 
-/// So many requests are parsed, and their keys prefetched, before the first of them runs.
-const BATCH_REQUESTS: usize = Db::PREFETCH_KEYS;
+/// So many requests are parsed, which starts the prefetching of their keys, before the first of them runs.
+const BATCH_REQUESTS: usize = 32;
+/// So many keys are prefetched in full before the first is looked up.
+const PREFETCHED_ARRIVALS: usize = Db::PREFETCH_LEAD / 2;
 const BATCH_ARGS: usize = 128;
 /// After this much of one connection's input the others have their turn.
 const BYTES_PER_TURN: usize = 64 * 1024;
@@ -30,6 +32,11 @@ struct Parse {
     spot: Option<Spot>,
     args_end: usize,
     input_end: usize,
+}
+
+#[inline(always)]
+fn keys_of(batch: &[Parse], selected: DbIndex) -> impl Fn(usize) -> Option<(DbIndex, Spot)> {
+    move |index| Some((selected, batch.get(index)?.spot?))
 }
 
 /// Whether a request has been dealt with, or is to be parsed again when the connection is woken.
@@ -69,7 +76,7 @@ impl Shard {
 
     pub(super) fn serve_connections(&mut self, db: &mut Db) {
         for served in 0.. {
-            if served % Db::PREFETCH_KEYS == 0 && self.arrivals.len() > 1 {
+            if served % PREFETCHED_ARRIVALS == 0 && self.arrivals.len() > 1 {
                 self.prefetch_arrivals(db);
             }
             let Some((id, buffer)) = self.arrivals.pop_front() else { break };
@@ -87,18 +94,19 @@ impl Shard {
     fn prefetch_arrivals(&self, db: &Db) {
         const LONE_REQUEST_BYTES: usize = 512;
         let limits = RequestLimits { max_bulk_bytes: LONE_REQUEST_BYTES, authenticated: true };
-        let next = self.arrivals.iter().take(Db::PREFETCH_KEYS);
-        db.prefetch(
-            next.filter(|(_, bytes)| bytes.len() <= LONE_REQUEST_BYTES && bytes.starts_with(b"*"))
-                .filter_map(|(id, bytes)| {
-                    let mut args = SmallVec::<[&[u8]; 16]>::new();
-                    Parser::default().parse(bytes, limits, &mut args).ok()?;
-                    Some((
-                        self.seats[*id as usize].connection.as_ref()?.session.caller.db,
-                        Spot::of(args.get(1)?),
-                    ))
-                }),
-        );
+        let next = self.arrivals.iter().take(PREFETCHED_ARRIVALS);
+        let lone = next.filter(|(_, bytes)| bytes.len() <= LONE_REQUEST_BYTES && bytes.starts_with(b"*"));
+        let keys: SmallVec<[_; PREFETCHED_ARRIVALS]> = lone
+            .filter_map(|(id, bytes)| {
+                let mut args = SmallVec::<[&[u8]; 16]>::new();
+                Parser::default().parse(bytes, limits, &mut args).ok()?;
+                Some((
+                    self.seats[*id as usize].connection.as_ref()?.session.caller.db,
+                    Spot::of(args.get(1)?),
+                ))
+            })
+            .collect();
+        db.prefetch_lead(0, keys.len(), |index| keys.get(index).copied());
     }
 
     /// Runs the requests of a connection that was waiting for the keyspaces now in hand.
@@ -209,7 +217,7 @@ impl Shard {
             };
             args.clear();
             batch.clear();
-            let mut parsed = used;
+            let (mut parsed, selected) = (used, session.caller.db);
             let obstacle = loop {
                 let first_arg = args.len();
                 match connection.parser.parse(&input[parsed..], limits, &mut args) {
@@ -218,17 +226,12 @@ impl Shard {
                 }
                 let (command, spot) = self.look_up(Args(&args[first_arg..]));
                 batch.push(Parse { command, spot, args_end: args.len(), input_end: parsed });
+                db.prefetch_step(batch.len() - 1, keys_of(&batch, selected));
                 if batch.len() == BATCH_REQUESTS || args.len() > BATCH_ARGS - 16 || parsed >= budget {
                     break None;
                 }
             };
-            // Behind a forwarded request all are forwarded.
-            if batch.len() > 1 && connection.awaited.is_empty() {
-                let spots = batch.iter().filter_map(|parse| parse.spot);
-                let local =
-                    spots.take_while(|spot| self.in_hand.contains(self.view.placement.owner(spot.slot)));
-                db.prefetch(local.map(|spot| (session.caller.db, spot)));
-            }
+            db.prefetch_lead(batch.len(), batch.len(), keys_of(&batch, selected));
             if used > 0 {
                 db.now = clock::unix_ms();
             }
@@ -236,7 +239,8 @@ impl Shard {
             self.stopwatch.read();
             let (args, batch) = (&args[..], &batch[..]);
             let (mut first_arg, mut is_ordinary) = (0, self.is_ordinary(connection));
-            for &Parse { command, spot, args_end, input_end } in batch {
+            for (index, &Parse { command, spot, args_end, input_end }) in batch.iter().enumerate() {
+                db.prefetch_step(batch.len().max(Db::PREFETCH_LEAD) + index, keys_of(batch, selected));
                 let args = Args(&args[std::mem::replace(&mut first_arg, args_end)..args_end]);
                 let request = command.filter(|_| is_ordinary).map(|command| Request { command, args, spot });
                 if !request.is_some_and(|request| self.take_express(db, connection, request)) {

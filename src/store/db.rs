@@ -140,7 +140,7 @@ impl Db {
         self.on_expiry == OnExpiry::Ignore || !entry.is_expired(self.now)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn string(&mut self, key: &[u8]) -> Result<Option<Text<'_>>, WrongType> {
         let Some(entry) = self.get(key) else { return Ok(None) };
         entry.text().map(Some).ok_or(WrongType)

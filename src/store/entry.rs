@@ -252,9 +252,10 @@ impl Entry {
     }
 
     /// Starts fetching the entry's first bytes into the cache.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self) {
-        super::prefetch::fetch_entry(self.address());
+        super::prefetch::fetch(self.at(0));
+        super::prefetch::fetch(self.at(0).wrapping_add(super::prefetch::USUAL_ENTRY_END));
     }
 
     #[inline(always)]

@@ -175,10 +175,11 @@ impl<T: Keyed> Map<T> {
         self.table_mut(hash).find_mut(hash.bits(), |item| is_same(item.key(), key))
     }
 
-    /// Starts fetching the control bytes and the bucket at which a search for this hash begins.
+    /// The addresses of the control byte and the bucket at which a search for this hash begins.
     #[inline(always)]
-    pub fn warm(&self, hash: KeyHash) {
-        super::prefetch::fetch_home(self.table(hash), hash.bits());
+    pub(super) fn home(&self, hash: KeyHash) -> (*const u8, *const T) {
+        let table = self.table(hash);
+        super::prefetch::addresses_of(table, hash.bits() as usize & (table.num_buckets() - 1))
     }
 
     /// The item that most likely has this hash, found without reading it.

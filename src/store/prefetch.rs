@@ -1,37 +1,78 @@
-//! Brings a batch of keys into the cache, so that their misses overlap instead of following each other.
+//! Brings keys into the cache ahead of their lookups, so that their misses overlap with each other and with work.
 //!
 //! A lookup is three dependent reads: the slot's map, its control bytes and bucket, and the entry. The last two miss
-//! the TLB too, and a prefetch that does so holds up what comes after it. So they are issued in tight runs, in which
-//! the processor walks several page tables at once.
+//! the TLB too, and a prefetch that does so holds up what follows it until the page tables are walked. So a few are
+//! issued together, for their walks to overlap; with more, the processor runs out of places for lines on their way.
 
 use hashbrown::HashTable;
 
 use super::{Db, DbIndex, Entry, Map, Spot};
 
-impl Db {
-    /// The most keys that one [`Db::prefetch`] takes.
-    pub const PREFETCH_KEYS: usize = 32;
+const GROUP: usize = 4;
+/// A key's bucket and its entry are asked for so many steps after its map.
+const BUCKET_LAG: usize = GROUP;
+const ENTRY_LAG: usize = 2 * GROUP;
+/// The last byte of an entry with a short key and value, which may be in a second cache line.
+pub(super) const USUAL_ENTRY_END: usize = 55;
 
-    /// Passes over keys whose shards are not in hand.
+impl Db {
+    /// A key is best looked up so many steps after its own.
+    pub const PREFETCH_LEAD: usize = 4 * GROUP;
+
+    /// One step along a row of keys: it starts on the key at `position`, and goes on with earlier ones. Passes over
+    /// keys whose shards are not in hand.
     #[inline(always)]
-    pub fn prefetch(&self, keys: impl Iterator<Item = (DbIndex, Spot)>) {
-        let (mut lookups, mut count) = ([None; Self::PREFETCH_KEYS], 0);
-        for (db, spot) in keys.take(Self::PREFETCH_KEYS) {
-            if let Some(table) = self.table_in_hand(db, spot) {
+    pub fn prefetch_step(&self, position: usize, key_at: impl Fn(usize) -> Option<(DbIndex, Spot)>) {
+        if position % GROUP == GROUP - 1 {
+            self.prefetch_group(position + 1 - GROUP, key_at);
+        }
+    }
+
+    /// The steps from `position` on that must come before the first lookup in a row of `len` keys.
+    #[inline(always)]
+    pub fn prefetch_lead(
+        &self,
+        position: usize,
+        len: usize,
+        key_at: impl Fn(usize) -> Option<(DbIndex, Spot)>,
+    ) {
+        let end = if len > 1 { Self::PREFETCH_LEAD.min(len + ENTRY_LAG + GROUP - 1) } else { 0 };
+        (position..end).for_each(|position| self.prefetch_step(position, &key_at));
+    }
+
+    #[inline(never)]
+    fn prefetch_group(&self, first: usize, key_at: impl Fn(usize) -> Option<(DbIndex, Spot)>) {
+        let lookup = |index: usize, lag: usize| {
+            let (db, spot) = key_at((first + index).wrapping_sub(lag))?;
+            Some((self.table_in_hand(db, spot)?, spot.hash))
+        };
+        // Fetching from the null page would cost a walk too.
+        let nothing = std::ptr::from_ref(self).cast::<u8>();
+        let (mut homes, mut entries) = ([(nothing, nothing.cast()); GROUP], [nothing; GROUP]);
+        for index in 0..GROUP {
+            if let Some((table, _)) = lookup(index, 0) {
                 fetch(table);
-                lookups[count] = Some((table, spot.hash));
-                count += 1;
             }
         }
-        let (lookups, mut entries) = (&lookups[..count], [std::ptr::null(); Self::PREFETCH_KEYS]);
-        for &(table, hash) in lookups.iter().flatten() {
-            table.warm(hash);
+        for index in 0..GROUP {
+            if let Some((table, hash)) = lookup(index, ENTRY_LAG)
+                && let Some(entry) = table.candidate(hash)
+            {
+                entries[index] = entry.address();
+            }
+            if let Some((table, hash)) = lookup(index, BUCKET_LAG) {
+                homes[index] = table.home(hash);
+            }
         }
-        for (entry, &(table, hash)) in entries.iter_mut().zip(lookups.iter().flatten()) {
-            // Fetching from the null page would cost a walk too.
-            *entry = table.candidate(hash).map_or(std::ptr::from_ref(table).cast(), Entry::address);
+        entries.into_iter().for_each(fetch);
+        homes.into_iter().for_each(|(control, _)| fetch(control));
+        entries.into_iter().for_each(|entry| fetch(entry.wrapping_add(USUAL_ENTRY_END)));
+        for (control, bucket) in homes {
+            // A search reads 16 control bytes, and an item is often a few buckets from home.
+            fetch(bucket);
+            fetch(control.wrapping_add(15));
+            fetch(bucket.wrapping_sub(3));
         }
-        entries[..count].iter().copied().for_each(fetch_entry);
     }
 
     #[inline(always)]
@@ -40,28 +81,12 @@ impl Db {
     }
 }
 
-/// The one or two cache lines of a usual entry.
-#[inline(always)]
-pub(super) fn fetch_entry(address: *const u8) {
-    fetch(address);
-    fetch(address.wrapping_add(55));
-}
-
-#[inline(always)]
-pub(super) fn fetch_home<T>(table: &HashTable<T>, hash: u64) {
-    let index = hash as usize & (table.num_buckets() - 1);
-    let (control, bucket) = addresses_of(table, index);
-    // A search reads 16 control bytes, and an item is often a few buckets from home.
-    [control, control.wrapping_add(15)].into_iter().for_each(fetch);
-    [bucket, bucket.wrapping_sub(3)].into_iter().for_each(fetch);
-}
-
 /// Where a bucket's control byte and its item are.
 ///
 /// hashbrown does not tell, so this goes by its layout: the first word points between the items, which run
 /// downwards, and the control bytes. Should that change, lookups only get slower, and the test below fails.
 #[inline(always)]
-fn addresses_of<T>(table: &HashTable<T>, index: usize) -> (*const u8, *const T) {
+pub(super) fn addresses_of<T>(table: &HashTable<T>, index: usize) -> (*const u8, *const T) {
     const { assert!(size_of::<HashTable<T>>() == 4 * size_of::<usize>()) };
     // SAFETY: the table is four initialised words. What is read is only ever given to `fetch`.
     let control = unsafe { std::ptr::from_ref(table).cast::<*const u8>().read() };
