@@ -120,7 +120,8 @@ const SAME_OBJECT: Error =
     Error::Plain(std::borrow::Cow::Borrowed("source and destination objects are the same"));
 
 fn count_keys(call: &mut Call, counts: impl Fn(&mut Db, &[u8]) -> bool) -> Result {
-    let count = call.args.rest(1).iter().filter(|key| counts(call.db, key)).count();
+    let mut count = 0;
+    call.db.visit_keys(call.args.rest(1).as_chunks().0, |db, [key]| count += usize::from(counts(db, key)));
     call.reply.integer(count);
     Ok(())
 }

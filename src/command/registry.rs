@@ -17,7 +17,9 @@ pub struct Registered {
     pub children: Vec<Registered>,
     /// The argument that is its one key, if it is that simple.
     pub only_key: Option<usize>,
-    /// It has such a key, needs nothing but the data, and never waits.
+    /// The argument that is most likely its first key, for prefetching; past the end if there is none.
+    pub likely_key: usize,
+    /// It has one simple key, needs nothing but the data, and never waits.
     pub is_plain: bool,
 }
 
@@ -195,6 +197,12 @@ fn register(mut declared: Command, parent: Option<&str>, count: &mut usize) -> R
         _ => None,
     };
     let only_key = only_key.filter(|&index| index < declared.arity.unsigned_abs() as usize);
+    let likely_key = match declared.keys.first() {
+        Some(&super::KeySpec { begin: Begin::Index(index), find, .. }) => {
+            index + usize::from(find == Find::Counted)
+        }
+        _ => usize::MAX,
+    };
     let is_plain = only_key.is_some()
         && matches!((declared.run, declared.reach), (Handler::Data(_), Reach::Keys))
         && !declared.flags.intersects(Flags::BLOCKING | Flags::PROTECTED);
@@ -205,6 +213,7 @@ fn register(mut declared: Command, parent: Option<&str>, count: &mut usize) -> R
         full_name: parent.map_or(declared.name.into(), |parent| format!("{parent}|{}", declared.name)),
         children: subcommands.map(|child| register(child, Some(declared.name), count)).collect(),
         only_key,
+        likely_key,
         is_plain,
         declared,
     }

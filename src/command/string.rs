@@ -249,12 +249,10 @@ fn getex(call: &mut Call) -> Result {
 fn mget(call: &mut Call) -> Result {
     let keys = call.args.rest(1);
     call.reply.array(keys.len());
-    for key in keys {
-        match call.db.string(key) {
-            Ok(Some(text)) => text.write_to(call.reply),
-            Ok(None) | Err(_) => call.reply.null(),
-        }
-    }
+    call.db.visit_keys(keys.as_chunks().0, |db, [key]| match db.string(key) {
+        Ok(Some(text)) => text.write_to(call.reply),
+        Ok(None) | Err(_) => call.reply.null(),
+    });
     Ok(())
 }
 
@@ -276,10 +274,10 @@ fn msetnx(call: &mut Call) -> Result {
 }
 
 fn store_pairs(call: &mut Call, pairs: &[[&[u8]; 2]]) {
-    for [key, value] in pairs {
-        call.db.set_string(key, value, Ttl::Clear);
-        call.db.changed(key, Events::STRING, "set");
-    }
+    call.db.visit_keys(pairs, |db, [key, value]| {
+        db.set_string(key, value, Ttl::Clear);
+        db.changed(key, Events::STRING, "set");
+    });
 }
 
 /// Replies as `GET` does, hit or miss included, and says whether the key exists.

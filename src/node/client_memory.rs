@@ -38,7 +38,7 @@ impl Connection {
     /// Brings the figures on its buffers up to date, given how much of its output has not left.
     #[inline]
     pub(super) fn count_buffers(&mut self, unsent: usize, stats: &ShardStats) {
-        let (card, unused) = (&self.session.card, self.input.unused().len());
+        let (card, unused) = (&self.session.card, self.input.len());
         card.output_bytes.store(unsent, Relaxed);
         card.input_bytes.store(unused, Relaxed);
         stats.recent_input.raise(unused as u64);

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::Session;
 use super::forward::Awaited;
+use super::input::Input;
 use super::timers::TimerKey;
 use crate::command::{CallerFlags, Waiter};
 use crate::resp::{Parser, Reply};
@@ -88,41 +89,6 @@ impl Connection {
     #[inline]
     pub(super) fn can_proceed(&self) -> bool {
         matches!(self.stall, Stall::None) && !self.session.is_quitting
-    }
-}
-
-/// Received bytes that could not be used at once.
-#[derive(Default)]
-pub(super) struct Input {
-    bytes: Vec<u8>,
-    used: usize,
-}
-
-impl Input {
-    #[inline]
-    pub fn unused(&self) -> &[u8] {
-        &self.bytes[self.used..]
-    }
-
-    #[inline]
-    pub fn append(&mut self, bytes: &[u8]) {
-        self.bytes.extend_from_slice(bytes);
-    }
-
-    pub fn consume(&mut self, len: usize) {
-        self.used += len;
-        if self.used >= self.bytes.len() - self.used {
-            self.bytes.drain(..std::mem::take(&mut self.used));
-        }
-    }
-
-    #[inline]
-    pub fn capacity(&self) -> usize {
-        self.bytes.capacity()
-    }
-
-    pub fn shrink(&mut self) {
-        self.bytes.shrink_to(self.bytes.len() * 2);
     }
 }
 

@@ -1,6 +1,6 @@
 //! The short way for most requests: a command on one key, from an ordinary client, with nothing unusual going on.
 //!
-//! It does just what the general way in `requests` would do for them. On any doubt it does nothing, and the
+//! It does just what the general way in `dispatch` would do for them. On any doubt it does nothing, and the
 //! request goes that way instead.
 
 use std::sync::atomic::Ordering::Relaxed;

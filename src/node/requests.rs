@@ -1,16 +1,13 @@
-//! Takes a connection's requests in batches and sees each on its way.
+//! Takes a connection's requests in batches.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
-use super::admission::Refusal;
 use super::connection::{Connection, Stall};
-use super::replication::{LastWrite, is_about_slots};
-use super::route::Route;
-use super::security::is_http;
-use super::{ReplyMode, Request, Shard};
-use crate::command::{Args, CallerFlags, ClientRef, Error, Flags, Handler, Reach, Registered};
+use super::dispatch::Flow;
+use super::{Request, Shard};
+use crate::command::{Args, ClientRef, Registered};
 use crate::resp::{Parsed, Parser, ProtocolError, RequestLimits};
 use crate::runtime::{Buffer, SocketId, clock};
 use crate::store::{Db, DbIndex, Spot};
@@ -23,12 +20,10 @@ const BATCH_ARGS: usize = 128;
 /// After this much of one connection's input the others have their turn.
 const BYTES_PER_TURN: usize = 64 * 1024;
 
-/// The errors that `EXEC` passes on as they are, since cluster clients act on them.
-const REDIRECTS: [&str; 5] = ["CROSSSLOT", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN"];
-
 struct Parse {
     /// `None` if it names no command or has the wrong arity.
     command: Option<&'static Registered>,
+    /// That of its likely first key.
     spot: Option<Spot>,
     args_end: usize,
     input_end: usize,
@@ -37,13 +32,6 @@ struct Parse {
 #[inline(always)]
 fn keys_of(batch: &[Parse], selected: DbIndex) -> impl Fn(usize) -> Option<(DbIndex, Spot)> {
     move |index| Some((selected, batch.get(index)?.spot?))
-}
-
-/// Whether a request has been dealt with, or is to be parsed again when the connection is woken.
-#[derive(PartialEq)]
-enum Flow {
-    Taken,
-    Left,
 }
 
 impl Shard {
@@ -155,13 +143,12 @@ impl Shard {
                         *has_later_input = true;
                     }
                 }
-                let mut input = std::mem::take(&mut connection.input);
-                let used = self.run_requests(db, &mut connection, input.unused(), budget);
-                input.consume(used);
-                connection.input = input;
-                used
+                self.run_buffered_requests(db, &mut connection, budget)
             }
         };
+        if connection.parser.large_request_bytes().is_some() {
+            self.ring.expect_large_requests(id);
+        }
         if was_answered {
             connection.owed_before_sending = connection.awaited.len();
         }
@@ -187,6 +174,20 @@ impl Shard {
         }
         self.seats[id as usize].connection = Some(connection);
         self.flush_later(id);
+    }
+
+    fn run_buffered_requests(&mut self, db: &mut Db, connection: &mut Connection, budget: usize) -> usize {
+        let mut input = std::mem::take(&mut connection.input);
+        let shared = connection.parser.large_request_bytes().and_then(|bytes| input.share(bytes));
+        db.shared_input.clone_from(&shared);
+        let used = self.run_requests(db, connection, shared.as_deref().unwrap_or(input.unused()), budget);
+        db.shared_input = None;
+        match shared {
+            Some(shared) => input.unshare(shared, used),
+            None => input.consume(used),
+        }
+        connection.input = input;
+        used
     }
 
     /// Returns how many bytes of `input` it has used.
@@ -242,6 +243,7 @@ impl Shard {
             for (index, &Parse { command, spot, args_end, input_end }) in batch.iter().enumerate() {
                 db.prefetch_step(batch.len().max(Db::PREFETCH_LEAD) + index, keys_of(batch, selected));
                 let args = Args(&args[std::mem::replace(&mut first_arg, args_end)..args_end]);
+                let spot = spot.filter(|_| command.is_some_and(|command| command.only_key.is_some()));
                 let request = command.filter(|_| is_ordinary).map(|command| Request { command, args, spot });
                 if !request.is_some_and(|request| self.take_express(db, connection, request)) {
                     if !connection.can_proceed()
@@ -261,8 +263,8 @@ impl Shard {
                 Some(_) if !batch.is_empty() => connection.parser = Default::default(),
                 Some(Ok(Parsed::Inline { len, words })) => {
                     let words: Vec<&[u8]> = words.iter().map(Vec::as_slice).collect();
-                    let (command, spot) = self.look_up(Args(&words));
-                    if self.take(db, connection, command, Args(&words), spot, &input[used..used + len])
+                    let (command, _) = self.look_up(Args(&words));
+                    if self.take(db, connection, command, Args(&words), None, &input[used..used + len])
                         == Flow::Taken
                     {
                         used += len;
@@ -279,8 +281,8 @@ impl Shard {
     fn look_up(&mut self, args: Args) -> (Option<&'static Registered>, Option<Spot>) {
         match self.names.resolve(&self.node.commands, args) {
             Some(command) if command.accepts(args) => {
-                let Some(index) = command.only_key else { return (Some(command), None) };
-                (Some(command), Some(Spot::of(args.get(index))))
+                let Some(key) = args.optional(command.likely_key) else { return (Some(command), None) };
+                (Some(command), Some(Spot::of(key)))
             }
             _ => (None, None),
         }
@@ -302,201 +304,5 @@ impl Shard {
             connection.output.error(format!("ERR Protocol error: {error}"));
         }
         connection.session.is_quitting = true;
-    }
-
-    /// Sees one request on its way, and keeps the per-request state of the session.
-    fn take(
-        &mut self,
-        db: &mut Db,
-        connection: &mut Connection,
-        command: Option<&'static Registered>,
-        args: Args,
-        spot: Option<Spot>,
-        raw: &[u8],
-    ) -> Flow {
-        let reply_start = connection.output.mark();
-        let flow = match command {
-            Some(command) => self.dispatch(db, connection, Request { command, args, spot }),
-            None if args.count() == 0 || connection.session.link.is_some() && is_about_slots(args) => {
-                Flow::Taken
-            }
-            None if is_http(args) => {
-                connection.session.turn_away_http();
-                Flow::Taken
-            }
-            None => match self.node.commands.resolve(args) {
-                Ok(command) => self.reject(db, connection, Some(command), Error::Arity),
-                Err(error) => self.reject(db, connection, None, error),
-            },
-        };
-        if flow == Flow::Left {
-            return flow;
-        }
-        let session = &mut connection.session;
-        if session.reply_mode != ReplyMode::On {
-            connection.output.truncate(reply_start);
-            session.reply_mode = match session.reply_mode {
-                ReplyMode::SkipNext => ReplyMode::Skipping,
-                ReplyMode::Skipping => ReplyMode::On,
-                mode => mode,
-            };
-        }
-        if session.caller.flags.contains(CallerFlags::ASKING)
-            && session.transaction.is_none()
-            && command.is_none_or(|command| command.name != "asking")
-        {
-            session.caller.flags.remove(CallerFlags::ASKING);
-        }
-        if session.caller.flags.contains(CallerFlags::CACHING)
-            && session.transaction.is_none()
-            && command.is_none_or(|command| !command.full_name.starts_with("client|"))
-        {
-            session.caller.flags.remove(CallerFlags::CACHING);
-        }
-        if self.has_letters() {
-            self.deliver_letters(db);
-            self.seats[connection.session.caller.client.index as usize].late_pushes.release(connection);
-        }
-        if connection.session.link.is_some() {
-            self.relay(db, connection, raw);
-        }
-        flow
-    }
-
-    #[inline]
-    fn dispatch(&mut self, db: &mut Db, connection: &mut Connection, request: Request) -> Flow {
-        self.renew_view(db);
-        let command = request.command;
-        let session = &mut connection.session;
-        session.card.last_command.store(command.id, Relaxed);
-        let admitted = self.admit(session, request).and_then(|()| Ok(self.route(request, Some(session))?));
-        let route =
-            match admitted.and_then(|route| self.admit_now(db, session, request, &route).map(|()| route)) {
-                Ok(route) => route,
-                Err(Refusal::Error(error)) => return self.reject(db, connection, Some(command), error),
-                Err(Refusal::Wait) => {
-                    self.paused.push(session.caller.client);
-                    connection.stall = Stall::Paused;
-                    return Flow::Left;
-                }
-            };
-
-        connection.has_used_data |=
-            !route.shards.is_empty() || command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
-        connection.has_written |= route.slot.is_some() && !command.flags.contains(Flags::READONLY);
-        if command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
-            session.last_write = LastWrite::Recent;
-        }
-        self.sample_load(|| request.spot.map(|spot| spot.slot).or(route.slot));
-        route.shards.only().inspect(|&owner| connection.affinity.note(owner));
-        let is_next = connection.awaited.is_empty();
-        if session.transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
-            return self.queue(db, connection, request, route);
-        }
-        if is_next && self.in_hand.covers(route.shards) {
-            self.run_here(db, connection, request, route);
-            return Flow::Taken;
-        }
-        if self.may_forward(connection, request) && !matches!(command.run, Handler::Session(_)) {
-            if let Some(owner) = route.shards.only() {
-                self.forward(connection, owner, request, route.slot);
-                // Whether it blocks is known only from its answer.
-                if command.flags.contains(Flags::BLOCKING) {
-                    connection.stall = Stall::Replies;
-                }
-                return Flow::Taken;
-            }
-            if let Reach::EachKey(merge) = command.reach
-                && self.view.status.monitored.is_empty()
-                && self.forward_split(connection, request, merge)
-            {
-                return Flow::Taken;
-            }
-        }
-        connection.stall = if is_next {
-            self.loans.want(route.shards, connection.session.caller.client);
-            Stall::Loan { has_later_input: false }
-        } else {
-            Stall::Replies
-        };
-        Flow::Left
-    }
-
-    #[inline]
-    fn run_here(&mut self, db: &mut Db, connection: &mut Connection, request: Request, route: Route) {
-        let session = &mut connection.session;
-        let (caller, parkings) = (session.caller, session.parkings);
-        if let Some(slot) = route.slot
-            && let Err(error) = self.check_slot(db, slot, request, &caller, session.transaction.as_ref())
-        {
-            if matches!(request.command.reach, Reach::Transaction) {
-                session.discard_transaction(self, db);
-            }
-            return self.write_rejection(Some(request.command), &error, &mut connection.output);
-        }
-        // One command can ask for the same value any number of times.
-        connection.output.set_ceiling(self.view.output_limit(session).hard);
-        let waiter = self.execute(db, request, &caller, &mut connection.output, Some(session));
-        if connection.output.lift_ceiling() && connection.session.reply_mode == ReplyMode::On {
-            self.close_for_output(connection);
-        }
-        if connection.session.parkings != parkings {
-            connection.stall = Stall::Parked(None);
-        }
-        if let Some(waiter) = waiter {
-            self.start_waiting(db, connection, waiter);
-        }
-        self.after_command(db);
-    }
-
-    fn queue(&mut self, db: &mut Db, connection: &mut Connection, request: Request, route: Route) -> Flow {
-        let session = &mut connection.session;
-        if let Some(slot) = route.slot
-            && let Err(error) = self.check_slot(db, slot, request, &session.caller, None)
-        {
-            return self.reject(db, connection, Some(request.command), error);
-        }
-        if let Some(transaction) = &mut session.transaction {
-            transaction.queue(request);
-            if transaction.byte_len() > self.view.config.client_query_buffer_limit && !session.is_replayed() {
-                session.is_quitting = true;
-                let error = Error::plain("the transaction is larger than client-query-buffer-limit");
-                return self.reject(db, connection, Some(request.command), error);
-            }
-        }
-        session.describe();
-        connection.output.simple("QUEUED");
-        Flow::Taken
-    }
-
-    /// Answers a request with an error instead of running it, which spoils an open transaction.
-    #[cold]
-    fn reject(
-        &mut self,
-        db: &mut Db,
-        connection: &mut Connection,
-        command: Option<&Registered>,
-        mut error: Error,
-    ) -> Flow {
-        if !connection.awaited.is_empty() {
-            connection.stall = Stall::Replies;
-            return Flow::Left;
-        }
-        let session = &mut connection.session;
-        if session.link.is_some() {
-            self.stop_following(session, &error.text(command.map_or("", |command| &command.full_name)));
-        }
-        if let Some(exec) = command.filter(|command| matches!(command.reach, Reach::Transaction)) {
-            session.discard_transaction(self, db);
-            let text = error.text(&exec.full_name);
-            if !REDIRECTS.iter().any(|code| text.starts_with(code.as_bytes())) {
-                let reason = text.strip_prefix(b"ERR ").unwrap_or(&text);
-                error = Error::quoting("EXECABORT Transaction discarded because of: ", reason, "");
-            }
-        } else if let Some(transaction) = &mut session.transaction {
-            transaction.is_spoiled = true;
-        }
-        self.write_rejection(command, &error, &mut connection.output);
-        Flow::Taken
     }
 }

@@ -236,10 +236,13 @@ impl Host for ScriptHost<'_> {
     }
 
     fn permits(&mut self, args: &[&[u8]]) -> Option<bool> {
-        let command =
-            self.shard.node.commands.resolve(Args(args)).ok().filter(|it| it.accepts(Args(args)))?;
+        let command = self.shard.node.commands.resolve(Args(args)).ok()?;
         let user = self.shard.view.users.by_id(self.caller.user);
-        Some(user.is_some_and(|user| user.check(command, Args(args)).is_ok()))
+        // Its keys cannot be found among too few arguments.
+        let is_whole = command.accepts(Args(args));
+        Some(user.is_some_and(|user| {
+            user.is_unrestricted() || is_whole && user.check(command, Args(args)).is_ok()
+        }))
     }
 
     fn set_propagating(&mut self, propagating: bool) {

@@ -54,6 +54,10 @@ impl Shard {
                     self.stats.reads.add(1);
                     self.arrivals.push_back((id, buffer));
                 }
+                Event::Filled(id, bytes) => {
+                    self.stats.reads.add(1);
+                    self.take_filled(id, bytes);
+                }
                 Event::Sent(id) => {
                     self.stats.writes.add(1);
                     self.flush_later(id);
@@ -215,12 +219,14 @@ impl Shard {
         let is_ahead = is_running && !matches!(connection.stall, Stall::Parked(_));
         let limit = self.view.output_limit(&connection.session);
         let may_be_over_limit = unused > UNAUTHENTICATED_BYTES || limit.hard | limit.soft != 0;
+        let large_request_bytes = connection.parser.large_request_bytes();
         if seat.has_ended || connection.session.is_quitting {
             self.ring.set_receiving(id, false);
             if unsent == 0 && connection.awaited.is_empty() && !is_running {
                 return self.close(db, id);
             }
         } else if !(connection.affinity.is_restless(self.id) && self.try_to_move(id)) {
+            large_request_bytes.inspect(|&bytes| self.receive_in_place(id, bytes));
             self.ring.set_receiving(id, !is_ahead || unused < READ_AHEAD_BYTES);
         }
         if may_be_over_limit {

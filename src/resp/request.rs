@@ -6,6 +6,7 @@ use crate::number::parse_integer;
 
 /// The longest inline request or length line.
 const MAX_LINE_BYTES: usize = 64 * 1024;
+const LARGE_ARG_BYTES: usize = 64 * 1024;
 const SHORT_ARG_BYTES: usize = 999;
 
 #[derive(Clone, Copy, Debug)]
@@ -58,6 +59,8 @@ pub enum Parsed {
 pub struct Parser {
     checked_bytes: usize,
     arguments_left: usize,
+    /// Where the request's last large argument so far ends, or zero.
+    large_end: usize,
 }
 
 type Result<T> = std::result::Result<T, ProtocolError>;
@@ -79,6 +82,12 @@ impl Parser {
             }
         }
         self.parse_any(input, limits, args)
+    }
+
+    /// If an incomplete request has a large argument, how long the request is up to the end of that.
+    #[inline]
+    pub fn large_request_bytes(&self) -> Option<usize> {
+        (self.arguments_left > 0 && self.large_end > 0).then_some(self.large_end)
     }
 
     #[inline(never)]
@@ -103,7 +112,7 @@ impl Parser {
         if count > 10 && !limits.authenticated {
             return Err(ProtocolError::UnauthenticatedCount);
         }
-        *self = Parser { checked_bytes: at, arguments_left: count.max(0) as usize };
+        *self = Parser { checked_bytes: at, arguments_left: count.max(0) as usize, large_end: 0 };
         let before = args.len();
         match self.read_arguments(input, limits, |arg| args.push(arg)) {
             Ok(true) => Ok(Parsed::Array { len: self.checked_bytes }),
@@ -133,6 +142,9 @@ impl Parser {
             let len = len.filter(|&len| len <= limits.max_bulk_bytes).ok_or(ProtocolError::InvalidLength)?;
             if len > 16 * 1024 && !limits.authenticated {
                 return Err(ProtocolError::UnauthenticatedLength);
+            }
+            if len >= LARGE_ARG_BYTES {
+                self.large_end = start.saturating_add(len).saturating_add(2);
             }
             let Some(line) = input[start..].get(..len.saturating_add(2)) else { return Ok(false) };
             let (arg, line_end) = line.split_at(len);

@@ -1,6 +1,5 @@
 //! Executors, rings, inboxes, pinning and clocks: the only importer of glommio and io-uring.
 
-mod buffers;
 pub mod clock;
 mod cpus;
 mod executor;
@@ -10,14 +9,11 @@ pub mod net;
 mod nudge;
 mod published;
 mod ring;
-mod ring_options;
-mod ring_socket;
 pub mod signals;
 mod spin;
 pub mod stopwatch;
 mod support;
 
-pub use buffers::Buffer;
 pub use cpus::CpuPlan;
 pub use executor::{Task, run_executor, sleep, spawn, spawn_task, timeout, yield_now};
 pub use glommio::net::{TcpListener, TcpStream};
@@ -25,8 +21,6 @@ pub use inbox::Inbox;
 pub use load_ring::{LoadRing, LoadRingError};
 pub use nudge::Nudge;
 pub use published::{Generation, Published};
-pub use ring::{DataRing, Event, RingCounters, SocketId};
-pub use ring_options::RingOptions;
-pub use ring_socket::Stream;
+pub use ring::{Buffer, DataRing, Event, RingCounters, RingOptions, SocketId, Stream};
 pub use spin::Spinner;
 pub use support::{Unsupported, check_kernel, check_release, kernel_release};

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::reclaim::discard;
 use super::{
     Collection, Database, DbIndex, Effects, Entry, Events, Keyed, Keyspace, Placement, Settings, ShardId,
@@ -68,6 +70,8 @@ pub struct Db {
     pub touched: super::Touched,
     /// Whether some keyspace in hand has keys in its `ready` list.
     pub has_ready_keys: bool,
+    /// The buffer that the running command's arguments are in, if a large string may keep it.
+    pub shared_input: Option<Bytes>,
     /// The address, length and spot of the running command's first key, which routing has worked out.
     known: (usize, usize, Spot),
 }
@@ -91,6 +95,7 @@ impl Db {
             notices: Vec::new(),
             touched: Default::default(),
             has_ready_keys: false,
+            shared_input: None,
             known: Default::default(),
         }
     }
@@ -180,6 +185,9 @@ impl Db {
     pub fn set_string(&mut self, key: &[u8], text: &[u8], ttl: Ttl) {
         let spot = self.spot(key);
         let deadline = if let Ttl::Until(deadline) = ttl { Some(deadline) } else { None };
+        if self.shared_input.is_some() && self.set_shared_string(key, text, ttl) {
+            return;
+        }
         let Some(entry) = self.get_mut(spot, key) else {
             self.insert_new(spot, Entry::string(key, text, deadline));
             return;
@@ -194,6 +202,25 @@ impl Db {
         if had_deadline || deadline.is_some() {
             self.database_mut(spot.slot).count_deadline(spot.slot, had_deadline, deadline);
         }
+    }
+
+    /// Stores a string without a copy, if it is nearly all of `shared_input`. Says whether it did.
+    #[cold]
+    fn set_shared_string(&mut self, key: &[u8], text: &[u8], ttl: Ttl) -> bool {
+        let holds_it = |input: &&Bytes| {
+            input.as_ptr_range().contains(&text.as_ptr()) && text.len() >= input.len() / 16 * 15
+        };
+        let Some(text) = self.shared_input.as_ref().filter(holds_it).map(|input| input.slice_ref(text))
+        else {
+            return false;
+        };
+        let deadline = match ttl {
+            Ttl::Clear => None,
+            Ttl::Keep => self.peek(key).and_then(Entry::deadline),
+            Ttl::Until(deadline) => Some(deadline),
+        };
+        self.insert(Entry::new(key, text, deadline));
+        true
     }
 
     /// Stores an entry, with its own deadline, in place of whatever its key holds.

@@ -5,6 +5,7 @@
 //! issued together, for their walks to overlap; with more, the processor runs out of places for lines on their way.
 
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 
 use super::{Db, DbIndex, Entry, Map, Spot};
 
@@ -38,6 +39,30 @@ impl Db {
     ) {
         let end = if len > 1 { Self::PREFETCH_LEAD.min(len + ENTRY_LAG + GROUP - 1) } else { 0 };
         (position..end).for_each(|position| self.prefetch_step(position, &key_at));
+    }
+
+    /// Visits a command's keys, each the first of `N` arguments, with the later ones on their way into the cache.
+    #[inline]
+    pub fn visit_keys<'a, const N: usize>(
+        &mut self,
+        items: &[[&'a [u8]; N]],
+        mut visit: impl FnMut(&mut Db, [&'a [u8]; N]),
+    ) {
+        const KEYS_AT_ONCE: usize = 64;
+        if let [only] = items {
+            return visit(self, *only);
+        }
+        for items in items.chunks(KEYS_AT_ONCE) {
+            let spots: SmallVec<[Spot; KEYS_AT_ONCE]> = items.iter().map(|item| Spot::of(item[0])).collect();
+            let selected = self.selected;
+            let key_at = |index: usize| Some((selected, *spots.get(index)?));
+            self.prefetch_lead(0, spots.len(), key_at);
+            for (index, (&item, &spot)) in items.iter().zip(&spots).enumerate() {
+                self.prefetch_step(Self::PREFETCH_LEAD + index, key_at);
+                self.remember_spot(item[0], spot);
+                visit(self, item);
+            }
+        }
     }
 
     #[inline(never)]

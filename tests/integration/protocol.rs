@@ -226,3 +226,55 @@ fn the_body_of_an_http_request_does_not_run() {
         }
     });
 }
+
+#[test]
+fn large_requests_among_small_ones_arrive_whole_however_they_are_split() {
+    let mut rng = fastrand::Rng::with_seed(seed());
+    for spec in [Server::ringshard(1), Server::ringshard(4), Server::ringshard(1).with("ring-buffers 8")] {
+        let server = spec.start();
+        let (mut client, mut values) = (server.connect(), std::collections::BTreeMap::new());
+        for _ in 0..rounds(30) {
+            let (mut input, count) = (Vec::new(), rng.usize(1..24));
+            for _ in 0..count {
+                let len = rng.choice([1, 10, 100, 5_000, 65_535, 65_536, 70_000, 300_000]).unwrap();
+                let (key, value) = (rng.usize(..8), rng.alphanumeric().to_string().repeat(len - 1) + "!");
+                let options = rng.choice([&[][..], &["KEEPTTL"], &["EX", "1000"]]).unwrap();
+                request!["SET", key, &value].args(options).encode(&mut input);
+                let has_deadline =
+                    options.len() == 2 || options.len() == 1 && values.get(&key).is_some_and(|(_, had)| *had);
+                values.insert(key, (value, has_deadline));
+            }
+            input.chunks(rng.usize(1_000..200_000)).for_each(|piece| client.send_bytes(piece));
+            (0..count).for_each(|_| client.expect("OK"));
+            for (key, (value, has_deadline)) in &mut values {
+                assert!(client.run(request!["GET", *key]) == Value::bulk(&*value));
+                assert_eq!(client.integer(request!["TTL", *key]) > 0, *has_deadline);
+                value.push('+');
+                client.run(request!["APPEND", *key, "+"]);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_client_may_leave_in_the_middle_of_a_large_request() {
+    on_1_and_4_shards(|server| {
+        let (mut admin, value) = (server.connect(), "v".repeat(1 << 20));
+        for is_killed in [false, true] {
+            let mut client = server.connect();
+            let id = client.integer("CLIENT ID");
+            client.run(request!["SET", "key", &value]);
+            client.send_bytes(format!("*3\r\n$3\r\nSET\r\n$3\r\nkey\r\n$1048576\r\n{}", &value[..500_000]));
+            wait_until("its bytes count", || {
+                admin.text(request!["CLIENT", "LIST", "ID", id]).contains("qbuf=500032 ")
+            });
+            if is_killed {
+                admin.run(request!["CLIENT", "KILL", "ID", id]);
+                client.expect_closed();
+            }
+            drop(client);
+            wait_until("it is gone", || admin.info("connected_clients") == "1");
+            admin.check("STRLEN key", "1048576");
+        }
+    });
+}

@@ -236,10 +236,7 @@ fn a_script_may_ask_about_a_command_with_too_few_arguments() {
         let mut client = server.connect();
         client.pipeline(["ACL SETUSER narrow on >secret ~a* +@all", "AUTH narrow secret"]);
         for command in ["set", "sort", "georadius", "migrate", "bitfield", "publish"] {
-            client.fails(
-                request!["EVAL", "return redis.acl_check_cmd(ARGV[1])", 0, command],
-                "Invalid command",
-            );
+            client.check(request!["EVAL", "return redis.acl_check_cmd(ARGV[1])", 0, command], "nil");
         }
     });
 }

@@ -1,4 +1,4 @@
-//! One socket of a data ring, with the output that the kernel may still read.
+//! One socket of a data ring, with the memory that the kernel may still use.
 
 use std::os::fd::{AsRawFd, OwnedFd};
 
@@ -9,6 +9,8 @@ use super::buffers;
 use crate::resp::Reply;
 use crate::tls;
 
+/// A single receive takes this much at most: enough to tell whether a large request begins.
+const OPENING_BYTES: u32 = 4096;
 const MAX_PIECES_PER_SEND: usize = 256;
 /// A peer that does not read keeps what is lent, and no limit on clients counts it.
 const MAX_LENT_BYTES: usize = 16 << 20;
@@ -32,6 +34,10 @@ pub(super) struct Socket {
     registered: Option<u32>,
     pub is_receiving: bool,
     pub wants_input: bool,
+    /// So many receives are not multishot, and each waits to be asked for.
+    pub single_receives: u8,
+    /// What the kernel is receiving into, if not a buffer of the pool.
+    pub filling: Option<Vec<u8>>,
     pub is_closed: bool,
     /// What the kernel is sending; empty between sends.
     pub output: Reply,
@@ -54,6 +60,8 @@ impl Socket {
             registered,
             is_receiving: false,
             wants_input: true,
+            single_receives: 0,
+            filling: None,
             is_closed: false,
             output: Reply::default(),
             sent: 0,
@@ -72,9 +80,19 @@ impl Socket {
         self.output.len() - self.sent + self.stream.tls.as_ref().map_or(0, |tls| tls.unsent())
     }
 
-    pub fn receive(&self) -> squeue::Entry {
+    pub fn receive(&mut self) -> squeue::Entry {
         let (fd, flags) = self.target();
-        opcode::RecvMulti::new(fd, buffers::GROUP).build().flags(flags)
+        let receive = match self.filling.as_mut().map(Vec::spare_capacity_mut) {
+            Some(room) => {
+                opcode::Recv::new(fd, room.as_mut_ptr().cast(), room.len().min(1 << 30) as u32).build()
+            }
+            None if self.single_receives > 0 => {
+                let opening = opcode::Recv::new(fd, std::ptr::null_mut(), OPENING_BYTES);
+                opening.buf_group(buffers::GROUP).build().flags(squeue::Flags::BUFFER_SELECT)
+            }
+            None => opcode::RecvMulti::new(fd, buffers::GROUP).build(),
+        };
+        receive.flags(flags)
     }
 
     #[inline]

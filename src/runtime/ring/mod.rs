@@ -3,6 +3,12 @@
 //! Accepts and receives are multishot, and all of a turn's sends go in with the system call that fetches the
 //! next turn's completions. The ring owns whatever the kernel may still read, which makes its interface safe.
 
+mod buffers;
+mod options;
+mod receive;
+mod send;
+mod socket;
+
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
@@ -10,16 +16,15 @@ use std::time::{Duration, Instant};
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
-use super::buffers::{Buffer, BufferPool};
+pub use self::buffers::Buffer;
+use self::buffers::BufferPool;
+pub use self::options::RingOptions;
+pub use self::socket::Stream;
+use self::socket::{LoanId, Loans, NO_LOAN, Socket};
 use super::executor::{has_spawned_tasks, timeout, yield_now};
 use super::inbox::event_fd;
-use super::ring_options::RingOptions;
-use super::ring_socket::{LoanId, Loans, NO_LOAN, Socket, Stream};
-use crate::resp::Reply;
 use crate::tls;
 
-/// A socket keeps an output buffer of up to this size between sends.
-const KEPT_OUTPUT_BYTES: usize = 128 * 1024;
 /// How long a busy ring keeps the core's other tasks waiting.
 const TIME_SLICE: Duration = Duration::from_micros(250);
 
@@ -32,9 +37,11 @@ pub enum Event {
         socket: io::Result<OwnedFd>,
     },
     Received(SocketId, Buffer),
+    /// What was given to [`DataRing::receive_into`], with whatever has arrived.
+    Filled(SocketId, Vec<u8>),
     /// All that was given to [`DataRing::send`] has left.
     Sent(SocketId),
-    /// Receiving has stopped as asked.
+    /// Receiving has stopped, as asked or after a single receive.
     Stopped(SocketId),
     /// The peer sends no more.
     Ended(SocketId),
@@ -158,40 +165,6 @@ impl DataRing {
         let _ = socket2::SockRef::from(&self.socket(id).stream.fd).set_tcp_nodelay(false);
     }
 
-    /// Stops or resumes receiving. What is on its way still arrives.
-    #[inline]
-    pub fn set_receiving(&mut self, id: SocketId, wanted: bool) {
-        let socket = self.socket(id);
-        let wanted = wanted
-            || !socket.is_closed && socket.stream.tls.as_ref().is_some_and(|tls| tls.awaits_handshake());
-        if std::mem::replace(&mut socket.wants_input, wanted) != wanted {
-            if !wanted && socket.is_receiving {
-                self.cancel(Operation::Receive.tag(id));
-            }
-            self.settle(id);
-        }
-    }
-
-    /// Bytes given to [`DataRing::send`] that have not left yet.
-    #[inline]
-    pub fn unsent(&self, id: SocketId) -> usize {
-        self.sockets[id as usize].as_ref().map_or(0, Socket::unsent)
-    }
-
-    /// Takes all of `output` and leaves it empty, unless the last send is still under way.
-    #[inline]
-    pub fn send(&mut self, id: SocketId, output: &mut Reply) {
-        let socket = self.socket(id);
-        if let Some(tls) = &mut socket.stream.tls {
-            tls.take(output);
-            self.send_records(id);
-        } else if socket.output.is_empty() && !output.is_empty() {
-            socket.output.protocol = output.protocol;
-            std::mem::swap(&mut socket.output, output);
-            self.start_sending(id);
-        }
-    }
-
     /// Drops what is unsent. No more events come for the socket.
     pub fn close(&mut self, id: SocketId) {
         let socket = self.socket(id);
@@ -210,11 +183,6 @@ impl DataRing {
             self.cancel(Operation::Send.tag_with_loan(id, loan));
         }
         self.settle(id);
-    }
-
-    #[inline]
-    pub fn recycle(&mut self, buffer: Buffer) {
-        self.pool.recycle(buffer);
     }
 
     /// Whether a turn would do something without waiting. It makes no system call.
@@ -308,123 +276,6 @@ impl DataRing {
                 return event;
             }
         }
-    }
-
-    fn next_stopped(&mut self) -> Option<Event> {
-        let is_open = |id: &SocketId| self.sockets[*id as usize].as_ref().is_some_and(|it| !it.is_closed);
-        std::iter::from_fn(|| self.stopped.pop()).find(is_open).map(Event::Stopped)
-    }
-
-    #[inline]
-    fn received(&mut self, id: SocketId, result: i32, flags: u32) -> Option<Event> {
-        let len = result.max(0) as usize;
-        // SAFETY: this completion hands the buffer over.
-        let buffer = cqueue::buffer_select(flags).map(|buffer| unsafe { self.pool.take(buffer, len) });
-        self.counters.bytes_received += len as u64;
-        if result == -libc::ENOBUFS {
-            self.pool.grow();
-        }
-        let socket = self.socket(id);
-        let (is_open, is_encrypted) = (!socket.is_closed, socket.stream.tls.is_some());
-        // Out of buffers, the receive starts again in the next submission, after this turn has recycled some.
-        let has_ended = result <= 0 && ![libc::ENOBUFS, libc::ECANCELED, libc::EINTR].contains(&-result);
-        if has_ended && let Some(tls) = &mut socket.stream.tls {
-            tls.end_input();
-        }
-        if !cqueue::more(flags) {
-            socket.is_receiving = false;
-            socket.wants_input &= !has_ended;
-            if !socket.wants_input && !has_ended {
-                self.stopped.push(id);
-            }
-            self.settle(id);
-        }
-        match buffer {
-            Some(buffer) if is_open && len > 0 && is_encrypted => return self.decrypt(id, buffer),
-            Some(buffer) if is_open && len > 0 => return Some(Event::Received(id, buffer)),
-            Some(buffer) => self.pool.recycle(buffer),
-            None => {}
-        }
-        (is_open && has_ended).then_some(Event::Ended(id))
-    }
-
-    #[inline]
-    fn sent(&mut self, id: SocketId, loan: LoanId, result: i32, flags: u32) -> Option<Event> {
-        if cqueue::notif(flags) {
-            self.loans.take_notice(loan);
-            return None;
-        }
-        if cqueue::more(flags) {
-            self.loans.expect_notice(loan);
-        }
-        self.counters.bytes_sent += result.max(0) as u64;
-        let socket = self.socket(id);
-        socket.sent += result.max(0) as usize;
-        // A Unix socket cannot borrow, and borrowed pages count as locked memory.
-        let copies_instead = loan != NO_LOAN
-            && [libc::EOPNOTSUPP, libc::ENOMEM, libc::ENOBUFS].contains(&-result)
-            && !std::mem::replace(&mut socket.must_copy, true);
-        if (result > 0 || copies_instead) && socket.sent < socket.output.len() && !socket.is_closed {
-            self.send_rest(id);
-            return None;
-        }
-        if loan != NO_LOAN {
-            let output = std::mem::take(&mut socket.output);
-            self.counters.zero_copy_sends += u64::from(!self.socket(id).must_copy);
-            self.loans.keep(loan, output);
-        }
-        let socket = self.socket(id);
-        socket.output.clear(KEPT_OUTPUT_BYTES);
-        (socket.sent, socket.loan) = (0, NO_LOAN);
-        if socket.is_closed {
-            self.settle(id);
-            return None;
-        }
-        if result > 0 && self.send_records(id) {
-            return None;
-        }
-        Some(if result > 0 { Event::Sent(id) } else { Event::SendFailed(id) })
-    }
-
-    fn decrypt(&mut self, id: SocketId, received: Buffer) -> Option<Event> {
-        let plain = self.socket(id).stream.tls.as_mut().and_then(|tls| tls.decrypt(&received));
-        self.pool.recycle(received);
-        self.send_records(id);
-        match plain {
-            Some(plain) => (!plain.is_empty()).then(|| Event::Received(id, plain.into())),
-            None => Some(Event::Ended(id)),
-        }
-    }
-
-    /// Starts sending what a TLS session has, unless a send is under way. Says whether it did.
-    #[inline]
-    fn send_records(&mut self, id: SocketId) -> bool {
-        let socket = self.socket(id);
-        let Some(tls) = socket.stream.tls.as_mut().filter(|_| socket.output.is_empty()) else { return false };
-        tls.encrypt(&mut socket.output);
-        let has_records = !socket.output.is_empty();
-        if has_records {
-            self.start_sending(id);
-        }
-        has_records
-    }
-
-    #[inline]
-    fn start_sending(&mut self, id: SocketId) {
-        let zero_copy_from = self.options.zero_copy_from;
-        let socket = self.socket(id);
-        if (1..=socket.output.len()).contains(&zero_copy_from) && !socket.must_copy {
-            let bytes = socket.output.len();
-            self.socket(id).loan = self.loans.open(bytes);
-        }
-        self.send_rest(id);
-    }
-
-    #[inline]
-    fn send_rest(&mut self, id: SocketId) {
-        let socket = self.socket(id);
-        let (send, tag) = (socket.send_rest(), Operation::Send.tag_with_loan(id, socket.loan));
-        self.push(send, tag);
     }
 
     /// Starts a receive that is wanted, or frees a closed socket that the kernel has done with.

@@ -1,0 +1,111 @@
+//! Received bytes that could not be used at once.
+//!
+//! The rest of a large request is received straight into this buffer, which a large string then keeps as its own.
+//! So the kernel's copy is the only one.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+
+use super::Shard;
+use crate::runtime::{SocketId, clock};
+
+/// Room after a large argument, for options such as `EX 10`.
+const TRAILING_BYTES: usize = 64;
+
+#[derive(Default)]
+pub(super) struct Input {
+    bytes: Vec<u8>,
+    used: usize,
+    /// The length and capacity of the buffer while the ring has it.
+    lent: (usize, usize),
+    /// The most that was buffered of a large request. A declared length is believed up to twice that.
+    proven: usize,
+}
+
+impl Input {
+    #[inline]
+    pub fn unused(&self) -> &[u8] {
+        &self.bytes[self.used..]
+    }
+
+    /// With what the ring has.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.unused().len() + self.lent.0
+    }
+
+    #[inline]
+    pub fn append(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    pub fn consume(&mut self, len: usize) {
+        self.used += len;
+        if self.used >= self.bytes.len() - self.used {
+            self.bytes.drain(..std::mem::take(&mut self.used));
+        }
+    }
+
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity() + self.lent.1
+    }
+
+    pub fn shrink(&mut self) {
+        self.bytes.shrink_to(self.bytes.len() * 2);
+    }
+
+    /// Takes the buffer out if it holds a large request of this length, and little else.
+    pub fn share(&mut self, request_bytes: usize) -> Option<Bytes> {
+        self.proven = self.proven.max(self.unused().len().min(request_bytes));
+        let fits = self.used == 0
+            && self.bytes.len() >= request_bytes
+            && self.bytes.capacity() <= request_bytes + TRAILING_BYTES;
+        fits.then(|| std::mem::take(&mut self.bytes).into())
+    }
+
+    /// Puts back what was not used of [`Input::share`]'s result.
+    pub fn unshare(&mut self, shared: Bytes, used: usize) {
+        self.bytes = if used == 0 { shared.into() } else { shared[used..].to_vec() };
+    }
+
+    /// Takes the buffer out, with room for just the rest of a large request.
+    fn lend(&mut self, request_bytes: usize) -> Option<Vec<u8>> {
+        let (len, capacity) = (self.unused().len(), request_bytes.saturating_add(TRAILING_BYTES));
+        if !(1..request_bytes).contains(&len) || request_bytes / 2 > self.proven.max(len) {
+            return None;
+        }
+        let mut bytes = std::mem::take(&mut self.bytes);
+        if self.used > 0 || bytes.capacity() != capacity {
+            let old = std::mem::replace(&mut bytes, Vec::with_capacity(capacity));
+            bytes.extend_from_slice(&old[std::mem::take(&mut self.used)..]);
+        }
+        self.lent = (len, capacity);
+        Some(bytes)
+    }
+}
+
+impl Shard {
+    /// For a connection that is in the middle of a large request, and is to be read from.
+    #[cold]
+    pub(super) fn receive_in_place(&mut self, id: SocketId, request_bytes: usize) {
+        if let Some(connection) = &mut self.seats[id as usize].connection
+            && connection.can_proceed()
+            && request_bytes <= self.view.config.client_query_buffer_limit
+            && self.ring.is_between_receives(id)
+            && let Some(bytes) = connection.input.lend(request_bytes)
+        {
+            self.ring.receive_into(id, bytes);
+        }
+    }
+
+    pub(super) fn take_filled(&mut self, id: SocketId, bytes: Vec<u8>) {
+        let Some(connection) = &mut self.seats[id as usize].connection else { return };
+        if bytes.len() > connection.input.lent.0 {
+            connection.session.card.last_active.store(clock::unix_ms(), Relaxed);
+        }
+        (connection.input.bytes, connection.input.lent) = (bytes, (0, 0));
+        self.wake_seat(id);
+    }
+}
