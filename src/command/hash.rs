@@ -174,7 +174,7 @@ pub const COMMANDS: &[Command] = &[
         summary: "Picks fields of a hash at random.",
         since: "6.2.0",
         arity: -2,
-        flags: flags!(Flags: READONLY),
+        flags: flags!(Flags: READONLY | REPEATS),
         tips: &["nondeterministic_output"],
         keys: &[KeySpec::at(1, flags!(KeyFlags: RO | ACCESS))],
         run: Handler::Data(sample::<Hash>),

@@ -205,7 +205,7 @@ fn register(mut declared: Command, parent: Option<&str>, count: &mut usize) -> R
     };
     let is_plain = only_key.is_some()
         && matches!((declared.run, declared.reach), (Handler::Data(_), Reach::Keys))
-        && !declared.flags.intersects(Flags::BLOCKING | Flags::PROTECTED);
+        && !declared.flags.intersects(Flags::BLOCKING | Flags::PROTECTED | Flags::REPEATS);
     let help = (!declared.subcommands.is_empty()).then(|| help_for(&declared));
     let subcommands = declared.subcommands.iter().copied().chain(help);
     Registered {

@@ -107,7 +107,7 @@ pub const COMMANDS: &[Command] = &[
         syntax: "key [count]",
         summary: "Picks members of a set at random and leaves them there.",
         arity: -2,
-        flags: flags!(Flags: READONLY),
+        flags: flags!(Flags: READONLY | REPEATS),
         tips: &["nondeterministic_output"],
         keys: &[KeySpec::at(1, flags!(KeyFlags: RO | ACCESS))],
         run: Handler::Data(sample::<Set>),

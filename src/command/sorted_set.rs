@@ -115,7 +115,7 @@ pub const COMMANDS: &[Command] = &[
         summary: "Picks members of a sorted set at random.",
         since: "6.2.0",
         arity: -2,
-        flags: flags!(Flags: READONLY),
+        flags: flags!(Flags: READONLY | REPEATS),
         tips: &["nondeterministic_output"],
         keys: &[KeySpec::at(1, flags!(KeyFlags: RO | ACCESS))],
         run: Handler::Data(sample::<SortedSet>),

@@ -148,6 +148,8 @@ bitflags::bitflags! {
         const NOT_QUEUED = 1 << 25;
         /// Allowed to a RESP2 client that is subscribed.
         const WHILE_SUBSCRIBED = 1 << 26;
+        /// Its reply may hold one element any number of times, however few its arguments.
+        const REPEATS = 1 << 27;
         /// Locked unless `enable-debug-command` allows it.
         const PROTECTED = 1 << 31;
     }

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::admission::Refusal;
 use super::connection::{Connection, Stall};
-use super::replication::{LastWrite, is_about_slots};
+use super::replication::{LastWrite, is_about_slots, selects_absent_database};
 use super::route::Route;
 use super::security::is_http;
 use super::{ReplyMode, Request, Shard};
@@ -87,6 +87,9 @@ impl Shard {
         let command = request.command;
         let session = &mut connection.session;
         session.card.last_command.store(command.id, Relaxed);
+        if session.link.is_some() && selects_absent_database(request, &self.view.config) {
+            return self.reject(db, connection, Some(command), Error::plain("DB index is out of range"));
+        }
         let admitted = self.admit(session, request).and_then(|()| Ok(self.route(request, Some(session))?));
         let route =
             match admitted.and_then(|route| self.admit_now(db, session, request, &route).map(|()| route)) {

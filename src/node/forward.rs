@@ -144,10 +144,11 @@ impl Shard {
     #[inline]
     pub(super) fn may_forward(&self, connection: &Connection, request: Request) -> bool {
         let awaited = connection.awaited.len();
+        let is_modest = awaited + request.args.count() < MAX_AWAITED_IF_LIMITED
+            && !request.command.flags.contains(Flags::REPEATS);
         awaited < MAX_AWAITED
             && connection.forwarded_bytes < MAX_FORWARDED_BYTES
-            && (awaited + request.args.count() < MAX_AWAITED_IF_LIMITED
-                || self.view.output_limit(&connection.session).hard == 0)
+            && (is_modest || self.view.output_limit(&connection.session).hard == 0)
             && (awaited == 0 || self.may_run_ahead(connection))
     }
 

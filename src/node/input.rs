@@ -8,6 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 
 use super::Shard;
+use super::connection::Connection;
+use crate::config::Config;
 use crate::runtime::{SocketId, clock};
 
 /// Room after a large argument, for options such as `EX 10`.
@@ -71,32 +73,40 @@ impl Input {
     }
 
     /// Takes the buffer out, with room for just the rest of a large request.
-    fn lend(&mut self, request_bytes: usize) -> Option<Vec<u8>> {
-        let (len, capacity) = (self.unused().len(), request_bytes.saturating_add(TRAILING_BYTES));
-        if !(1..request_bytes).contains(&len) || request_bytes / 2 > self.proven.max(len) {
-            return None;
-        }
+    fn lend(&mut self, request_bytes: usize) -> Vec<u8> {
+        let (len, capacity) = (self.unused().len(), request_bytes + TRAILING_BYTES);
         let mut bytes = std::mem::take(&mut self.bytes);
         if self.used > 0 || bytes.capacity() != capacity {
             let old = std::mem::replace(&mut bytes, Vec::with_capacity(capacity));
             bytes.extend_from_slice(&old[std::mem::take(&mut self.used)..]);
         }
         self.lent = (len, capacity);
-        Some(bytes)
+        bytes
+    }
+}
+
+impl Connection {
+    /// The length of the large request that it is in the middle of, if the rest is to be received in place.
+    #[inline]
+    pub(super) fn request_to_receive(&self, config: &Config) -> Option<usize> {
+        self.parser.large_request_bytes().filter(|&bytes| {
+            let len = self.input.unused().len();
+            (1..bytes).contains(&len)
+                && bytes / 2 <= self.input.proven.max(len)
+                && bytes <= config.client_query_buffer_limit
+                && self.can_proceed()
+        })
     }
 }
 
 impl Shard {
-    /// For a connection that is in the middle of a large request, and is to be read from.
+    /// For a connection that has a [`Connection::request_to_receive`].
     #[cold]
     pub(super) fn receive_in_place(&mut self, id: SocketId, request_bytes: usize) {
         if let Some(connection) = &mut self.seats[id as usize].connection
-            && connection.can_proceed()
-            && request_bytes <= self.view.config.client_query_buffer_limit
             && self.ring.is_between_receives(id)
-            && let Some(bytes) = connection.input.lend(request_bytes)
         {
-            self.ring.receive_into(id, bytes);
+            self.ring.receive_into(id, connection.input.lend(request_bytes));
         }
     }
 

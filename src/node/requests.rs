@@ -146,7 +146,7 @@ impl Shard {
                 self.run_buffered_requests(db, &mut connection, budget)
             }
         };
-        if connection.parser.large_request_bytes().is_some() {
+        if connection.request_to_receive(&self.view.config).is_some() {
             self.ring.expect_large_requests(id);
         }
         if was_answered {

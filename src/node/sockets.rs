@@ -219,7 +219,7 @@ impl Shard {
         let is_ahead = is_running && !matches!(connection.stall, Stall::Parked(_));
         let limit = self.view.output_limit(&connection.session);
         let may_be_over_limit = unused > UNAUTHENTICATED_BYTES || limit.hard | limit.soft != 0;
-        let large_request_bytes = connection.parser.large_request_bytes();
+        let large_request_bytes = connection.request_to_receive(&self.view.config);
         if seat.has_ended || connection.session.is_quitting {
             self.ring.set_receiving(id, false);
             if unsent == 0 && connection.awaited.is_empty() && !is_running {

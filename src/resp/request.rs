@@ -59,7 +59,7 @@ pub enum Parsed {
 pub struct Parser {
     checked_bytes: usize,
     arguments_left: usize,
-    /// Where the request's last large argument so far ends, or zero.
+    /// Where a large argument that begins early in the request ends, or zero.
     large_end: usize,
 }
 
@@ -84,7 +84,7 @@ impl Parser {
         self.parse_any(input, limits, args)
     }
 
-    /// If an incomplete request has a large argument, how long the request is up to the end of that.
+    /// If an incomplete request has a large argument near its start, how long the request is up to the end of that.
     #[inline]
     pub fn large_request_bytes(&self) -> Option<usize> {
         (self.arguments_left > 0 && self.large_end > 0).then_some(self.large_end)
@@ -143,7 +143,7 @@ impl Parser {
             if len > 16 * 1024 && !limits.authenticated {
                 return Err(ProtocolError::UnauthenticatedLength);
             }
-            if len >= LARGE_ARG_BYTES {
+            if len >= LARGE_ARG_BYTES && start < LARGE_ARG_BYTES {
                 self.large_end = start.saturating_add(len).saturating_add(2);
             }
             let Some(line) = input[start..].get(..len.saturating_add(2)) else { return Ok(false) };
@@ -277,6 +277,22 @@ mod tests {
         #[test]
         fn any_bytes_parse_the_same_split_or_whole(input in "([*$]-?[0-3]{1,2}\r\n|[a \"]{0,3}|\r\n){0,20}", step in 1..9usize) {
             prop_assert_eq!(feed(input.as_bytes(), step), feed(input.as_bytes(), 1 << 20));
+        }
+    }
+
+    /// Its buffer is made anew for each length given, so many lengths would mean quadratic copying.
+    #[test]
+    fn a_request_with_many_large_arguments_has_one_large_length() {
+        let (value, mut input) = (vec![b'v'; LARGE_ARG_BYTES], Vec::new());
+        crate::resp::write_command(&mut input, &[&b"RPUSH"[..], b"list", &value, &value, &value]);
+        let (mut parser, limits) =
+            (Parser::default(), RequestLimits { max_bulk_bytes: 1 << 20, authenticated: true });
+        for end in (100..input.len()).step_by(10_000) {
+            let parsed = parser.parse(&input[..end], limits, &mut SmallVec::<[_; 8]>::new());
+            assert_eq!(
+                (parsed, parser.large_request_bytes()),
+                (Ok(Parsed::Incomplete), Some(LARGE_ARG_BYTES + 35))
+            );
         }
     }
 }

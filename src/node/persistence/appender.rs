@@ -36,6 +36,7 @@ pub(super) struct LogState {
     pub rewrites: Runs,
     pub is_rewrite_wanted: bool,
     pub is_sync_wanted: bool,
+    pub is_abandoned: bool,
     pub size: u64,
     /// The size after the last rewrite, or at start.
     pub base_size: u64,
@@ -49,6 +50,8 @@ pub(super) struct Appender {
     increment: Option<Increment>,
     /// Whether the manifest names the file that `increment` writes.
     is_listed: bool,
+    /// The log was marked as out of date at start, and nothing has been added to it.
+    is_marked: bool,
     /// The size of the listed files before that one.
     earlier_size: u64,
     rewrite: Option<Rewrite>,
@@ -66,6 +69,7 @@ impl Appender {
             manifest: Manifest::default(),
             increment: None,
             is_listed: false,
+            is_marked: false,
             earlier_size: 0,
             rewrite: None,
             loss: None,
@@ -100,6 +104,7 @@ impl Appender {
             self.add_increment(cut)?;
         }
         self.is_listed = true;
+        self.is_marked = outdated::is_marked(&self.folder.manifest_path());
         self.tidy_up(config);
         Ok(())
     }
@@ -109,9 +114,7 @@ impl Appender {
         let config = self.node.config();
         let is_sync_wanted = std::mem::take(&mut self.node.persistence.log.lock().is_sync_wanted);
         // Before the news: whatever was gathered beyond a rewrite's instant is then known to be.
-        if self.increment.as_mut().is_some_and(|increment| !increment.gather_unless_stuck()) {
-            self.close_outdated();
-        }
+        self.gather(Increment::gather_unless_stuck);
         let closing = self.node.persistence.closing.lock().clone();
         if let Some((end, line)) = closing {
             self.write_closing(end, &line, &config);
@@ -141,10 +144,20 @@ impl Appender {
         })
     }
 
+    /// Reads on in the node's log, and closes the files if they cannot follow it.
+    fn gather(&mut self, read: fn(&mut Increment) -> bool) {
+        let follows = self.increment.as_mut().is_none_or(read);
+        // Looked at afterwards, since it is set before the command that it is about can be read.
+        let is_abandoned = std::mem::take(&mut self.node.persistence.log.lock().is_abandoned);
+        if !follows || is_abandoned {
+            self.close();
+        }
+    }
+
     fn write_closing(&mut self, end: Offset, line: &str, config: &Config) {
         self.finish_sync(true);
+        self.gather(Increment::gather);
         if let Some(increment) = self.increment.as_mut().filter(|_| self.is_listed)
-            && increment.gather()
             && let Err(error) = increment.close(end, line, config.aof_timestamp_enabled)
         {
             tracing::warn!("cannot close the append-only log: {error}");
@@ -157,6 +170,10 @@ impl Appender {
         let is_spared = config.no_appendfsync_on_rewrite && self.node.persistence.is_snapshotting();
         let syncs_at_once = config.appendfsync == AppendFsync::Always && !is_spared || !config.appendonly;
         let end = increment.gathered();
+        // A node that takes writes has made these files its present data, whatever they lack.
+        if self.is_listed && end > increment.written() && std::mem::take(&mut self.is_marked) {
+            outdated::unmark(&self.folder.manifest_path());
+        }
         increment
             .write(end, syncs_at_once, config.aof_timestamp_enabled)
             .map_err(|error| error.to_string())?;
@@ -183,14 +200,10 @@ impl Appender {
         if self.increment.take().is_some() && !self.is_listed {
             let _ = fs::remove_file(self.folder.unlisted_path());
         }
-        self.is_listed = false;
+        if std::mem::take(&mut self.is_listed) {
+            outdated::mark(&self.folder.manifest_path());
+        }
         self.rewrite.iter_mut().for_each(|rewrite| rewrite.call_off(None));
-    }
-
-    /// After a full sync.
-    fn close_outdated(&mut self) {
-        outdated::mark(&self.folder.manifest_path());
-        self.close();
     }
 
     fn switch_off(&mut self) {
@@ -267,9 +280,7 @@ impl Appender {
     fn begin_file_at(&mut self, cut: Cut, config: &Config) -> Result<(), String> {
         // Only the last file of a log may be torn, so this one must be on disk before another is listed.
         self.finish_sync(true);
-        if self.increment.as_mut().is_some_and(|increment| !increment.gather()) {
-            self.close_outdated();
-        }
+        self.gather(Increment::gather);
         if self.rewrite.as_ref().is_none_or(|rewrite| rewrite.dropped.is_some()) {
             return Ok(());
         }

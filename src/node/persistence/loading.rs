@@ -76,7 +76,7 @@ fn options(config: &Config) -> LoadOptions {
     }
 }
 
-pub(super) fn usable_databases(config: &Config) -> usize {
+pub fn usable_databases(config: &Config) -> usize {
     if config.cluster_enabled { 1 } else { config.databases }
 }
 
@@ -130,9 +130,7 @@ fn load(node: &'static Node) -> Result<Option<Header>, String> {
     // An empty log may be one that the last start made after the real one was lost.
     let restored = if keys == 0 || is_outdated { Restored::Nothing } else { restored };
     if is_outdated {
-        tracing::warn!(
-            "the loaded data is from before this node's last full sync, so a replica's is preferred"
-        );
+        tracing::warn!("the loaded files are marked as out of date, so a replica's data is preferred");
     }
     let mut loads = node.persistence.loads.lock();
     (loads.keys, loads.restored) = (keys, restored);

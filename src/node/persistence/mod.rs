@@ -24,7 +24,7 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 pub use loading::Staged;
-pub(super) use loading::{has_work_at_start, load_unless};
+pub(super) use loading::{has_work_at_start, load_unless, usable_databases};
 use parking_lot::{FairMutex, Mutex};
 pub(super) use saving::{mark_outdated_file, note_full_sync};
 pub use snapshot::Snapshot;
@@ -77,6 +77,11 @@ impl Persistence {
     pub fn request_sync(&self) {
         self.log.lock().is_sync_wanted = true;
         self.wake();
+    }
+
+    /// Keeps what enters the node's log from now on out of the present append-only log, and has a new one made.
+    pub fn abandon_log(&self) {
+        self.log.lock().is_abandoned = true;
     }
 
     fn wake(&self) {

@@ -1,7 +1,7 @@
-//! Marks the files that a full sync has left behind, until they are replaced.
+//! Marks files that no longer lead up to the present data, as after a full sync, until they are replaced.
 //!
-//! Such a file may be of another history, or even of another shard. A node that restarts from it must not take its
-//! offset, or `appendfsync always`, to mean that it has what its replicas have.
+//! Such a file may be of any age, of another history, or of another shard. A node that restarts from it must not
+//! take its offset, or `appendfsync always`, to mean that it has what its replicas have.
 
 use std::fs::{self, File};
 use std::io::ErrorKind;

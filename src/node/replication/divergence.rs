@@ -8,8 +8,10 @@ use std::time::Instant;
 
 use super::LinkState;
 use crate::command::{Args, ClientRef, Error};
-use crate::config::PropagationErrors;
-use crate::node::{Session, Shard};
+use crate::config::{Config, PropagationErrors};
+use crate::node::persistence::usable_databases;
+use crate::node::{Request, Session, Shard};
+use crate::number::parse_integer;
 use crate::replication::History;
 
 /// Whether an error means that a command has an option or content which its author knew and Ringshard does not.
@@ -22,6 +24,12 @@ pub fn is_not_understood(error: &[u8]) -> bool {
 /// Whether a command only tells replicas how slots are moving, and changes no data.
 pub fn is_about_slots(args: Args) -> bool {
     args.count() > 1 && args.is(0, "cluster") && (args.is(1, "setslot") || args.is(1, "syncslots"))
+}
+
+/// It must stop the stream even while it is queued, or the rest of its transaction would run in another database.
+pub fn selects_absent_database(request: Request, config: &Config) -> bool {
+    let is_present = |index: i64| (0..usable_databases(config) as i64).contains(&index);
+    request.command.name == "select" && !parse_integer(request.args.get(1)).is_some_and(is_present)
 }
 
 impl Shard {
@@ -61,6 +69,9 @@ impl Shard {
     fn give_up_history(&self, client: ClientRef) {
         let (node, mut state) = (self.node, self.node.replication.state.lock());
         let is_from_master = state.master.as_ref().is_some_and(|master| master.link == LinkState::Up(client));
+        if is_from_master {
+            node.persistence.abandon_log();
+        }
         if is_from_master && !node.replication.has_diverged.swap(true, Relaxed) {
             tracing::warn!("this replica has missed a write, and asks for a full sync");
             (state.history, state.is_recorded) = (History::new(crate::node::random_id()), false);

@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub(super) use acks::{LastWrite, wait_for_replicas};
-pub(super) use divergence::{is_about_slots, is_not_understood};
+pub(super) use divergence::{is_about_slots, is_not_understood, selects_absent_database};
 pub(super) use feed::{Announced, Feed};
 pub(super) use link::MasterLink;
 use parking_lot::Mutex;

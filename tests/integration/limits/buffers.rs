@@ -148,13 +148,19 @@ fn one_reply_cannot_grow_far_past_the_hard_output_limit() {
     Server::ringshard(1).with("client-output-buffer-limit normal 1mb 0 0").on_1_and_4_shards(|server| {
         let value = "v".repeat(15_000);
         server.connect().pipeline([request!["SET", "key", &value], request!["HSET", "hash", "key", &value]]);
+        for hash in ["a", "b"] {
+            let mut client = server.connect();
+            client.run(request!["HSET", hash, &value, 1]);
+            client.send(request!["HRANDFIELD", hash, -20_000]);
+            client.expect_closed();
+        }
         for command in [request!["MGET"], request!["HMGET", "hash"]] {
             let mut client = server.connect();
             assert_eq!(client.run(command.clone().args(["key"; 3])).items().len(), 3);
             client.send(command.args(vec!["key"; 20_000]));
             client.expect_closed();
         }
-        assert_eq!(server.info("client_output_buffer_limit_disconnections"), "2");
+        assert_eq!(server.info("client_output_buffer_limit_disconnections"), "4");
         let status = std::fs::read_to_string(format!("/proc/{}/status", server.process.pid())).unwrap();
         let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB"));
         assert!(peak.unwrap().parse::<u64>().unwrap() < 200_000, "{peak:?}");

@@ -68,11 +68,12 @@ fn a_first_log_begins_with_the_snapshot_that_is_there() {
 fn the_log_can_be_switched_on_and_off_under_writes() {
     Server::ringshard(1).with("appendfsync always").on_1_and_4_shards(|mut server| {
         let writer = Writer::start(vec![server.address()]);
-        for (state, files) in [("yes", 3), ("no", 3), ("yes", 3)] {
+        // The fourth file marks the log as out of date.
+        for (state, files) in [("yes", 3), ("no", 4), ("yes", 3)] {
             server.run(request!["CONFIG", "SET", "appendonly", state]);
             writer.wait_for_more(30);
             wait_for_field(&server, "aof_rewrite_in_progress", "0");
-            assert_eq!(log_files(&server).len(), files);
+            wait_until("no other file is left", || log_files(&server).len() == files);
         }
         server.kill();
         let record = writer.stop();

@@ -181,9 +181,25 @@ fn an_option_that_ringshard_lacks_is_made_up_for_by_a_full_sync() {
 
 #[test]
 fn writes_to_a_database_that_the_replica_lacks_land_in_no_other() {
-    let master = Server::valkey().with("databases 32").start();
-    let replica = replica_of(&master, node(4));
-    master.connect().pipeline(["SET kept 1", "SELECT 20", "FLUSHDB", "SET other 1"]);
-    wait_until("the snapshot is refused", || replica.log().contains("the old data stays"));
-    replica.connect().check("KEYS *", "['kept']");
+    for writes in [&["FLUSHDB", "SET other 1"][..], &["MULTI", "SET a 1", "FLUSHDB", "SET other 1", "EXEC"]] {
+        let master = Server::valkey().with("databases 32").start();
+        let replica = replica_of(&master, node(4));
+        master.connect().pipeline([&["SET kept 1", "SELECT 20"], writes].concat());
+        wait_until("the replica has stopped", || replica.log().contains("DB index is out of range"));
+        replica.connect().check("KEYS *", "['kept']");
+    }
+}
+
+#[test]
+fn a_write_that_was_not_understood_stays_out_of_the_replicas_log() {
+    let master = Server::valkey().start();
+    let mut replica = node(4).with("appendonly yes").with("appendfsync always").start();
+    follow(&replica, master.port);
+    master.connect().pipeline(["SET b old", "WAIT 1 0", "CONFIG SET repl-diskless-sync-delay 1000"]);
+    replica.connect().eventually("GET b", "'old'");
+    master.run("SET b new IFEQ old");
+    wait_until("the replica has noticed", || replica.log().contains("missed a write"));
+    replica.terminate().success();
+    replica.restart();
+    replica.connect().check("GET b", "'old'");
 }

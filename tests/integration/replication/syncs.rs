@@ -188,6 +188,18 @@ fn files_from_before_a_full_sync_are_soon_replaced() {
         });
         replica.restart();
         replica.connect().check("KEYS *", "['new']");
-        assert!(!replica.log().contains("before this node's last full sync"));
+        assert!(!replica.log().contains("marked as out of date"));
     }
+}
+
+#[test]
+fn a_log_that_was_left_behind_is_marked_until_the_node_writes_to_it_again() {
+    let mut server = node(4).with("appendonly yes").with("appendfsync always").start();
+    let marker = server.path("appendonlydir/appendonly.aof.manifest.outdated");
+    server.connect().pipeline(["SET old 1", "CONFIG SET appendonly no"]);
+    wait_until("the log is marked", || marker.exists());
+    server.restart();
+    assert!(server.log().contains("marked as out of date") && marker.exists());
+    server.run("SET new 1");
+    assert!(!marker.exists());
 }
