@@ -56,6 +56,8 @@ pub struct World<M> {
     time: Millis,
     agenda: BinaryHeap<Reverse<(Millis, u64, Due)>>,
     scheduled: u64,
+    /// Counted so that a machine which spins fails a test instead of hanging it.
+    events_at_once: usize,
     /// What came due while its process was paused or its path was cut.
     deferred: Vec<Due>,
     processes: Vec<Process>,
@@ -106,6 +108,7 @@ impl<M> World<M> {
             time: 0,
             agenda: BinaryHeap::new(),
             scheduled: 0,
+            events_at_once: 0,
             deferred: Vec::new(),
             processes: (0..processes).map(|_| Process::default()).collect(),
             ends: Vec::new(),
@@ -119,6 +122,8 @@ impl<M> World<M> {
     pub fn next(&mut self, until: Millis) -> Option<(Pid, Event<M>)> {
         while let Some(&Reverse((time, _, due))) = self.agenda.peek().filter(|next| next.0.0 <= until) {
             self.agenda.pop();
+            self.events_at_once = if time == self.time { self.events_at_once + 1 } else { 0 };
+            assert!(self.events_at_once <= 10_000 * self.processes.len(), "time stands still at {time} ms");
             self.time = time;
             let pid = match due {
                 Due::Start(pid) | Due::Wake(pid, _) | Due::Sync { pid, .. } => pid,

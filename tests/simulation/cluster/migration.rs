@@ -322,3 +322,9 @@ fn random_faults_end_with_one_owner() {
 fn a_target_catches_up_with_a_claim_made_in_its_name() {
     random_faults(1518).unwrap_or_else(|violation| panic!("{violation}"));
 }
+
+/// With this seed the target's replica is elected while the source takes it for unfit.
+#[test]
+fn a_claim_in_the_targets_name_undoes_no_election() {
+    random_faults(6349).unwrap_or_else(|violation| panic!("{violation}"));
+}

@@ -229,7 +229,12 @@ impl Cluster {
         let node = &self.nodes[place];
         let is_serving = |node: &Node| node.is_voter() && !node.has_failed();
         if !node.is_master() {
-            return self.nodes.master_of(place).or(Some(place));
+            // In a view that is partly old, two nodes can each be the other's replica.
+            return self
+                .nodes
+                .master_of(place)
+                .filter(|&master| self.nodes[master].is_master())
+                .or(Some(place));
         }
         let rivals = self.nodes.select(|other| other.shard == node.shard && is_serving(other));
         let newest = rivals.into_iter().max_by_key(|&rival| self.nodes[rival].config_epoch);

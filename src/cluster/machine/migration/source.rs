@@ -72,11 +72,14 @@ impl Cluster {
 
     /// A target that failed just before its claim cannot be replaced if it has no other slots, and one without a
     /// replica would leave commands waiting for ever. So the source announces the claim in its name.
+    ///
+    /// That claim is for all the target's slots, so it would undo an election that this node has not heard of. Any
+    /// replica may have won one, whatever is known of it here.
     fn claim_for_failed_target(&mut self, target: Place, slots: &SlotSet) {
         let node = &self.nodes[target];
-        let has_heir = node.is_voter() && self.nodes.replicas_of(node.id).any(|it| it.is_candidate());
+        let has_heir = node.is_voter() && self.nodes.replicas_of(node.id).next().is_some();
         let unclaimed = self.nodes[ME].slots.intersection(slots);
-        if !unclaimed.is_empty() && !has_heir {
+        if !unclaimed.is_empty() && node.is_master() && !has_heir {
             warn!("node {} failed just as it was given slots: they are its own from now on", node.id);
             let (epoch, slots) = (self.vars.current_epoch.next(), node.slots.union(&unclaimed));
             self.on_update(&Claim { owner: node.id, epoch, slots });
