@@ -64,6 +64,8 @@ impl Race {
         simulation.assign_replicas(MASTERS);
         simulation.settle()?;
         simulation.run(100);
+        // What was copied before the race is in `copies` already.
+        simulation.hosts.iter_mut().for_each(|host| host.copied_from = None);
         let all = simulation.cluster(SOURCE).myself().slots.clone();
         let slots = if seed.is_multiple_of(5) { all } else { all.iter().take(100).collect() };
         let target = simulation.id(TARGET);
