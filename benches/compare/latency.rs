@@ -17,7 +17,7 @@ const PHASES: [&str; 4] =
 const PERCENTILES: [f64; 3] = [50.0, 99.0, 99.9];
 const MIX: &str = "get; set";
 /// A phase lasts this many main rounds, except that a snapshot's lasts as long as it does.
-const PHASE_LENGTH: f64 = 1.5;
+const PHASE_LENGTH: f64 = 4.0;
 const SNAPSHOT_POLL: Duration = Duration::from_millis(50);
 
 pub fn run(rig: &Rig) {
@@ -25,7 +25,8 @@ pub fn run(rig: &Rig) {
     let rate = (maximum(rig, contenders.last().expect("there are contenders")) / 2.0).round();
     println!("\n{rate} requests a second, half GET and half SET, each timed from when it was due.");
     let load = Load { rate: Some(rate), depth: 128, length: rig.length(PHASE_LENGTH), ..rig.load(MIX) };
-    let rounds = rig.interleave(contenders.len(), |side, round| {
+    // Each round fills a new server.
+    let rounds = interleave(rig.arguments.rounds.div_ceil(3), contenders.len(), |side, round| {
         phases(rig, &start(&contenders[side]), &Load { seed: round, ..load.clone() })
     });
 

@@ -24,11 +24,11 @@ use rig::Rig;
 struct Arguments {
     /// What to measure [default: all but the sweep]
     scenarios: Vec<Scenario>,
-    /// How many interleaved rounds a median is taken from
-    #[arg(long, default_value_t = 5, value_parser = value_parser!(u64).range(1..))]
+    /// How many interleaved rounds a median is taken from; latency has a third as many
+    #[arg(long, default_value_t = 15, value_parser = value_parser!(u64).range(1..))]
     rounds: u64,
     /// The length of a round of the main loads; other rounds are in proportion
-    #[arg(long, default_value_t = 1.0)]
+    #[arg(long, default_value_t = 0.4)]
     seconds: f64,
     /// The keys of the main loads; other sizes are in proportion
     #[arg(long, default_value_t = 2_000_000, value_parser = value_parser!(u64).range(100..))]

@@ -78,7 +78,7 @@ pub fn single(rig: &Rig, servers: &[Server]) {
 pub fn connections(rig: &Rig, servers: &[Server]) {
     let mut race = Race::begin(rig, servers, MANY_CONNECTIONS);
     for depth in [1, 16] {
-        race.get_and_set("", &Load { depth, length: rig.length(0.5), ..rig.load("get") }, NO_SLOWER);
+        race.get_and_set("", &Load { depth, ..rig.load("get") }, NO_SLOWER);
     }
 }
 
@@ -135,7 +135,7 @@ pub fn sizes(rig: &Rig) {
     for value_bytes in VALUE_SIZES {
         let keys =
             (rig.arguments.keys * BYTES_PER_MAIN_KEY / value_bytes as u64).clamp(1, rig.arguments.keys / 10);
-        let load = Load { keys, value_bytes, length: rig.length(0.25), ..rig.load("get") };
+        let load = Load { keys, value_bytes, length: rig.length(0.4), ..rig.load("get") };
         let name = if value_bytes < 1024 {
             format!("{value_bytes} B, ")
         } else {
