@@ -93,6 +93,7 @@ fn main() {
         if !matches!(scenario, Scenario::Standalone | Scenario::Single | Scenario::Connections) {
             loaded = None;
         }
+        let before = stolen_and_all_ticks();
         let load = || rig.start_filled(|spec| spec, &rig.load("get"));
         match scenario {
             Scenario::Standalone => throughput::standalone(&rig, loaded.get_or_insert_with(load)),
@@ -108,6 +109,18 @@ fn main() {
             Scenario::Shards => shards::run(&rig),
             Scenario::Sweep => sweep::run(&rig),
         }
+        let after = stolen_and_all_ticks();
+        let stolen = 100.0 * (after[0] - before[0]) / (after[1] - before[1]);
+        if stolen >= 1.0 {
+            println!("\nThe hypervisor took {stolen:.0}% of the CPU time meanwhile.");
+        }
     }
     println!("\n{} The run took {} s.", rig.score, started.elapsed().as_secs());
+}
+
+/// From the first line of `/proc/stat`, whose eighth figure is the time that a virtual machine was kept waiting.
+fn stolen_and_all_ticks() -> [f64; 2] {
+    let text = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks: Vec<f64> = text.split_whitespace().skip(1).take(8).map(|it| it.parse().unwrap()).collect();
+    [ticks[7], ticks.iter().sum()]
 }
