@@ -18,6 +18,8 @@ use crate::store::{DbIndex, Effect, Effects};
 const CONGESTED_BYTES: u64 = 128 << 20;
 const LARGE_COMMAND_BYTES: usize = 64 * 1024;
 const SPARE_EFFECTS: usize = 64;
+/// Or one stalled shard would leave that many large buffers behind for good.
+const SPARE_BYTES: usize = 1 << 20;
 
 /// A place in the log. Each of its parts must be delivered, with effects or without, or the log stops there.
 #[derive(Clone, Copy, Debug)]
@@ -52,6 +54,7 @@ struct State {
     waiting: VecDeque<Waiting>,
     waiting_bytes: u64,
     spare: Vec<Effects>,
+    spare_bytes: usize,
     readers: Vec<Option<Reader>>,
     /// Where the latest large command ends, and its length.
     large_command: (Offset, u64),
@@ -149,7 +152,12 @@ impl Log {
             for mut part in parts {
                 state.waiting_bytes -= part.byte_len() as u64;
                 part.clear();
-                state.spare.extend((state.spare.len() < SPARE_EFFECTS).then_some(part));
+                if state.spare.len() < SPARE_EFFECTS
+                    && state.spare_bytes + part.capacity_bytes() <= SPARE_BYTES
+                {
+                    state.spare_bytes += part.capacity_bytes();
+                    state.spare.push(part);
+                }
             }
         }
         self.settle(state);
@@ -281,7 +289,9 @@ impl State {
         waiting.is_complete = waiting.delivered == parts;
         if !effects.is_empty() {
             self.waiting_bytes += effects.byte_len() as u64;
-            waiting.parts.push(std::mem::replace(effects, self.spare.pop().unwrap_or_default()));
+            let spare = self.spare.pop().unwrap_or_default();
+            self.spare_bytes -= spare.capacity_bytes();
+            waiting.parts.push(std::mem::replace(effects, spare));
         }
     }
 
@@ -443,5 +453,15 @@ mod tests {
         drop(reader);
         assert!((100_000..200_000).contains(&(log.end() - log.start())));
         assert!(log.reader(0, false, || {}).is_none());
+    }
+
+    #[test]
+    fn a_late_ticket_leaves_little_memory_behind() {
+        let (log, value) = (Log::default(), "v".repeat(100_000));
+        let late = log.issue(1);
+        (0..100).for_each(|_| log.append(&["SET", "key", &value]));
+        log.deliver(late, &mut Effects::default());
+        let kept: usize = log.state.lock().spare.iter().map(Effects::capacity_bytes).sum();
+        assert!((1..=SPARE_BYTES).contains(&kept), "{kept}");
     }
 }

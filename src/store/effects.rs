@@ -79,4 +79,8 @@ impl Effects {
         self.records.shrink_to(KEPT_BYTES / size_of::<Record>());
         self.step = 0;
     }
+
+    pub fn capacity_bytes(&self) -> usize {
+        self.bytes.capacity() + self.records.capacity() * size_of::<Record>()
+    }
 }

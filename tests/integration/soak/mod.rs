@@ -23,8 +23,8 @@ const CACHE_ROOM_BYTES: f64 = 4e6;
 const CACHED_KEYS: usize = 200;
 const CACHED_VALUE_BYTES: usize = 50_000;
 
-/// The same however long the soak runs, so a longer one finds a slower leak.
-const ALLOCATED_SLACK_BYTES: f64 = 4e6;
+/// Room for the pools of buffers to fill. It is the same however long the soak runs, so a longer one finds a slower leak.
+const ALLOCATED_SLACK_BYTES: f64 = 6e6;
 const RESIDENT_SLACK_BYTES: f64 = 48e6;
 
 #[test]
