@@ -12,12 +12,13 @@ use crate::cluster::Restored;
 use crate::config::{AppendFsync, Config};
 use crate::node::status::store_settings;
 use crate::node::{Node, Shard};
+use crate::number::parse_integer;
 use crate::persist;
 use crate::persist::aof::Ending;
 use crate::persist::rdb::{self, Header, LoadOptions, Loaded};
 use crate::runtime::clock;
 use crate::script::Libraries;
-use crate::store::Db;
+use crate::store::{Db, DbIndex};
 
 /// Figures on the last load of the node's files, or on the one under way.
 #[derive(Clone, Copy, Default)]
@@ -76,7 +77,13 @@ fn options(config: &Config) -> LoadOptions {
     }
 }
 
-pub fn usable_databases(config: &Config) -> usize {
+/// The database that a replayed `SELECT` names, if this node has it.
+pub fn database_named(config: &Config, index: &[u8]) -> Option<DbIndex> {
+    let index = parse_integer(index).filter(|index| (0..usable_databases(config) as i64).contains(index))?;
+    Some(index as DbIndex)
+}
+
+pub(super) fn usable_databases(config: &Config) -> usize {
     if config.cluster_enabled { 1 } else { config.databases }
 }
 

@@ -24,7 +24,7 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 pub use loading::Staged;
-pub(super) use loading::{has_work_at_start, load_unless, usable_databases};
+pub(super) use loading::{database_named, has_work_at_start, load_unless};
 use parking_lot::{FairMutex, Mutex};
 pub(super) use saving::{mark_outdated_file, note_full_sync};
 pub use snapshot::Snapshot;

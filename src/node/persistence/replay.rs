@@ -7,12 +7,11 @@ use std::sync::mpsc::{self, Receiver};
 
 use super::files::about;
 use super::folder::Folder;
-use super::loading::{Counted, Staged, begin_counting, cannot_load, usable_databases};
+use super::loading::{Counted, Staged, begin_counting, cannot_load, database_named, usable_databases};
 use crate::command::{Args, Caller, CallerFlags, Flags};
 use crate::config::PropagationErrors;
 use crate::node::replication::{is_about_slots, is_not_understood};
 use crate::node::{Node, Request, Shard};
-use crate::number::parse_integer;
 use crate::persist::aof::{Batch, Ending, Next, Reader};
 use crate::persist::{self, Problem, rdb};
 use crate::resp::Reply;
@@ -137,12 +136,11 @@ fn run_command(
 ) -> Result<(), String> {
     if args.is(0, "select") {
         let count = usable_databases(&shard.view.config);
-        let index =
-            args.optional(1).and_then(parse_integer).filter(|index| (0..count as i64).contains(index));
+        let index = args.optional(1).and_then(|index| database_named(&shard.view.config, index));
         let why = || {
             format!("SELECT names none of the {count} database(s) here (see 'databases'; a cluster has one)")
         };
-        caller.db = index.ok_or_else(why)? as DbIndex;
+        caller.db = index.ok_or_else(why)?;
     } else if !WITHOUT_EFFECT.iter().any(|name| args.is(0, name)) && !is_about_slots(args) {
         let command = shard.node.commands.resolve(args).map_err(|error| shown(&error.text("")))?;
         if !command.accepts(args) {

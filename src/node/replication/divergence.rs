@@ -9,9 +9,8 @@ use std::time::Instant;
 use super::LinkState;
 use crate::command::{Args, ClientRef, Error};
 use crate::config::{Config, PropagationErrors};
-use crate::node::persistence::usable_databases;
+use crate::node::persistence::database_named;
 use crate::node::{Request, Session, Shard};
-use crate::number::parse_integer;
 use crate::replication::History;
 
 /// Whether an error means that a command has an option or content which its author knew and Ringshard does not.
@@ -28,8 +27,7 @@ pub fn is_about_slots(args: Args) -> bool {
 
 /// It must stop the stream even while it is queued, or the rest of its transaction would run in another database.
 pub fn selects_absent_database(request: Request, config: &Config) -> bool {
-    let is_present = |index: i64| (0..usable_databases(config) as i64).contains(&index);
-    request.command.name == "select" && !parse_integer(request.args.get(1)).is_some_and(is_present)
+    request.command.name == "select" && database_named(config, request.args.get(1)).is_none()
 }
 
 impl Shard {
@@ -68,11 +66,11 @@ impl Shard {
 
     fn give_up_history(&self, client: ClientRef) {
         let (node, mut state) = (self.node, self.node.replication.state.lock());
-        let is_from_master = state.master.as_ref().is_some_and(|master| master.link == LinkState::Up(client));
-        if is_from_master {
-            node.persistence.abandon_log();
+        if state.master.as_ref().is_none_or(|master| master.link != LinkState::Up(client)) {
+            return;
         }
-        if is_from_master && !node.replication.has_diverged.swap(true, Relaxed) {
+        node.persistence.abandon_log();
+        if !node.replication.has_diverged.swap(true, Relaxed) {
             tracing::warn!("this replica has missed a write, and asks for a full sync");
             (state.history, state.is_recorded) = (History::new(crate::node::random_id()), false);
             state.drop_replicas(node);
