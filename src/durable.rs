@@ -16,7 +16,13 @@ pub fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
 /// Makes the creation, renaming or removal of `path` durable, by syncing its directory.
 pub fn sync_parent(path: &Path) -> io::Result<()> {
     let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+    match File::open(parent.unwrap_or(Path::new(".")))?.sync_all() {
+        // Some file systems cannot sync a directory, which says nothing about the disk.
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EBADF | libc::ENOTSUP)) => {
+            Ok(())
+        }
+        synced => synced,
+    }
 }
 
 /// The next content of a file, written (unbuffered) beside it. Dropping it leaves the file as it was.
@@ -70,9 +76,15 @@ impl Replacement {
 
     /// Syncs the new content, renames it over the old and syncs the directory.
     pub fn commit(self) -> io::Result<()> {
+        sync_parent(&self.rename()?)
+    }
+
+    /// [`Replacement::commit`] in two steps, for callers that must know which content has the name after an error.
+    /// Returns the path to give to [`sync_parent`]. Until that succeeds, a power cut may bring the old content back.
+    pub(crate) fn rename(self) -> io::Result<PathBuf> {
         self.file.sync_all()?;
         fs::rename(&self.temporary, &self.target)?;
-        sync_parent(&self.target)
+        Ok(self.target.clone())
     }
 }
 

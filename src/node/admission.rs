@@ -80,10 +80,13 @@ impl Shard {
         };
         let may_write =
             flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && !self.is_read_only_script(request);
-        if may_write && self.is_congested {
+        let status = &self.view.status;
+        // A log that cannot be written stays congested, so a write that will be refused must not wait for it.
+        let is_refused =
+            flags.contains(Flags::WRITE) && !status.write_refusals.is_empty() && !session.is_replayed();
+        if may_write && self.is_congested && !is_refused {
             return Err(Refusal::Wait);
         }
-        let status = &self.view.status;
         let awaits_relocation = status.is_relocating && !route.shards.is_empty();
         if session.is_replayed() {
             let awaits_disk = may_write
@@ -114,6 +117,11 @@ impl Shard {
                 }
             }
             self.check_writable()?;
+        }
+        // Sentinels replace a master that fails `PING`.
+        if let Some(error) = status.write_refusals.values().next().filter(|_| request.command.name == "ping")
+        {
+            return Err(error.clone().into());
         }
         if let Some(error) = status.lost_data.as_ref().filter(|_| !flags.contains(Flags::STALE)) {
             return Err(error.clone().into());

@@ -9,7 +9,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use crate::cluster::{Event, SavedState};
-use crate::durable::Replacement;
+use crate::durable::{self, Replacement};
 use crate::node::Node;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -41,15 +41,16 @@ impl NodesFile {
     }
 
     pub fn replace(&mut self, text: &str) -> Result<(), String> {
-        let replace = || {
+        let mut replace = || {
             let mut replacement = Replacement::create(&self.path)?;
             replacement.write_all(text.as_bytes())?;
             let locked = replacement.file().try_clone()?;
             lock(&locked)?;
-            replacement.commit().map(|()| locked)
+            let path = replacement.rename()?;
+            self.locked = locked;
+            durable::sync_parent(&path)
         };
-        self.locked = replace().map_err(|error| format!("cannot write {}: {error}", self.path.display()))?;
-        Ok(())
+        replace().map_err(|error| format!("cannot write {}: {error}", self.path.display()))
     }
 }
 

@@ -26,8 +26,7 @@ pub(super) fn wait_for(node: &Node, copies: Copies, gives_up: impl Fn() -> bool)
         let topology = node.routes.topology();
         caught_up >= topology.map_or(online, |it| online.min(live_replicas(&it, it.myself().id)))
     };
-    let is_on_disk =
-        || copies == Copies::Replicas || node.persistence.synced_offset().is_none_or(|it| it >= end);
+    let is_on_disk = || copies == Copies::Replicas || !node.persistence.awaits_sync(end);
     if !is_replicated() {
         node.ask_replicas_for_offsets();
     }

@@ -6,6 +6,7 @@
 //! replaced the data), the new file stays unlisted until its base is there.
 
 use std::fs::{self, File};
+use std::io;
 use std::time::Duration;
 
 use super::files::about;
@@ -15,6 +16,7 @@ use super::increment::{Cut, Increment};
 use super::rewrite::{self, News, Rewrite};
 use super::{Runs, outdated};
 use crate::config::{AppendFsync, Config};
+use crate::durable;
 use crate::node::Node;
 use crate::persist::aof::{Manifest, Part};
 use crate::replication::Offset;
@@ -32,6 +34,8 @@ pub(super) struct LogState {
     /// `None` until the files on disk lead up to the present data.
     pub synced: Option<Offset>,
     pub is_failing: bool,
+    /// A sync has failed, and only a rewrite can put the writes before it on disk.
+    pub has_lost_writes: bool,
     pub gate: Gate,
     pub rewrites: Runs,
     pub is_rewrite_wanted: bool,
@@ -55,6 +59,8 @@ pub(super) struct Appender {
     /// The size of the listed files before that one.
     earlier_size: u64,
     rewrite: Option<Rewrite>,
+    /// Somebody waits for the log to be synced up to here, whatever `appendfsync` says.
+    sync_goal: Offset,
     /// Why the listed files cannot be trusted, so that writes are refused until a rewrite succeeds.
     loss: Option<String>,
 }
@@ -72,6 +78,7 @@ impl Appender {
             is_marked: false,
             earlier_size: 0,
             rewrite: None,
+            sync_goal: 0,
             loss: None,
         };
         if config.appendonly {
@@ -89,14 +96,16 @@ impl Appender {
             rewrite::write_base(node, &self.folder.path_of(&base), &|| false, || {})?;
             self.manifest.base = Some(base);
             self.folder.write_manifest(&self.manifest)?;
-            outdated::unmark(&self.folder.manifest_path());
+            node.persistence.markers.unmark(&self.folder.manifest_path());
         }
         node.start_logging();
         let cut = node.with_all_shards(move |_, _| Cut::here(node));
         if let Some(path) = self.manifest.increments.last().map(|part| self.folder.path_of(part)) {
             // What a killed process wrote may not be on disk yet, and new writes will build on it.
-            let file =
-                File::options().write(true).open(&path).and_then(|file| file.sync_data().map(|()| file));
+            let file = File::options().write(true).open(&path).and_then(|file| {
+                file.sync_data()?;
+                durable::sync_parent(&path).map(|()| file)
+            });
             let file = file.map_err(|error| about(&path, error))?;
             let len = file.metadata().map_err(|error| about(&path, error))?.len();
             self.increment = Some(Increment::new(file, len, cut));
@@ -112,7 +121,9 @@ impl Appender {
     /// Does what there is to do, and returns how long it may sleep if nothing wakes it. `None` once it is done.
     pub fn step(&mut self) -> Option<Duration> {
         let config = self.node.config();
-        let is_sync_wanted = std::mem::take(&mut self.node.persistence.log.lock().is_sync_wanted);
+        if std::mem::take(&mut self.node.persistence.log.lock().is_sync_wanted) {
+            self.sync_goal = self.node.log.end();
+        }
         // Before the news: whatever was gathered beyond a rewrite's instant is then known to be.
         self.gather(Increment::gather_unless_stuck);
         let closing = self.node.persistence.closing.lock().clone();
@@ -125,9 +136,9 @@ impl Appender {
             self.take_news(news, &config);
         }
         let has_work = self.increment.as_ref().is_some_and(|it| it.written() < it.gathered());
-        let failure = self.write(&config, is_sync_wanted).err();
+        let failure = self.write(&config).err();
         if !config.appendonly {
-            self.switch_off();
+            self.switch_off(failure.as_deref());
         }
         self.start_rewrite_if_due(&config);
         self.publish();
@@ -155,44 +166,62 @@ impl Appender {
     }
 
     fn write_closing(&mut self, end: Offset, line: &str, config: &Config) {
-        self.finish_sync(true);
         self.gather(Increment::gather);
-        if let Some(increment) = self.increment.as_mut().filter(|_| self.is_listed)
-            && let Err(error) = increment.close(end, line, config.aof_timestamp_enabled)
-        {
-            tracing::warn!("cannot close the append-only log: {error}");
+        let closed = self.write_up_to(end, true, config).and_then(|()| match &mut self.increment {
+            Some(increment) if self.is_listed => increment.close(line).map_err(|error| error.to_string()),
+            _ => Ok(()),
+        });
+        if let Err(why) = closed {
+            tracing::warn!("cannot close the append-only log: {why}");
         }
     }
 
-    fn write(&mut self, config: &Config, is_sync_wanted: bool) -> Result<(), String> {
-        self.finish_sync(false);
-        let Some(increment) = &mut self.increment else { return Ok(()) };
+    fn write(&mut self, config: &Config) -> Result<(), String> {
+        self.finish_sync(false)?;
+        let Some(increment) = &self.increment else { return Ok(()) };
         let is_spared = config.no_appendfsync_on_rewrite && self.node.persistence.is_snapshotting();
         let syncs_at_once = config.appendfsync == AppendFsync::Always && !is_spared || !config.appendonly;
         let end = increment.gathered();
         // A node that takes writes has made these files its present data, whatever they lack.
         if self.is_listed && end > increment.written() && std::mem::take(&mut self.is_marked) {
-            outdated::unmark(&self.folder.manifest_path());
+            self.node.persistence.markers.unmark(&self.folder.manifest_path());
         }
-        increment
-            .write(end, syncs_at_once, config.aof_timestamp_enabled)
-            .map_err(|error| error.to_string())?;
-        if config.appendfsync == AppendFsync::Always {
+        self.write_up_to(end, syncs_at_once, config)?;
+        if config.appendfsync == AppendFsync::Always && self.loss.is_none() {
             self.node.log.mark_durable(end);
         }
+        let Some(increment) = &mut self.increment else { return Ok(()) };
         let interval = match config.appendfsync {
-            _ if is_sync_wanted => Duration::ZERO,
+            _ if increment.synced < self.sync_goal => Duration::ZERO,
             AppendFsync::EverySec if !is_spared => SYNC_INTERVAL,
             _ => return Ok(()),
         };
         increment.start_sync(interval).map_err(|error| error.to_string())
     }
 
-    fn finish_sync(&mut self, waits: bool) {
-        if let Some(Err(error)) = self.increment.as_mut().map(|increment| increment.finish_sync(waits)) {
-            self.loss = Some(error.to_string());
-            self.close();
+    /// Writes what was gathered up to `end` to the open file, if there is one.
+    fn write_up_to(&mut self, end: Offset, syncs: bool, config: &Config) -> Result<(), String> {
+        if syncs {
+            self.finish_sync(true)?;
         }
+        let Some(increment) = &mut self.increment else { return Ok(()) };
+        match increment.write(end, syncs, config.aof_timestamp_enabled) {
+            Err(error) if increment.has_lost_writes => Err(self.note_loss(&error)),
+            written => written.map_err(|error| error.to_string()),
+        }
+    }
+
+    fn finish_sync(&mut self, waits: bool) -> Result<(), String> {
+        let synced = self.increment.as_mut().map_or(Ok(()), |increment| increment.finish_sync(waits));
+        synced.map_err(|error| self.note_loss(&error))
+    }
+
+    /// After a failed sync the kernel may have dropped written bytes, and the next sync would succeed without them.
+    fn note_loss(&mut self, error: &io::Error) -> String {
+        let why = error.to_string();
+        self.rewrite.iter_mut().for_each(|rewrite| rewrite.call_off(Some(why.clone())));
+        self.close();
+        self.loss.insert(why).clone()
     }
 
     /// Leaves the files on disk as they are. They no longer lead up to the present data.
@@ -201,12 +230,17 @@ impl Appender {
             let _ = fs::remove_file(self.folder.unlisted_path());
         }
         if std::mem::take(&mut self.is_listed) {
-            outdated::mark(&self.folder.manifest_path());
+            self.node.persistence.markers.mark(&self.folder.manifest_path());
         }
+        // A full sync may set the offsets back.
+        self.sync_goal = self.sync_goal.min(self.node.log.end());
         self.rewrite.iter_mut().for_each(|rewrite| rewrite.call_off(None));
     }
 
-    fn switch_off(&mut self) {
+    fn switch_off(&mut self, failure: Option<&str>) {
+        if let Some(why) = failure {
+            tracing::warn!("the append-only log was switched off without its last writes: {why}");
+        }
         self.loss = None;
         if self.increment.is_some() {
             self.close();
@@ -263,13 +297,12 @@ impl Appender {
             }
             News::Written(written) => {
                 let Some(Rewrite { base, dropped, .. }) = self.rewrite.take() else { return };
-                let path = self.folder.path_of(&base);
                 let outcome = match dropped {
                     Some(failure) => Err(failure),
-                    None => written.and_then(|()| self.adopt_base(base, config)).map_err(Some),
+                    None => written.and_then(|()| self.adopt_base(base.clone(), config)).map_err(Some),
                 };
-                if outcome.is_err() {
-                    let _ = fs::remove_file(path);
+                if self.manifest.base.as_ref() != Some(&base) {
+                    let _ = fs::remove_file(self.folder.path_of(&base));
                 }
                 self.end_rewrite(outcome);
             }
@@ -278,15 +311,13 @@ impl Appender {
 
     /// Ends the present file at a rewrite's instant, and goes on in a new one.
     fn begin_file_at(&mut self, cut: Cut, config: &Config) -> Result<(), String> {
-        // Only the last file of a log may be torn, so this one must be on disk before another is listed.
-        self.finish_sync(true);
         self.gather(Increment::gather);
         if self.rewrite.as_ref().is_none_or(|rewrite| rewrite.dropped.is_some()) {
             return Ok(());
         }
-        if let Some(increment) = &mut self.increment {
-            let written = increment.write(cut.offset(), true, config.aof_timestamp_enabled);
-            written.map_err(|error| error.to_string())?;
+        if self.increment.is_some() {
+            // Only the last file of a log may be torn, so this one must be on disk before another is listed.
+            self.write_up_to(cut.offset(), true, config)?;
             self.add_increment(cut)?;
             self.measure();
         } else {
@@ -303,7 +334,13 @@ impl Appender {
         let path = self.folder.path_of(&part);
         let file = File::create(&path).map_err(|error| about(&path, error))?;
         manifest.increments.push(part);
-        self.folder.write_manifest(&manifest).inspect_err(|_| _ = fs::remove_file(&path))?;
+        if let Err(failure) = self.folder.write_manifest(&manifest) {
+            // Writes go on in the present file. The new one stays, empty, while any manifest may name it.
+            if !failure.is_renamed || self.folder.write_manifest(&self.manifest).is_ok() {
+                let _ = fs::remove_file(&path);
+            }
+            return Err(failure.why);
+        }
         (self.manifest, self.increment) = (manifest, Some(Increment::new(file, 0, cut)));
         Ok(())
     }
@@ -323,14 +360,21 @@ impl Appender {
         };
         manifest.history.extend(manifest.base.replace(base));
         manifest.history.extend(std::mem::replace(&mut manifest.increments, Vec::from_iter(current)));
-        if let Err(why) = self.folder.write_manifest(&manifest) {
-            if let Some(part) = manifest.increments.last().filter(|_| !self.is_listed) {
+        if let Err(failure) = self.folder.write_manifest(&manifest) {
+            if failure.is_renamed {
+                // A listed file is in both manifests, so writes go on in it. Any other is about to be closed.
+                self.manifest = manifest;
+                self.measure();
+                if !self.is_listed {
+                    self.node.persistence.markers.mark(&self.folder.manifest_path());
+                }
+            } else if let Some(part) = manifest.increments.last().filter(|_| !self.is_listed) {
                 let _ = fs::remove_file(self.folder.path_of(part));
             }
-            return Err(why);
+            return Err(failure.why);
         }
         (self.manifest, self.is_listed, self.loss) = (manifest, self.increment.is_some(), None);
-        outdated::unmark(&self.folder.manifest_path());
+        self.node.persistence.markers.unmark(&self.folder.manifest_path());
         self.tidy_up(config);
         Ok(())
     }
@@ -367,7 +411,7 @@ impl Appender {
     fn publish(&self) {
         let increment = self.increment.as_ref();
         let mut log = self.node.persistence.log.lock();
-        log.is_open = increment.is_some();
+        (log.is_open, log.has_lost_writes) = (increment.is_some(), self.loss.is_some());
         let synced = increment.filter(|_| self.is_listed).map(|increment| increment.synced);
         let has_progressed = std::mem::replace(&mut log.synced, synced) != synced;
         log.size = self.earlier_size + increment.map_or(0, |increment| increment.len);

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
 
 use crate::durable::Replacement;
@@ -49,10 +49,10 @@ impl<'a> NewFile<'a> {
         Ok(NewFile { replacement, is_synced_early, is_unwanted, len: 0, synced_len: 0, sync: None })
     }
 
-    /// Puts the file in place, and returns its length.
-    pub fn commit(self) -> io::Result<u64> {
+    /// See [`Replacement::rename`].
+    pub fn rename(self) -> io::Result<PathBuf> {
         self.sync.map_or(Ok(()), BackgroundSync::outcome)?;
-        self.replacement.commit().map(|()| self.len)
+        self.replacement.rename()
     }
 }
 

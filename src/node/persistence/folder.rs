@@ -1,12 +1,12 @@
 //! The folder of the append-only log, and changes to its manifest.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::path::PathBuf;
 
 use super::files::about;
 use crate::config::Config;
-use crate::durable;
+use crate::durable::{self, Replacement};
 use crate::persist::aof::{Manifest, Part};
 use crate::store::drop_in_background;
 
@@ -16,6 +16,19 @@ pub(super) struct Folder {
     pub log_name: String,
     /// Where a log from before Redis 7 is.
     pub single_file: PathBuf,
+}
+
+/// Why a change of the manifest is not on disk.
+pub(super) struct ManifestFailure {
+    pub why: String,
+    /// The new manifest has the name, but a power cut may bring the old one back, so the files of both must stay.
+    pub is_renamed: bool,
+}
+
+impl From<ManifestFailure> for String {
+    fn from(failure: ManifestFailure) -> String {
+        failure.why
+    }
 }
 
 impl Folder {
@@ -42,11 +55,11 @@ impl Folder {
 
     pub fn create(&self) -> Result<(), String> {
         match fs::create_dir(&self.path) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-            made => {
-                made.and_then(|()| durable::sync_parent(&self.path)).map_err(|error| about(&self.path, error))
-            }
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            // One that exists may be from an attempt whose sync failed.
+            _ => durable::sync_parent(&self.path),
         }
+        .map_err(|error| about(&self.path, error))
     }
 
     pub fn read_manifest(&self) -> Result<Option<Manifest>, String> {
@@ -58,16 +71,18 @@ impl Folder {
         }
     }
 
-    /// An error means that the old manifest stands.
-    pub fn write_manifest(&self, manifest: &Manifest) -> Result<(), String> {
+    pub fn write_manifest(&self, manifest: &Manifest) -> Result<(), ManifestFailure> {
         let path = self.manifest_path();
-        let Err(error) = durable::replace_file(&path, manifest.to_string().as_bytes()) else { return Ok(()) };
-        // Only the last step, the sync of the folder, may have failed.
-        if self.read_manifest().is_ok_and(|found| found.as_ref() == Some(manifest)) {
-            tracing::warn!("cannot sync the folder of {}", about(&path, error));
-            return Ok(());
-        }
-        Err(about(&path, error))
+        let renamed = Replacement::create(&path).and_then(|mut replacement| {
+            replacement.write_all(manifest.to_string().as_bytes())?;
+            replacement.rename()
+        });
+        let target =
+            renamed.map_err(|error| ManifestFailure { why: about(&path, error), is_renamed: false })?;
+        durable::sync_parent(&target).map_err(|error| ManifestFailure {
+            why: format!("cannot sync the folder of {}", about(&path, error)),
+            is_renamed: true,
+        })
     }
 
     /// Deletes the files that a rewrite has replaced.
@@ -82,7 +97,9 @@ impl Folder {
             drop_in_background(handle);
         }
         // The manifest is sound either way.
-        let _ = self.write_manifest(manifest);
+        if let Err(failure) = self.write_manifest(manifest) {
+            tracing::warn!("cannot drop the deleted files from the manifest: {}", failure.why);
+        }
     }
 
     pub fn size_of<'a>(&self, parts: impl IntoIterator<Item = &'a Part>) -> u64 {

@@ -21,7 +21,7 @@ pub(super) enum Gate {
 pub(super) fn adjust(node: &'static Node) {
     let mut log = node.persistence.log.lock();
     let config = node.config();
-    let is_wanted = log.is_open && config.appendfsync == AppendFsync::Always;
+    let is_wanted = (log.is_open || log.has_lost_writes) && config.appendfsync == AppendFsync::Always;
     if is_wanted == (log.gate == Gate::Open) {
         set(node, &mut log.gate, if is_wanted { Gate::Closed } else { Gate::Open });
     }

@@ -36,8 +36,10 @@ impl Cut {
 
 pub(super) struct Increment {
     file: File,
-    /// The file is whole up to here, and holds nothing more.
+    /// The file is whole up to here.
     pub len: u64,
+    /// A failed write has left bytes beyond `len` that could not be cut off yet.
+    has_excess: bool,
     reader: LogReader,
     /// Read from the log and not yet written. It ends with a whole transaction.
     pending: Vec<u8>,
@@ -45,6 +47,8 @@ pub(super) struct Increment {
     to_select: Option<DbIndex>,
     stamped_second: u64,
     pub synced: Offset,
+    /// A failed sync may have dropped bytes that are no longer `pending`, so the file cannot be trusted.
+    pub has_lost_writes: bool,
     sync: Option<(BackgroundSync, Offset)>,
     sync_started: Instant,
 }
@@ -54,7 +58,9 @@ impl Increment {
         Increment {
             file,
             len,
+            has_excess: false,
             synced: cut.offset(),
+            has_lost_writes: false,
             reader: cut.reader,
             pending: Vec::new(),
             to_select: cut.selected,
@@ -88,7 +94,9 @@ impl Increment {
         if self.pending.is_empty() { self.gather() } else { self.reader.read(0, |_| {}).is_some() }
     }
 
-    /// Writes what was gathered up to `end`. If that fails the file is as before, and it can be tried again.
+    /// Writes what was gathered up to `end`. If that fails it can be tried again, unless `has_lost_writes`.
+    ///
+    /// It must not sync while a background sync runs, since only one of the two would hear of a failure.
     pub fn write(&mut self, end: Offset, syncs: bool, stamps: bool) -> io::Result<()> {
         // Only a `PING` for replicas can have slipped in after the `end` of a barrier.
         let count = end.saturating_sub(self.written()) as usize;
@@ -100,11 +108,14 @@ impl Increment {
             write_command(&mut opening, &["SELECT", &db.to_string()]);
         }
         let syncs = syncs && end > self.synced;
+        if self.has_excess {
+            self.cut_excess()?;
+        }
         let written = (self.file.write_all_at(&opening, self.len))
             .and_then(|()| self.file.write_all_at(&self.pending[..count], self.len + opening.len() as u64))
-            .and_then(|()| if syncs { self.file.sync_data() } else { Ok(()) });
+            .and_then(|()| if syncs { self.sync_now() } else { Ok(()) });
         // After a failed sync too, since the kernel may have dropped the bytes and would not say so again.
-        written.inspect_err(|_| _ = self.file.set_len(self.len))?;
+        written.inspect_err(|_| _ = self.cut_excess())?;
 
         if count > 0 {
             self.len += (opening.len() + count) as u64;
@@ -118,11 +129,20 @@ impl Increment {
         Ok(())
     }
 
-    /// Ends the file with what was gathered up to `end`, and then this line.
-    pub fn close(&mut self, end: Offset, line: &str, stamps: bool) -> io::Result<()> {
-        self.write(end, true, stamps)?;
+    fn sync_now(&mut self) -> io::Result<()> {
+        self.file.sync_data().inspect_err(|_| self.has_lost_writes |= self.synced < self.written())
+    }
+
+    fn cut_excess(&mut self) -> io::Result<()> {
+        let cut = self.file.set_len(self.len);
+        self.has_excess = cut.is_err();
+        cut
+    }
+
+    /// Ends the file with this line.
+    pub fn close(&mut self, line: &str) -> io::Result<()> {
         let written = self.file.write_all_at(line.as_bytes(), self.len).and_then(|()| self.file.sync_data());
-        written.inspect_err(|_| _ = self.file.set_len(self.len))
+        written.inspect_err(|_| _ = self.cut_excess())
     }
 
     pub fn is_syncing(&self) -> bool {

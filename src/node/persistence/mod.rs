@@ -43,6 +43,7 @@ pub struct Persistence {
     saves: Mutex<saving::Saves>,
     /// The number of the save that the snapshot file holds. Locked while the file is replaced.
     file_holds: Mutex<u64>,
+    markers: outdated::Markers,
     loads: Mutex<loading::Loads>,
     log: Mutex<LogState>,
     /// Asks the keeper to end the log at this offset with this line. It is taken back when that is done.
@@ -71,6 +72,12 @@ impl Persistence {
     /// How much of the node's log would survive a power cut. `None` without a complete append-only log.
     pub fn synced_offset(&self) -> Option<Offset> {
         self.log.lock().synced
+    }
+
+    /// Whether there is an append-only log that should hold the node's log up to `offset`, and does not yet.
+    pub(super) fn awaits_sync(&self, offset: Offset) -> bool {
+        let log = self.log.lock();
+        log.synced.map_or(log.has_lost_writes, |synced| synced < offset)
     }
 
     /// Has the append-only log synced soon, whatever `appendfsync` says.
@@ -133,6 +140,7 @@ pub(super) fn start(node: &'static Node) -> Result<(), String> {
     let keep = move || {
         while let Some(patience) = appender.step() {
             saving::follow_rules(node);
+            node.persistence.markers.retry();
             thread::park_timeout(patience);
         }
     };

@@ -4,32 +4,61 @@
 //! take its offset, or `appendfsync always`, to mean that it has what its replicas have.
 
 use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
 
 use super::files::about;
 use crate::durable;
 
-/// Says whether the file is marked now. One that does not exist needs no mark.
-pub(super) fn mark(file: &Path) -> bool {
-    let is_needed = file.exists();
-    if is_needed && let Err(error) = File::create(marker(file)).and_then(|_| durable::sync_parent(file)) {
-        tracing::warn!("cannot create {}", about(&marker(file), error));
-    }
-    is_needed
+#[derive(Default)]
+pub(super) struct Markers {
+    /// The changes that the disk has refused: each file, and whether it is to be marked.
+    failed: Mutex<Vec<(PathBuf, bool)>>,
 }
 
-pub(super) fn unmark(file: &Path) {
-    match fs::remove_file(marker(file)).and_then(|()| durable::sync_parent(file)) {
-        Err(error) if error.kind() != ErrorKind::NotFound => {
-            tracing::warn!("cannot remove {}", about(&marker(file), error));
+impl Markers {
+    /// Says whether the file counts as marked now. One that does not exist needs no mark.
+    pub fn mark(&self, file: &Path) -> bool {
+        let is_needed = file.exists();
+        self.change(file, is_needed);
+        is_needed
+    }
+
+    pub fn unmark(&self, file: &Path) {
+        self.change(file, false);
+    }
+
+    /// Makes the changes that failed before, unless another is being made.
+    pub fn retry(&self) {
+        if let Some(mut failed) = self.failed.try_lock() {
+            failed.retain(|(file, is_wanted)| set_marker(file, *is_wanted).is_err());
         }
-        _ => {}
+    }
+
+    fn change(&self, file: &Path, is_wanted: bool) {
+        let mut failed = self.failed.lock();
+        let had_failed = failed.extract_if(.., |(other, _)| other == file).count() > 0;
+        if (is_wanted || had_failed || is_marked(file))
+            && let Err(error) = set_marker(file, is_wanted)
+        {
+            let verb = if is_wanted { "create" } else { "remove" };
+            tracing::warn!("cannot {verb} {}; trying again", about(&marker(file), error));
+            failed.push((file.to_owned(), is_wanted));
+        }
     }
 }
 
 pub(super) fn is_marked(file: &Path) -> bool {
     marker(file).exists()
+}
+
+fn set_marker(file: &Path, is_wanted: bool) -> io::Result<()> {
+    match if is_wanted { File::create(marker(file)).map(drop) } else { fs::remove_file(marker(file)) } {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+        _ => durable::sync_parent(file),
+    }
 }
 
 fn marker(file: &Path) -> PathBuf {

@@ -8,6 +8,7 @@ use std::sync::mpsc::{self, Receiver};
 use super::Snapshot;
 use super::files::{NewFile, about};
 use super::increment::Cut;
+use crate::durable;
 use crate::node::Node;
 use crate::persist::aof::Part;
 
@@ -76,7 +77,7 @@ pub(super) fn write_base(
         } else {
             snapshot.write_commands(&mut file)?;
         }
-        file.commit()
+        durable::sync_parent(&file.rename()?)
     });
-    written.map(drop).map_err(|error| about(path, error))
+    written.map_err(|error| about(path, error))
 }

@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::files::{NewFile, about};
-use super::{Runs, Snapshot, outdated, snapshot};
+use super::{Runs, Snapshot, snapshot};
 use crate::command::Error;
 use crate::config::Config;
+use crate::durable;
 use crate::node::{Node, Parked, WriteRefusal};
 use crate::persist::rdb::Header;
 use crate::runtime::clock;
@@ -101,9 +102,9 @@ pub fn mark_outdated_file(node: &Node) {
 fn update_mark(node: &Node, path: &Path, file_holds: u64) {
     let is_outdated = Some(file_holds) <= node.persistence.saves.lock().outdated_moments;
     if !is_outdated {
-        outdated::unmark(path);
+        node.persistence.markers.unmark(path);
     }
-    let is_marked = is_outdated && outdated::mark(path);
+    let is_marked = is_outdated && node.persistence.markers.mark(path);
     node.persistence.saves.lock().is_file_outdated = is_marked;
 }
 
@@ -207,14 +208,16 @@ fn replace_file(
             write(&mut file)?;
             let mut file_holds = node.persistence.file_holds.lock();
             // A save with the shards in hand may have overtaken this one.
-            if moment.number > *file_holds {
-                file.commit()?;
-                *file_holds = moment.number;
-                update_mark(node, &path, moment.number);
-                let mut saves = node.persistence.saves.lock();
-                (saves.saved_at, saves.saved_changes) =
-                    ((clock::unix_time(), Instant::now()), moment.changes);
+            if moment.number < *file_holds {
+                // Its sync of the folder may have failed.
+                return durable::sync_parent(&path);
             }
+            let target = file.rename()?;
+            *file_holds = moment.number;
+            durable::sync_parent(&target)?;
+            update_mark(node, &path, moment.number);
+            let mut saves = node.persistence.saves.lock();
+            (saves.saved_at, saves.saved_changes) = ((clock::unix_time(), Instant::now()), moment.changes);
             Ok(())
         });
     replaced

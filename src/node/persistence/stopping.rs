@@ -30,7 +30,8 @@ pub fn finish(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String>
         return Ok(());
     }
     if config.appendonly {
-        check(flush_log(node), must_succeed && may_save)?;
+        let flushed = flush_log(node);
+        check(flushed, must_succeed && may_save && node.config().appendonly)?;
     }
     persistence.is_stopping.store(true, SeqCst);
     if flags.contains(&ShutdownFlag::Save) || may_save && !config.save.is_empty() {
@@ -44,6 +45,7 @@ pub fn finish(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String>
     if config.appendonly && node.status().busy.is_empty() {
         close_log(node);
     }
+    persistence.markers.retry();
     Ok(())
 }
 
@@ -54,7 +56,8 @@ pub(super) fn flush_log(node: &Node) -> Result<(), String> {
     wait_until(PATIENCE, || {
         persistence.request_sync();
         let log = *persistence.log.lock();
-        is_on_disk(&log) || log.is_failing || log.synced.is_none() && log.rewrites.failures > 0
+        let has_no_prospect = log.rewrites.failures > 0 || !node.config().appendonly;
+        is_on_disk(&log) || log.is_failing || log.synced.is_none() && has_no_prospect
     });
     let is_done = is_on_disk(&persistence.log.lock());
     is_done.then_some(()).ok_or_else(|| "the append-only log cannot be brought up to date".into())

@@ -80,6 +80,8 @@ impl State {
             let tally = self.tally(node, waiter.goal, waiter.offset);
             if waiter.goal.is_met(&tally) {
                 waiter.parked.finish(|reply| waiter.goal.report(&tally, reply));
+            } else if matches!(waiter.goal, Goal::Synced { local: true, .. }) && !node.config().appendonly {
+                waiter.parked.finish(|_| Err(aof_disabled()));
             } else {
                 self.waiters.push(waiter);
             }
@@ -196,6 +198,10 @@ impl Shard {
             self.end_with_parking(client, timer);
         }
     }
+}
+
+pub(super) fn aof_disabled() -> Error {
+    Error::plain("WAITAOF cannot be used when numlocal is set but appendonly is disabled.")
 }
 
 /// With writes paused, gives the replicas until the deadline to take all of the log. Says whether they did.

@@ -2,6 +2,8 @@
 
 mod crashes;
 mod damage;
+mod disk_errors;
+mod faults;
 mod full_disk;
 mod interchange;
 mod log;
