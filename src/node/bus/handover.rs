@@ -34,6 +34,9 @@ pub fn stay(node: &'static Node) {
 impl Bus {
     pub(super) fn allow_exit(&mut self) {
         let on_exit = self.on_exit.take();
+        if let Some(on_exit) = &on_exit {
+            self.saver.end_burst(on_exit.clone());
+        }
         runtime::spawn(async move {
             runtime::sleep(FAREWELL).await;
             drop(on_exit);

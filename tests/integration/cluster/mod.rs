@@ -6,6 +6,7 @@ mod commands;
 pub mod core_ports;
 mod failover;
 mod handover;
+mod journal;
 mod membership;
 mod partition;
 mod restarts;
