@@ -37,6 +37,9 @@ impl Holding {
 
     /// Blocks until every request admitted before the hold is in line at its shard, ahead of any job sent later.
     pub fn let_earlier_requests_pass(&self) {
+        if self.node.shards.len() == 1 {
+            return;
+        }
         let (under_way, all_done) = mpsc::channel::<()>();
         for shard in self.node.all_shards().iter() {
             let under_way = under_way.clone();

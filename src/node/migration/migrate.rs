@@ -254,11 +254,15 @@ impl Origin {
     }
 
     fn unwatch(self, watched: Watched) {
-        self.with_keys(move |_, db| {
+        let remove = move |_: &mut Shard, db: &mut Db| {
             for (key, flag) in watched {
                 db.keyspace_mut(Slot::of(&key)).watchers.remove(self.db, &key, |it| Arc::ptr_eq(it, &flag));
             }
-        });
+        };
+        let Some(slot) = self.slot else { return self.with_keys(remove) };
+        // Nothing depends on it, so the reply does not wait for another round trip to the shard.
+        self.node
+            .post(self.node.placement.get().owner(slot), move |shard, db| shard.at_slot(db, slot, remove));
     }
 
     fn with_keys<R: Send + 'static>(self, job: impl FnOnce(&mut Shard, &mut Db) -> R + Send + 'static) -> R {
