@@ -74,9 +74,10 @@ impl Names {
         Self::parse_name(text, |byte| byte.is_ascii_alphanumeric() || b"-.".contains(&byte))
     }
 
-    /// Leaves out what would break a line of nodes.conf.
+    /// Leaves out what would break a line of nodes.conf. Valkey does not start from a file with `@` in a name.
     pub fn parse_human_name(text: &[u8]) -> Option<Box<str>> {
-        Self::parse_name(text, |byte| byte.is_ascii_graphic() && !b",=\"'\\".contains(&byte))
+        let name = Self::parse_name(text, |byte| byte.is_ascii_graphic() && !b",=\"'\\".contains(&byte))?;
+        Some(name.replace('@', "_").into())
     }
 
     fn parse_name(text: &[u8], allowed: impl Fn(u8) -> bool) -> Option<Box<str>> {

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use super::portable::OWN_LINE_PREFIX;
 use crate::words::{self, UnbalancedQuotes};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
@@ -62,5 +63,6 @@ pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// A line's words: none for a comment or a blank line.
 pub(super) fn words_of(line: &[u8]) -> Result<Vec<Vec<u8>>, UnbalancedQuotes> {
+    let line = line.trim_ascii_start().strip_prefix(OWN_LINE_PREFIX.as_bytes()).unwrap_or(line);
     if line.trim_ascii_start().starts_with(b"#") { Ok(Vec::new()) } else { words::split(line) }
 }

@@ -6,6 +6,7 @@ mod arguments;
 mod directive;
 mod encoding;
 mod lists;
+mod portable;
 mod reader;
 mod rewrite;
 mod syntax;

@@ -24,8 +24,8 @@ impl Config {
         };
         let (mut document, on_disk) = Document::read(&old, path, self.source.sentinel_mode)?;
         for directive in Directive::all() {
-            if directive.show(self) != directive.show(&on_disk) {
-                document.replace_directive(directive, directive.lines(self));
+            if directive.show(self) != directive.show(&on_disk) || document.has_unportable(directive, self) {
+                document.replace_directive(directive, self);
             }
         }
         for (keyword, lines) in kept {
@@ -86,8 +86,33 @@ impl Document {
         self.places.iter().rposition(|place| place.starts_with("include"))
     }
 
-    fn replace_directive(&mut self, directive: &Directive, mut lines: Vec<String>) {
+    /// The places that the user wrote, and those that an earlier rewrite added.
+    fn split_at_signature(&self) -> (&[Place], &[Place]) {
+        let signature = self.places.iter().position(|place| place.lines == [SIGNATURE]);
+        self.places.split_at(signature.unwrap_or(self.places.len()))
+    }
+
+    /// Whether Ringshard 0.1 has left a line for this directive that Redis and Valkey refuse.
+    fn has_unportable(&self, directive: &Directive, config: &Config) -> bool {
+        let generated =
+            if directive.name() == "replicaof" { &self.places } else { self.split_at_signature().1 };
+        let (old, portable) = (directive.lines(config), directive.portable_lines(config));
+        old != portable && generated.iter().any(|place| place.lines == [old[0].as_bytes()])
+    }
+
+    fn replace_directive(&mut self, directive: &Directive, config: &Config) {
         let last_include = self.last_include();
+        let is_plain = |place: &Place| {
+            place.starts_with(directive.name()) && !place.lines[0].trim_ascii_start().starts_with(b"#")
+        };
+        let mut lines = match directive.name() {
+            "replicaof" if config.replicaof.is_none() && last_include.is_none() => Vec::new(),
+            // The user has made this a file for Ringshard alone.
+            _ if directive.is_own() && self.split_at_signature().0.iter().any(is_plain) => {
+                directive.lines(config)
+            }
+            _ => directive.portable_lines(config),
+        };
         if last_include.is_some() && directive.name() == "save" {
             // Rules add up, so those of included files must be cleared.
             lines.insert(0, "save \"\"".into());

@@ -73,6 +73,16 @@ impl Node {
             .user_lines
             .iter()
             .filter(|line| line.origin.path() != config.source.file.as_deref());
+        // Redis refuses a user that is defined twice, so one that is still as included is not repeated.
+        let in_files: Vec<_> =
+            included.clone().filter(|line| line.origin.path().is_some()).cloned().collect();
+        if let Ok(as_included) = Users::from_lines(&in_files, rulebook(&config, &self.commands)) {
+            let unchanged: Vec<_> = (as_included.iter().zip(as_included.to_lines()))
+                .filter(|(user, _)| in_files.iter().any(|line| line.words[0] == user.name()))
+                .map(|(_, line)| line)
+                .collect();
+            user_lines.retain(|line| !unchanged.contains(line));
+        }
         let users = self.users.get();
         let deleted: BTreeSet<_> =
             included.map(|line| &line.words[0]).filter(|name| users.get(name).is_none()).collect();

@@ -1,5 +1,7 @@
 //! Configuration files, `CONFIG`, and the node as a process.
 
+mod portable;
+
 use std::fs;
 use std::os::unix::net::UnixDatagram;
 
