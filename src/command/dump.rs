@@ -104,6 +104,8 @@ fn restore(call: &mut Call) -> Result {
         }
         return Ok(());
     }
+    let is_converted = call.is_propagating() && dump::is_of_later_version(call.args.get(3));
+    let converted = is_converted.then(|| dump::of_entry(&entry, true));
     call.db.remove(key);
     call.db.insert(entry);
     if let Some(entry) = call.db.peek(key) {
@@ -114,10 +116,14 @@ fn restore(call: &mut Call) -> Result {
         ));
     }
     call.db.changed(key, Events::GENERIC, "restore");
-    if let Some(deadline) = deadline.filter(|_| !options.is_absolute && call.is_propagating()) {
+    let was_relative = deadline.filter(|_| !options.is_absolute && call.is_propagating());
+    if was_relative.is_some() || converted.is_some() {
         let (mut digits, mut args) = (itoa::Buffer::new(), call.args.0.to_vec());
-        args[2] = digits.format(deadline).as_bytes();
-        args.push(b"ABSTTL");
+        if let Some(deadline) = was_relative {
+            args[2] = digits.format(deadline).as_bytes();
+            args.push(b"ABSTTL");
+        }
+        args[3] = converted.as_deref().unwrap_or(args[3]);
         call.propagate(&args);
     }
     Ok(())

@@ -21,6 +21,8 @@ pub struct Registered {
     pub likely_key: usize,
     /// It has one simple key, needs nothing but the data, and never waits.
     pub is_plain: bool,
+    /// Its usual name, or its parent's, in upper case, if `rename-command` took that name from clients.
+    pub(crate) usual_name: Option<Box<str>>,
 }
 
 impl Deref for Registered {
@@ -36,6 +38,8 @@ pub struct Registry {
     commands: Vec<Registered>,
     by_name: HashTable<Name>,
     count: usize,
+    /// The indices of the commands that `rename-command` renamed or removed.
+    renamed: Vec<usize>,
 }
 
 struct Name {
@@ -49,7 +53,7 @@ impl Registry {
         let mut count = 0;
         let commands: Vec<_> =
             declared.into_iter().map(|command| register(*command, None, &mut count)).collect();
-        let mut registry = Registry { commands, by_name: HashTable::new(), count };
+        let mut registry = Registry { commands, by_name: HashTable::new(), count, renamed: Vec::new() };
         for index in 0..registry.commands.len() {
             let name = registry.commands[index].name;
             assert!(registry.named(name.as_bytes()).is_none(), "{name} is declared twice");
@@ -69,7 +73,31 @@ impl Registry {
         if !new.is_empty() {
             self.add_name(new, name.index);
         }
+        let command = &mut self.commands[name.index];
+        command.usual_name = Some(command.name.to_uppercase().into());
+        command.children.iter_mut().for_each(|child| child.usual_name.clone_from(&command.usual_name));
+        self.renamed.push(name.index);
         true
+    }
+
+    /// The renamed or removed command, or its subcommand, that a request calls by its usual name.
+    #[inline]
+    pub(crate) fn by_usual_name(&self, args: Args) -> Option<&Registered> {
+        let mut renamed = self.renamed.iter().map(|&index| &self.commands[index]);
+        let command = renamed.find(|command| args.is(0, command.name))?;
+        if command.children.is_empty() { Some(command) } else { command.child(args.optional(1)?) }
+    }
+
+    /// As [`Registry::resolve`], for the replication stream and the AOF, which call commands by their usual names.
+    ///
+    /// Administrative commands stay hidden, since whoever may run `REPLICAOF` can supply a stream.
+    pub(crate) fn resolve_replayed(&self, args: Args) -> Result<&Registered> {
+        let is_replicated = |command: &&Registered| {
+            command.flags.contains(Flags::WRITE)
+                || !command.flags.contains(Flags::ADMIN)
+                || ["replconf", "cluster|setslot"].contains(&&command.full_name[..])
+        };
+        self.by_usual_name(args).filter(is_replicated).map_or_else(|| self.resolve(args), Ok)
     }
 
     /// How many commands and subcommands there are.
@@ -215,6 +243,7 @@ fn register(mut declared: Command, parent: Option<&str>, count: &mut usize) -> R
         only_key,
         likely_key,
         is_plain,
+        usual_name: None,
         declared,
     }
 }
@@ -243,7 +272,8 @@ fn help_for(parent: &Command) -> Command {
         flags: Flags::LOADING | Flags::STALE,
         categories: shared,
         run: Handler::Shard(|call, shard| {
-            shard.node.commands.named(call.args.get(0)).ok_or(Error::Syntax)?.write_help(call.reply);
+            let mut commands = shard.node.commands.commands().iter();
+            commands.find(|parent| call.args.is(0, parent.name)).ok_or(Error::Syntax)?.write_help(call.reply);
             Ok(())
         }),
         ..Command::DEFAULT

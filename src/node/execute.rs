@@ -43,9 +43,19 @@ impl Shard {
         reply: &mut Reply,
         session: Option<&mut Session>,
     ) -> Option<Arc<Waiter>> {
-        let Request { command, args, spot } = request;
+        let Request { command, mut args, spot } = request;
+        // Replicas and the AOF get the usual name, which does not depend on any node's configuration.
+        let renamed_back;
+        if let Some(name) = &command.usual_name {
+            renamed_back = with_name(name, args);
+            args = Args(&renamed_back);
+        }
         db.selected = caller.db;
         db.on_expiry = if caller.flags.intersects(CallerFlags::REPLAYED | CallerFlags::IMPORTS) {
+            if self.follows_failed_write(caller) {
+                reply.error("ERR An earlier write of the master's failed");
+                return None;
+            }
             OnExpiry::Ignore
         } else {
             self.view.on_expiry
@@ -94,7 +104,7 @@ impl Shard {
             self.stats.commands[command.id].failed.add(1);
             reply.truncate(reply_start);
             if caller.flags.contains(CallerFlags::REPLAYED) {
-                self.report_divergence(caller.client, &command.full_name, &error);
+                self.report_divergence(caller, command, args, &error);
             }
             self.write_error(&command.full_name, &error, reply);
         }
@@ -149,4 +159,9 @@ impl Shard {
         }
         self.stopwatch.read();
     }
+}
+
+#[cold]
+fn with_name<'a>(name: &'a str, args: Args<'a>) -> Vec<&'a [u8]> {
+    std::iter::once(name.as_bytes()).chain(args.rest(1).iter().copied()).collect()
 }

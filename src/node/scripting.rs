@@ -3,9 +3,13 @@
 use super::commands::connection::selected_database;
 use super::eviction::{Pressure, out_of_memory};
 use super::long_scripts::Timer;
+use super::replication::is_not_understood;
 use super::status::store_settings;
 use super::{Request, Shard};
-use crate::command::{Args, Call, Caller, CallerFlags, Error, Flags, Handler, Reach, Result, Scope};
+use crate::command::{
+    Args, Call, Caller, CallerFlags, Error, Flags, Handler, Reach, Registered, Result, Scope,
+};
+use crate::config::PropagationErrors;
 use crate::number::parse_integer;
 use crate::resp::Reply;
 use crate::script::{Digest, Host, Profile, ScriptFlags};
@@ -37,6 +41,9 @@ pub struct ScriptHost<'a> {
     /// As of its start, so that a script is never stopped half way by its own writes.
     is_out_of_memory: bool,
     timer: Timer,
+    changes_at_start: u64,
+    /// In a replayed script, the gravest error that a command gave, even if the script caught it.
+    failure: Option<Vec<u8>>,
 }
 
 impl Invocation<'_> {
@@ -92,6 +99,8 @@ impl<'a> ScriptHost<'a> {
             has_written: false,
             is_out_of_memory: shard.pressure(db) == Pressure::Full,
             timer: Timer::default(),
+            changes_at_start: db.counters.changes,
+            failure: None,
             shard,
             db,
             invocation,
@@ -104,6 +113,36 @@ impl<'a> ScriptHost<'a> {
 
     fn is_replayed(&self) -> bool {
         self.caller.flags.contains(CallerFlags::REPLAYED)
+    }
+
+    /// Whether a replayed script counts as applied, given how it ended. Redis before 7 replicates scripts whole.
+    pub(super) fn judge_replay(&mut self, result: Result) -> Result {
+        let is_understood = !self.failure.as_deref().is_some_and(is_not_understood);
+        let Some(error) = self.failure.take().map(|text| Error::Coded(text.into())).or(result.err()) else {
+            return Ok(());
+        };
+        // A script is logged if it changed data, even if it failed later. An AOF gives it the same data again, so
+        // it fails in the same way. A replica cannot be sure that it has the same data.
+        let view = &self.shard.view;
+        let failed_when_logged =
+            view.status.is_loading && is_understood && self.db.counters.changes > self.changes_at_start;
+        if !failed_when_logged || view.config.propagation_error_behavior == PropagationErrors::Panic {
+            return Err(error);
+        }
+        tracing::warn!("a script in the AOF met an error: {}", error.text("eval").escape_ascii());
+        Ok(())
+    }
+
+    fn note_replayed_error(&mut self, args: Args, error: &[u8]) {
+        let is_write = self.resolve(args).is_ok_and(|command| command.flags.contains(Flags::WRITE));
+        if (is_write || is_not_understood(error)) && !self.failure.as_deref().is_some_and(is_not_understood) {
+            self.failure = Some(error.to_vec());
+        }
+    }
+
+    fn resolve(&self, args: Args) -> Result<&'static Registered> {
+        let commands = &self.shard.node.commands;
+        if self.is_replayed() { commands.resolve_replayed(args) } else { commands.resolve(args) }
     }
 
     fn is_stale(&self) -> bool {
@@ -204,7 +243,7 @@ impl<'a> ScriptHost<'a> {
 
     fn run(&mut self, args: Args, reply: &mut Reply) -> Result {
         let commands = &self.shard.node.commands;
-        let command = commands.resolve(args).map_err(|error| match commands.named(args.get(0)) {
+        let command = self.resolve(args).map_err(|error| match commands.named(args.get(0)) {
             Some(_) => error,
             None => Error::plain("Unknown command called from script"),
         })?;
@@ -230,8 +269,14 @@ impl Host for ScriptHost<'_> {
     fn call(&mut self, args: &[&[u8]], reply: &mut Reply) {
         // Commands can be slow, so a few instructions can take long.
         self.should_stop();
+        let start = reply.mark();
         if let Err(error) = self.run(Args(args), reply) {
             error.write_to(reply, "");
+        }
+        if self.is_replayed()
+            && let Some(error) = reply.line_at(start).0.strip_prefix(b"-")
+        {
+            self.note_replayed_error(Args(args), error);
         }
     }
 

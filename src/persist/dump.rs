@@ -77,6 +77,13 @@ pub fn to_functions(payload: &[u8]) -> Result<Vec<Box<[u8]>>, BadPayload> {
     Ok(sources)
 }
 
+/// Whether a payload is of a later version than Ringshard writes, which Redis 7.0 would refuse.
+pub(crate) fn is_of_later_version(payload: &[u8]) -> bool {
+    payload
+        .last_chunk::<10>()
+        .is_some_and(|footer| u16::from_le_bytes([footer[0], footer[1]]) > WRITTEN_VERSION)
+}
+
 fn content(payload: &[u8]) -> Result<&[u8], BadPayload> {
     let (summed, &checksum) = payload.split_last_chunk().ok_or(BadPayload::Footer)?;
     let (content, &version) = summed.split_last_chunk().ok_or(BadPayload::Footer)?;

@@ -25,6 +25,8 @@ pub struct Inputs<'a> {
 /// It makes its interpreter when that is first needed.
 #[derive(Default)]
 pub struct Engine {
+    /// Set when a script runs to its end, even if what it returns is an error.
+    pub(crate) has_returned: bool,
     sandbox: Option<Sandbox>,
     catalog_version: u64,
     scripts: HashMap<Digest, (Arc<Script>, Anchor), foldhash::fast::RandomState>,
@@ -152,7 +154,9 @@ impl Engine {
         let mut run = Run { scratch: std::mem::take(&mut self.scratch), stop_message, ..Run::new(host) };
         run.scratch.protocol = Protocol::Resp2;
         let sandbox = self.sandbox();
-        let result = match (sandbox.call(&mut run), &run.position) {
+        let outcome = sandbox.call(&mut run);
+        let has_returned = outcome.is_ok();
+        let result = match (outcome, &run.position) {
             (Ok(()), _) => convert::write_result(&mut sandbox.vm.stack(), run.scratch.protocol, reply),
             (Err(text), Some(position)) => {
                 Err([&text, &b" script: on "[..], position.as_bytes(), b"."].concat())
@@ -160,7 +164,7 @@ impl Engine {
             (Err(text), None) => Err(text),
         };
         sandbox.vm.stack().truncate(0);
-        self.scratch = run.scratch;
+        (self.scratch, self.has_returned) = (run.scratch, has_returned);
         self.scratch.clear(KEPT_SCRATCH_BYTES);
         result.map_err(|text| Error::Coded(text.into()))
     }

@@ -171,7 +171,12 @@ fn restore(call: &mut Call, shard: &mut Shard) -> Result {
             }
         }
         restored.iter().try_for_each(|library| libraries.add(library.clone(), false))
-    })
+    })?;
+    if dump::is_of_later_version(args.get(2)) {
+        let converted = dump::of_functions(restored.iter().map(|library| &library.code));
+        call.propagate(&[&args.0[..2], &[&converted[..]], args.rest(3)].concat());
+    }
+    Ok(())
 }
 
 fn extra_arguments(call: &Call) -> Error {

@@ -1,6 +1,8 @@
 //! `EVAL`, `FCALL` and their kin, and `SCRIPT`.
 
-use crate::command::{Args, Call, Categories, Command, Error, Flags, Group, Handler, KeySpec, Reach, Result};
+use crate::command::{
+    Args, Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, KeySpec, Reach, Result,
+};
 use crate::flags;
 use crate::node::Shard;
 use crate::node::scripting::{Invocation, ScriptHost};
@@ -181,10 +183,19 @@ fn run_on(
     let slot = inputs.keys.first().filter(|_| shard.view.config.cluster_enabled).map(|key| Slot::of(key));
     let invocation = Invocation { args, profile, is_read_only, is_function: digest.is_none(), slot };
     let mut host = ScriptHost::new(shard, call.db, call.caller, invocation)?;
-    match digest {
+    let reply_start = call.reply.mark();
+    engine.has_returned = false;
+    let result = match digest {
         Some(digest) => engine.run_script(&digest, inputs, &mut host, call.reply),
         None => engine.run_function(name, inputs, &mut host, call.reply),
+    };
+    if !call.caller.flags.contains(CallerFlags::REPLAYED) {
+        return result;
     }
+    // An error that the script chose to return is no failure to apply it.
+    call.reply.truncate(reply_start);
+    call.reply.ok();
+    host.judge_replay(if engine.has_returned { Ok(()) } else { result })
 }
 
 fn inputs(args: Args<'_>, not_a_count: Error) -> Result<Inputs<'_>> {

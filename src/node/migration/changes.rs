@@ -88,7 +88,7 @@ impl Changes {
     fn concerns_slots(&self, args: Args) -> Result<bool, String> {
         let unsupported =
             || format!("{} was run on the source", args.get(0).to_ascii_uppercase().escape_ascii());
-        let command = match self.node.commands.resolve(args) {
+        let command = match self.node.commands.resolve_replayed(args) {
             Ok(command) if command.accepts(args) => command,
             _ if WITHOUT_KEYS.iter().any(|name| args.is(0, name)) => return Ok(false),
             _ => return Err(unsupported()),

@@ -9,8 +9,7 @@ use super::files::about;
 use super::folder::Folder;
 use super::loading::{Counted, Staged, begin_counting, cannot_load, database_named, usable_databases};
 use crate::command::{Args, Caller, CallerFlags, Flags};
-use crate::config::PropagationErrors;
-use crate::node::replication::{is_about_slots, is_not_understood};
+use crate::node::replication::is_about_slots;
 use crate::node::{Node, Request, Shard};
 use crate::persist::aof::{Batch, Ending, Next, Reader};
 use crate::persist::{self, Problem, rdb};
@@ -116,13 +115,11 @@ fn run_batch(shard: &mut Shard, db: &mut Db, batch: &Batch, selected: DbIndex) -
         reply.clear(4096);
         run_command(shard, db, Args(&words), &mut caller, &mut reply).map_err(refusal)?;
         let Some(error) = reply.pieces().next().filter(|answer| answer.starts_with(b"-")) else { continue };
-        let why = format!("{} failed: {}", shown(words[0]), shown(error[1..].trim_ascii_end()));
-        if shard.view.config.propagation_error_behavior == PropagationErrors::Panic
-            || is_not_understood(&error[1..])
-        {
-            return Err(refusal(why));
-        }
-        tracing::warn!("in the append-only log at offset {offset}: {why}");
+        return Err(refusal(format!(
+            "{} failed: {}; to do without that write, remove the command from the file",
+            shown(words[0]),
+            shown(error[1..].trim_ascii_end())
+        )));
     }
     Ok(caller.db)
 }
@@ -142,7 +139,7 @@ fn run_command(
         };
         caller.db = index.ok_or_else(why)?;
     } else if !WITHOUT_EFFECT.iter().any(|name| args.is(0, name)) && !is_about_slots(args) {
-        let command = shard.node.commands.resolve(args).map_err(|error| shown(&error.text("")))?;
+        let command = shard.node.commands.resolve_replayed(args).map_err(|error| shown(&error.text("")))?;
         if !command.accepts(args) {
             return Err(format!("{} has the wrong number of arguments", command.full_name));
         }

@@ -1,23 +1,38 @@
 //! What a replica does with a part of its master's stream that it cannot apply.
 //!
 //! To pass over a write would be to lose it without a trace. A command that cannot even start stops the stream
-//! before it. One that fails for want of understanding may have been passed on already, so it costs a full sync.
+//! before it. One that fails may have been passed on already, and overtaken on other shards, so it costs a full sync.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::LinkState;
-use crate::command::{Args, ClientRef, Error};
+use crate::command::{Args, Caller, CallerFlags, ClientRef, Error, Registered};
 use crate::config::{Config, PropagationErrors};
 use crate::node::persistence::database_named;
 use crate::node::{Request, Session, Shard};
 use crate::replication::History;
 
-/// Whether an error means that a command has an option or content which its author knew and Ringshard does not.
+/// The beginnings of the errors that any server gives for the same command on the same data.
+const DATA_ERRORS: [&str; 14] = [
+    "WRONGTYPE",
+    "BUSYKEY",
+    "BUSYGROUP",
+    "NOGROUP",
+    "ERR no such key",
+    "ERR index out of range",
+    "ERR value is not a",
+    "ERR hash value is not a",
+    "ERR increment or decrement would overflow",
+    "ERR increment would produce",
+    "ERR resulting score is not a number",
+    "ERR invalid expire time",
+    "ERR The ID specified in X",
+    "ERR The XGROUP subcommand requires the key to exist",
+];
+
+/// Whether an error may mean that a command has an option or content which its author knew and Ringshard does not.
 pub fn is_not_understood(error: &[u8]) -> bool {
-    ["ERR syntax error", "ERR Bad data format", "ERR DUMP payload", "ERR DB index is out of range"]
-        .iter()
-        .any(|start| error.starts_with(start.as_bytes()))
+    !DATA_ERRORS.iter().any(|start| error.starts_with(start.as_bytes()))
 }
 
 /// Whether a command only tells replicas how slots are moving, and changes no data.
@@ -30,45 +45,74 @@ pub fn selects_absent_database(request: Request, config: &Config) -> bool {
     request.command.name == "select" && database_named(config, request.args.get(1)).is_none()
 }
 
+/// The AOF is replayed too, but by no connection.
+fn is_master(caller: &Caller) -> bool {
+    caller.flags.contains(CallerFlags::REPLAYED) && caller.client != ClientRef::default()
+}
+
 impl Shard {
     /// Ends the master's stream before a command that was refused.
     pub(in crate::node) fn stop_following(&self, session: &mut Session, error: &[u8]) {
         let Some(link) = &session.link else { return };
-        tracing::warn!("cannot follow the master's stream: {}", String::from_utf8_lossy(error));
-        if let Some(master) = &mut self.node.replication.state.lock().master {
-            master.stuck.take_if(|(offset, _)| *offset != link.taken);
-            master.stuck.get_or_insert((link.taken, Instant::now()));
+        let mut state = self.node.replication.state.lock();
+        if let Some(master) = state.master.as_mut().filter(|it| it.stuck.is_none_or(|at| at.0 != link.taken))
+        {
+            master.stuck = Some((link.taken, Instant::now()));
+            self.stats.divergences.add(1);
+            tracing::warn!("cannot follow the master's stream: {}", printable(error));
         }
+        drop(state);
+        self.exit_if_configured();
         session.is_quitting = true;
     }
 
-    /// Notes that a command which the master ran has failed here.
-    #[cold]
-    pub(in crate::node) fn report_divergence(&self, client: ClientRef, command: &str, error: &Error) {
-        self.stats.divergences.add(1);
-        let text = error.text(command);
-        tracing::warn!("the replayed command {command} failed: {}", String::from_utf8_lossy(&text));
-        let stops = match self.view.config.propagation_error_behavior {
-            PropagationErrors::Ignore => false,
-            PropagationErrors::Panic => true,
-            PropagationErrors::PanicOnReplicas => {
-                self.view.status.is_replica && self.view.config.replica_read_only
-            }
-        };
-        if stops {
-            tracing::error!("stopping, as propagation-error-behavior asks");
-            std::process::exit(1);
+    /// Whether a command is the master's and must not run, since an earlier one has failed.
+    #[inline(never)]
+    pub(in crate::node) fn follows_failed_write(&self, caller: &Caller) -> bool {
+        let follows = is_master(caller) && self.node.replication.has_diverged.load(Relaxed);
+        if follows {
+            // It may be on its way into the AOF.
+            self.node.persistence.abandon_log();
         }
-        if is_not_understood(&text) {
-            self.give_up_history(client);
+        follows
+    }
+
+    /// Notes that a replayed command has failed. A script answers for its own commands, and the AOF's loader for its.
+    #[cold]
+    pub(in crate::node) fn report_divergence(
+        &self,
+        caller: &Caller,
+        command: &Registered,
+        args: Args,
+        error: &Error,
+    ) {
+        if !is_master(caller) || caller.flags.contains(CallerFlags::IN_SCRIPT) {
+            return;
+        }
+        self.stats.divergences.add(1);
+        let name = &command.full_name;
+        tracing::warn!("the replayed command {name} failed: {}", printable(&error.text(name)));
+        if !is_about_slots(args) && command.name != "replconf" {
+            self.exit_if_configured();
+            self.give_up_history(caller.client);
         }
     }
 
+    fn exit_if_configured(&self) {
+        let exits = match self.view.config.propagation_error_behavior {
+            PropagationErrors::Ignore => false,
+            PropagationErrors::Panic => true,
+            PropagationErrors::PanicOnReplicas => self.view.config.replica_read_only,
+        };
+        if exits {
+            tracing::error!("stopping, as propagation-error-behavior asks");
+            std::process::exit(1);
+        }
+    }
+
+    /// The link may have closed already, while the command was on its way to this shard.
     fn give_up_history(&self, client: ClientRef) {
         let (node, mut state) = (self.node, self.node.replication.state.lock());
-        if state.master.as_ref().is_none_or(|master| master.link != LinkState::Up(client)) {
-            return;
-        }
         node.persistence.abandon_log();
         if !node.replication.has_diverged.swap(true, Relaxed) {
             tracing::warn!("this replica has missed a write, and asks for a full sync");
@@ -77,4 +121,9 @@ impl Shard {
             node.post(client.shard, move |shard, db| shard.disconnect(db, client));
         }
     }
+}
+
+/// An error can quote the master's data.
+fn printable(error: &[u8]) -> String {
+    String::from_utf8_lossy(&error[..error.len().min(300)]).replace(char::is_control, " ")
 }

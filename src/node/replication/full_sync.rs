@@ -168,6 +168,10 @@ fn enlist_waiting(node: &'static Node, header: &mut Header) -> Vec<Arc<Replica>>
     if Position::of(header).is_none() {
         position.write_to(header);
     }
+    // Some tools know nothing of the snapshot's `repl-stream-db`. A relayed stream cannot be added to.
+    if !node.status().is_relaying {
+        node.log.forget_selected();
+    }
     let replicas: Vec<_> = state.waiting().cloned().collect();
     for replica in &replicas {
         let shard = replica.client.shard;

@@ -64,9 +64,13 @@ impl Shard {
         session.describe();
 
         node.replication.has_diverged.store(false, Relaxed);
-        (master.link, master.down_since, master.socket) = (LinkState::Up(client), None, None);
-        node.update_status(|status| status.is_stale = false);
-        tracing::info!("the link to the master {}:{} is up", master.host, master.port);
+        (master.link, master.socket) = (LinkState::Up(client), None);
+        // Most likely it will stop at the same command again.
+        master.down_since = master.stuck_since(node);
+        if master.down_since.is_none() {
+            node.update_status(|status| status.is_stale = false);
+            tracing::info!("the link to the master {}:{} is up", master.host, master.port);
+        }
         drop(state);
         self.wake(client);
         self.after(Duration::ZERO, move |shard, db| shard.tend_link(db, client));
@@ -118,8 +122,20 @@ impl Shard {
             tracing::warn!("the master was silent for longer than repl-timeout");
             return self.disconnect(db, client);
         }
+        self.note_if_resumed(client);
         self.acknowledge(client);
         self.after(ACK_PERIOD, move |shard, db| shard.tend_link(db, client));
+    }
+
+    /// Counts the link as up once the stream has got past the offset at which it had stopped.
+    fn note_if_resumed(&self, client: ClientRef) {
+        let (node, mut state) = (self.node, self.node.replication.state.lock());
+        if let Some(master) = state.master.as_mut().filter(|master| master.link == LinkState::Up(client))
+            && master.stuck_since(node).is_none()
+            && master.down_since.take().is_some()
+        {
+            node.update_status(|status| status.is_stale = false);
+        }
     }
 
     /// After a long command or a freeze, what has arrived meanwhile is not yet on the client's card.

@@ -1,6 +1,9 @@
 //! Replication between real processes, Ringshard's and the peers'.
 
+mod classic;
+mod failed_writes;
 mod limits;
+mod renamed;
 mod roles;
 mod syncs;
 
