@@ -26,6 +26,7 @@ impl Group {
             server.replication.offset = 0;
         }
         server.replication.link_down_time = info.link_down_time();
+        server.data = info.data;
         if info.role == Some(Role::Replica) {
             server.replication.update(&info, cx.now);
         }
@@ -37,6 +38,20 @@ impl Group {
 
         if rebooted {
             self.emit(cx, Severity::Notice, "+reboot", who);
+            if who == Member::Master {
+                self.replicas.iter_mut().for_each(Server::refresh_info);
+            }
+        }
+        match who {
+            Member::Master if info.role == Some(Role::Master) => self.histories.note(&info.data),
+            Member::Replica(index)
+                if info.link_is_up && self.replicas[index].follows(cx, self.master.address()) =>
+            {
+                let replica = &mut self.replicas[index];
+                replica.last_linked = Some((cx.now, replica.replication.offset));
+                self.histories.note(&info.data);
+            }
+            _ => {}
         }
         if let Some(role) = new_role {
             let as_expected = (role == Role::Master) == (who == Member::Master);

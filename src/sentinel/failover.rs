@@ -128,7 +128,7 @@ impl Group {
                 Stage::Election => self.await_election(cx, epoch, cause, stage_since),
                 Stage::Selection => self.select_replica(cx, epoch, cause, started_at, stage_since),
                 Stage::Handover(index) | Stage::Promotion(index) => {
-                    self.await_promotion(cx, epoch, index, stage_since);
+                    self.await_promotion(cx, epoch, cause, index, stage_since);
                 }
                 Stage::Repointing(index) => self.repoint_replicas(cx, index, stage_since),
             }
@@ -172,10 +172,9 @@ impl Group {
         started_at: Millis,
         since: Millis,
     ) {
-        let offsets_are_final = self
-            .replicas
-            .iter()
-            .all(|replica| replica.has_info_since(started_at) || replica.instance.is_down());
+        let offsets_are_final = self.replicas.iter().all(|replica| {
+            replica.has_info_since(started_at) && replica.has_info_from_link(cx) || replica.instance.is_down()
+        });
         let may_wait = cx.age(since) < FRESH_REPORTS_WAIT;
         if !offsets_are_final && may_wait {
             return;
@@ -190,7 +189,7 @@ impl Group {
             // Soon it will either be connected again or count as down.
             return;
         }
-        let best = self.best_replica(cx, hands_over);
+        let best = self.best_replica(cx, cause, hands_over);
         // A replica that has just connected is not yet one that the master would hand over to.
         if hands_over && may_wait && (best.is_none() || !self.master.has_info_since(started_at)) {
             return;
@@ -231,25 +230,30 @@ impl Group {
         }
     }
 
-    fn await_promotion(&mut self, cx: &mut Context, epoch: Epoch, index: usize, since: Millis) {
+    fn await_promotion(&mut self, cx: &mut Context, epoch: Epoch, cause: Cause, index: usize, since: Millis) {
         let replica = &self.replicas[index];
         let timeout = match self.is_handing_over() {
             true => self.handover_pause() + HANDOVER_GRACE,
             false => self.settings.failover_timeout,
         };
-        if replica.role == Role::Master && replica.has_info_since(since) {
+        let has_restarted = replica.role == Role::Replica && replica.data.never_linked;
+        if has_restarted && cause != Cause::Force && !self.holds_data(cx, replica) {
+            self.ballot.lift_restraint();
+            self.abort_failover(cx, "-failover-abort-no-good-slave");
+        } else if replica.role == Role::Master && replica.has_info_since(since) {
             self.on_promoted(cx, epoch, index);
         } else if cx.age(since) > timeout {
             self.abort_failover(cx, "-failover-abort-slave-timeout");
-        } else if !self.is_handing_over() && self.order_had_no_effect(index) {
+        } else if !self.is_handing_over() && self.order_had_no_effect(cx, index) {
             self.reconfigure(cx, Member::Replica(index), None);
         }
     }
 
     /// The order may have been lost with its link.
-    fn order_had_no_effect(&self, index: usize) -> bool {
+    fn order_had_no_effect(&self, cx: &Context, index: usize) -> bool {
         let replica = &self.replicas[index];
         replica.instance.link.has_room()
+            && replica.has_info_from_link(cx)
             && replica.reconfigured_at.is_some_and(|at| replica.has_info_since(at + REPEAT_PERIOD))
     }
 

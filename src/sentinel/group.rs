@@ -6,6 +6,7 @@ use super::address::Address;
 use super::context::Context;
 use super::election::Ballot;
 use super::failover::Failover;
+use super::histories::Histories;
 use super::ids::{Epoch, LinkId, Millis};
 use super::info::Role;
 use super::instance::{Instance, Peer, Server};
@@ -20,6 +21,7 @@ pub(super) struct Group {
     /// Only ever appended to while a failover runs, so that it can hold an index.
     pub replicas: Vec<Server>,
     pub peers: Vec<Peer>,
+    pub histories: Histories,
     pub config_epoch: Epoch,
     /// Since when a quorum has agreed that the master is down.
     pub objectively_down_since: Option<Millis>,
@@ -49,6 +51,7 @@ impl Group {
             master: Server::new(address, Role::Master, now),
             replicas: Vec::new(),
             peers: Vec::new(),
+            histories: Histories::default(),
             config_epoch: Epoch::default(),
             objectively_down_since: None,
             ballot: Ballot::default(),
@@ -171,6 +174,7 @@ impl Group {
         self.master = Server::new(self.current_address().clone(), Role::Master, cx.now);
         self.replicas.clear();
         self.peers.clear();
+        self.histories = Histories::default();
         self.forget_failure();
         cx.journal.note_change();
         self.emit(cx, Severity::Warning, "+reset-master", Member::Master);
@@ -187,6 +191,7 @@ impl Group {
         self.replicas.push(std::mem::replace(&mut self.master, successor));
         self.forget_failure();
         self.master.start_afresh(cx.now);
+        self.master.last_linked = None;
         for index in 0..self.replicas.len() {
             self.replicas[index].start_afresh(cx.now);
             self.emit(cx, Severity::Notice, "+slave", Member::Replica(index));

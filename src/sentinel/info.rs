@@ -31,6 +31,21 @@ pub(super) struct Info {
     pub priority: Option<u32>,
     pub offset: Option<u64>,
     pub hidden: bool,
+    pub data: DataReport,
+}
+
+/// What a server says about the data it has.
+#[derive(Debug, Default, Clone, Copy, PartialEq)]
+pub(super) struct DataReport {
+    /// Its replication id, and the one it had before.
+    pub history: Option<RunId>,
+    pub former_history: Option<RunId>,
+    pub has_keys: bool,
+    pub has_aof: bool,
+    /// It has had no link to a master since it started, or since it was a master itself.
+    pub never_linked: bool,
+    /// It is a replica that has refused a sync from its master, which restarted without the data.
+    pub refuses_master: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -54,13 +69,23 @@ impl Info {
                 "master_port" => master_port = value,
                 "master_link_status" => info.link_is_up = value == "up",
                 "master_link_down_since_seconds" => info.link_down_seconds = value.parse().unwrap_or(0),
-                "slave_priority" => info.priority = value.parse().ok(),
+                "slave_priority" => info.priority = info.priority.or(value.parse().ok()),
+                // Ringshard gives other sentinels a priority of 0 while it has no data to promote.
+                "slave_configured_priority" => info.priority = value.parse().ok(),
+                "master_replid" => info.data.history = RunId::parse(value.as_bytes()),
+                "master_replid2" if value.bytes().any(|digit| digit != b'0') => {
+                    info.data.former_history = RunId::parse(value.as_bytes());
+                }
+                "master_lost_data" => info.data.refuses_master = value == "1",
+                "aof_enabled" => info.data.has_aof = value == "1",
+                _ if name.starts_with("db") && value.starts_with("keys=") => info.data.has_keys = true,
                 "slave_repl_offset" => info.offset = value.parse().ok(),
                 "replica_announced" => info.hidden = value == "0",
                 _ if is_replica_line(name) => info.replicas.extend(listed_replica(value)),
                 _ => {}
             }
         }
+        info.data.never_linked = info.link_down_seconds < 0;
         info.following = Address::parse(master_host.as_bytes(), master_port.as_bytes());
         info
     }

@@ -3,7 +3,7 @@
 use super::address::Address;
 use super::context::Context;
 use super::ids::{Epoch, Millis, RunId};
-use super::info::{Info, Role};
+use super::info::{DataReport, Info, Role};
 use super::link::Link;
 
 const DEFAULT_PRIORITY: u32 = 100;
@@ -63,6 +63,9 @@ pub(super) struct Server {
     pub role: Role,
     pub role_since: Millis,
     pub replication: Replication,
+    pub data: DataReport,
+    /// When it was last seen linked to the master, and its offset then. Cleared when it becomes the master.
+    pub last_linked: Option<(Millis, u64)>,
     pub repoint: Repoint,
     pub reconfigured_at: Option<Millis>,
     /// When a restart was noticed, until the server has loaded its data.
@@ -118,6 +121,8 @@ impl Server {
                 offset: 0,
                 hidden: false,
             },
+            data: DataReport::default(),
+            last_linked: None,
             repoint: Repoint::NotStarted,
             reconfigured_at: None,
             rebooted_at: None,
@@ -133,6 +138,11 @@ impl Server {
     /// Whether the cached `INFO` was asked for at `then` or later.
     pub fn has_info_since(&self, then: Millis) -> bool {
         self.info.as_ref().is_some_and(|info| info.sent_at >= then)
+    }
+
+    /// Whether the cached `INFO` came on the present link, and so from the process that is there now.
+    pub fn has_info_from_link(&self, cx: &Context) -> bool {
+        self.info.as_ref().is_some_and(|info| self.instance.link.has_been_open_for(cx, cx.age(info.sent_at)))
     }
 
     pub fn has_info_within(&self, cx: &Context, period: Millis) -> bool {

@@ -11,6 +11,7 @@ mod election;
 mod failover;
 mod group;
 mod hello;
+mod histories;
 mod ids;
 mod info;
 mod instance;

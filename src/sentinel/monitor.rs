@@ -232,6 +232,6 @@ impl Group {
             master.role == Role::Replica && cx.age(master.role_since) > settings.down_after + 2 * news_time;
         let loads_too_long = settings.reboot_down_after > 0
             && master.rebooted_at.is_some_and(|at| cx.age(at) > settings.reboot_down_after);
-        master.lost_data || is_demoted || loads_too_long
+        self.master_lost_data(cx) || is_demoted || loads_too_long
     }
 }

@@ -129,7 +129,7 @@ impl Sentinel {
             return Err("INPROG Failover already in progress".into());
         }
         // What the replicas last said may be old. The real choice is made on fresh reports.
-        if !group.may_have_eligible_replica(cx) {
+        if !group.may_have_eligible_replica(cx, cause) {
             return Err("NOGOODSLAVE No suitable replica to promote".into());
         }
         let usable = group.usable_sentinels();

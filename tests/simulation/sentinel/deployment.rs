@@ -106,7 +106,11 @@ impl Deployment {
                     *server = Some(Server::start(&mut self.world, pid, (pid > 0).then_some(0)));
                 }
                 (Some(server), event) => {
-                    server.as_mut().expect("it has started").handle(&mut self.world, event)
+                    let server = server.as_mut().expect("it has started");
+                    server.handle(&mut self.world, event);
+                    if server.promoted_without_data {
+                        return Err(format!("{pid} was promoted without having synced\n{}", self.describe()));
+                    }
                 }
                 (None, event) => self.deliver(pid, event)?,
             }

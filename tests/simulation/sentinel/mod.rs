@@ -21,8 +21,8 @@ pub enum Message {
     Sync {
         take_over: bool,
     },
-    /// The master's offset.
-    Stream(u64),
+    /// The master's offset and replication ids.
+    Stream(u64, [u64; 2]),
     Ack(u64),
 }
 
@@ -226,6 +226,54 @@ fn replicas_long_cut_off_from_the_master_are_not_promoted() {
         deployment.world.crash(0, false);
         deployment.run_for(3 * DOWN_AFTER)?;
         require(deployment.count_events("-failover-abort-no-good-slave") == 1, "none is chosen", &deployment)
+    });
+}
+
+#[test]
+fn a_replica_that_restarted_empty_is_not_promoted_whatever_its_priority() {
+    seeds::check(4, |seed| {
+        let mut deployment = three_and_three(seed, 2)?;
+        deployment.world.crash(0, false);
+        deployment.run_for(seed * DOWN_AFTER / 4)?;
+        deployment.world.crash(1, false);
+        deployment.world.restart(1);
+        deployment.run_for(10)?;
+        deployment.server(1).priority = 1;
+        await_master(&mut deployment, 4 * DOWN_AFTER, |master| master == 2)
+    });
+}
+
+#[test]
+fn a_replaced_master_is_not_promoted_until_it_has_synced() {
+    seeds::check(6, |seed| {
+        let mut deployment = Deployment::new(seed, 2, 3, 2);
+        deployment.warm_up()?;
+        deployment.world.crash(0, false);
+        await_master(&mut deployment, 3 * DOWN_AFTER, |master| master == 1)?;
+        deployment.world.cut(0, 1);
+        deployment.world.restart(0);
+        // It is still a master at first, and a replica after some seconds.
+        deployment.run_for(seed * 3000)?;
+        deployment.world.crash(1, false);
+        deployment.run_for(4 * DOWN_AFTER)?;
+        require(deployment.count_events("-failover-abort-no-good-slave") == 1, "none is chosen", &deployment)
+    });
+}
+
+#[test]
+fn a_replica_of_the_successor_outranks_a_greater_offset_from_the_master_before() {
+    seeds::check(4, |seed| {
+        let mut deployment = Deployment::new(seed, 4, 3, 2);
+        deployment.warm_up()?;
+        deployment.server(1).priority = 1;
+        deployment.world.cut(3, 1);
+        deployment.world.crash(0, false);
+        deployment.run_until(20_000, "one replica has followed", |it| {
+            it.servers[2].as_ref().is_some_and(|server| server.is_in_step_with(1))
+        })?;
+        deployment.server(3).offset += 100_000;
+        deployment.world.crash(1, false);
+        await_master(&mut deployment, 30_000, |master| master == 2)
     });
 }
 

@@ -17,6 +17,12 @@ pub struct Server {
     run_id: String,
     pub master: Option<Pid>,
     pub offset: u64,
+    /// Its replication id, and the one before its last promotion.
+    history: [u64; 2],
+    /// Whether it has had a link since it started, or was last a master.
+    has_synced: bool,
+    /// It was promoted although it had not.
+    pub promoted_without_data: bool,
     pub priority: u32,
     upstream: Option<Socket>,
     /// Since when the link to the master has been down; `None` while it is up.
@@ -43,6 +49,9 @@ impl Server {
             run_id: format!("{:040x}", world.rng.u128(..)),
             master,
             offset: 0,
+            history: [world.rng.u64(1..), 0],
+            has_synced: false,
+            promoted_without_data: false,
             priority: 100,
             upstream: None,
             unlinked_since: Some(world.time()),
@@ -79,7 +88,7 @@ impl Server {
             None => {}
         }
         for &socket in self.replicas.keys() {
-            world.send(socket, Message::Stream(self.offset));
+            world.send(socket, Message::Stream(self.offset, self.history));
         }
     }
 
@@ -98,7 +107,10 @@ impl Server {
             if let Some(socket) = self.upstream {
                 self.forget(world, socket);
             }
-            self.unlinked_since = Some(world.time());
+            if master.is_none() {
+                (self.history, self.has_synced) = ([world.rng.u64(1..), self.history[0]], false);
+            }
+            self.unlinked_since.get_or_insert(world.time());
             self.upstream = master.map(|master| world.connect(self.pid, master));
         }
     }
@@ -118,9 +130,10 @@ impl Server {
                 }
                 self.clients.remove(&socket);
                 self.replicas.insert(socket, 0);
-                world.send(socket, Message::Stream(self.offset));
+                world.send(socket, Message::Stream(self.offset, self.history));
             }
-            Message::Stream(offset) => {
+            Message::Stream(offset, history) => {
+                (self.history, self.has_synced) = (history, true);
                 self.discarded_writes += self.offset.saturating_sub(offset);
                 (self.offset, self.unlinked_since, self.stepping_down) = (offset, None, false);
                 world.send(socket, Message::Ack(offset));
@@ -180,7 +193,10 @@ impl Server {
             (["SLAVEOF" | "FAILOVER", ..], _) if self.handover.is_some() || self.stepping_down => {
                 return Value::Error("ERR a hand-over is under way".into());
             }
-            (["SLAVEOF", "NO", "ONE"], _) => self.follow(world, None),
+            (["SLAVEOF", "NO", "ONE"], _) => {
+                self.promoted_without_data |= self.master.is_some() && !self.has_synced;
+                self.follow(world, None);
+            }
             (["SLAVEOF", host, _], _) => self.follow(world, Some(pid_of(host))),
             (["FAILOVER", "TO", host, _, "TIMEOUT", timeout], _) => {
                 let is_target = |socket: &Socket| world.peer(*socket) == pid_of(host);
@@ -197,6 +213,10 @@ impl Server {
     fn info(&self, world: &World<Message>) -> String {
         let mut info = format!("run_id:{}\r\n", self.run_id);
         let mut line = |text: std::fmt::Arguments| write!(info, "{text}\r\n").unwrap();
+        line(format_args!(
+            "master_replid:{:040x}\r\nmaster_replid2:{:040x}",
+            self.history[0], self.history[1]
+        ));
         for (index, &socket) in self.replicas.keys().enumerate() {
             line(format_args!("slave{index}:ip={},port={PORT},state=online", host_of(world.peer(socket))));
         }
@@ -205,6 +225,7 @@ impl Server {
         line(format_args!("slave_repl_offset:{}\r\nslave_priority:{}", self.offset, self.priority));
         match self.unlinked_since {
             None => line(format_args!("master_link_status:up")),
+            Some(_) if !self.has_synced => line(format_args!("master_link_down_since_seconds:-1")),
             Some(since) => {
                 line(format_args!("master_link_down_since_seconds:{}", (world.time() - since) / 1000))
             }
