@@ -82,6 +82,18 @@ pub struct Data {
     pub link_is_up: bool,
 }
 
+/// The state of this node's replication links, for [`Cluster::observe_links`](super::Cluster::observe_links).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReplicationLinks {
+    /// The replicas that are connected to this node, whether or not the bus has told of them.
+    pub replicas: usize,
+    /// Those of them that have finished their sync.
+    pub online_replicas: usize,
+    /// The master named by the last [`Action::Follow`] has offered a full sync that would destroy this node's data.
+    pub master_lost_data: bool,
+}
+
 /// What the node found on disk when it started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Restored {

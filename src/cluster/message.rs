@@ -92,6 +92,10 @@ bitflags! {
         const RESIGNED = 16;
         /// It is a replica that has not been linked to its master lately, or since it started.
         const STALE = 32;
+        /// It is a master that has resigned although its data is whole: it is stuck, or shutting down.
+        const DATA_INTACT = 64;
+        /// It is a replica whose data is from before its master took over.
+        const PREDATES_MASTER = 128;
     }
 }
 

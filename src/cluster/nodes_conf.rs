@@ -37,6 +37,10 @@ pub(super) struct Vars {
     pub last_vote_epoch: Epoch,
     /// This node's data is a copy of its present shard's, and not of an earlier one's.
     pub synced: bool,
+    /// The master that this node's data last came from: itself, if it was the master and has not synced since.
+    pub data_from: Option<NodeId>,
+    /// The replication offset at which this master took over from the one before.
+    pub took_over_at: Option<u64>,
     pub bans: Bans,
 }
 
@@ -46,6 +50,12 @@ impl Display for Vars {
         write!(f, "vars currentEpoch {} lastVoteEpoch {}", self.current_epoch, self.last_vote_epoch)?;
         if self.synced {
             f.write_str(" synced 1")?;
+            if let Some(master) = self.data_from {
+                write!(f, " dataFrom {master}")?;
+            }
+        }
+        if let Some(offset) = self.took_over_at {
+            write!(f, " tookOverAt {offset}")?;
         }
         for ban in self.bans.iter() {
             write!(f, " {} {}:{}", if ban.lifted { "metAgain" } else { "forgotten" }, ban.node, ban.date)?;
@@ -185,6 +195,8 @@ fn parse_vars(pairs: &[&str], vars: &mut Vars, migrations: &mut Vec<Migration>) 
             ["currentEpoch", epoch] => vars.current_epoch = Epoch(parse(epoch, "a malformed epoch")?),
             ["lastVoteEpoch", epoch] => vars.last_vote_epoch = Epoch(parse(epoch, "a malformed epoch")?),
             ["synced", synced] => vars.synced = synced == "1",
+            ["dataFrom", master] => vars.data_from = Some(parse_id(master)?),
+            ["tookOverAt", offset] => vars.took_over_at = Some(parse(offset, "a malformed offset")?),
             [name @ ("forgotten" | "metAgain"), record] => {
                 let (node, date) = record.split_once(':').ok_or("a forgotten node without a date")?;
                 let (node, date) = (parse_id(node)?, parse(date, "a malformed date")?);

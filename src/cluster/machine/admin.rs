@@ -173,6 +173,7 @@ impl Cluster {
                     // It is empty, so it has no copy of the shard's data even if it once belonged there.
                     self.nodes[ME].shard = NodeId::random(&mut self.rng);
                 }
+                self.give_up_refused_data();
                 self.follow(place);
             }
         }

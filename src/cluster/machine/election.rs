@@ -3,6 +3,7 @@
 use tracing::{info, warn};
 
 use super::Cluster;
+use super::freshness::Source;
 use crate::cluster::message::{Body, Message, Signals, Traits};
 use crate::cluster::node::{ME, Node, Place};
 use crate::cluster::{Epoch, Millis, NodeId, Time};
@@ -84,7 +85,7 @@ impl Cluster {
         if self.manual_failover_is_ready() {
             return Some(master);
         }
-        let has_failed = self.nodes[master].has_failed();
+        let has_failed = self.nodes[master].has_failed() || self.refuses_master();
         let excuse = self.reason_not_to_stand().filter(|_| has_failed);
         if std::mem::replace(&mut self.election.excuse, excuse) != excuse
             && let Some(excuse) = excuse
@@ -94,17 +95,11 @@ impl Cluster {
         (has_failed && excuse.is_none()).then_some(master)
     }
 
-    pub(super) fn is_data_old(&self) -> bool {
-        let allowed_age = (self.settings.replica_validity_factor.saturating_add(1))
-            .saturating_mul(self.timeout())
-            .saturating_add(self.settings.replica_ping_period);
-        self.last_current.is_none_or(|at| self.now.time.since(at) > allowed_age)
-    }
-
     pub(super) fn reason_not_to_stand(&self) -> Option<&'static str> {
         let master = &self.nodes[self.shard_master()];
-        // Old data is better than that of a master which says that it has lost its own.
-        let age_matters = self.settings.replica_validity_factor > 0 && !master.has(Traits::RESIGNED);
+        // Old data is better than that of a master which has lost its own.
+        let master_lost_data = self.master_lost_data();
+        let age_matters = self.settings.replica_validity_factor > 0 && !master_lost_data;
         if self.settings.replica_no_failover {
             Some("cluster-replica-no-failover is set")
         } else if self.stalled || self.handover.is_some() {
@@ -113,6 +108,12 @@ impl Cluster {
             Some("this node is loading data")
         } else if !self.holds_shard_data() {
             Some("this node has never finished a sync; CLUSTER FAILOVER FORCE overrides that")
+        } else if !master_lost_data && self.data_source() == Source::Myself {
+            Some(
+                "this node has not synced since it was replaced as master; CLUSTER FAILOVER FORCE overrides that",
+            )
+        } else if master_lost_data && self.is_behind_master_and_sibling(master) {
+            Some("this node has less data than the master has restored")
         } else if age_matters && self.is_data_old() {
             Some("this node's data is older than cluster-replica-validity-factor allows")
         } else if self.is_forgotten(master.id) {
@@ -120,6 +121,14 @@ impl Cluster {
         } else {
             None
         }
+    }
+
+    /// The master has resigned for the sake of another replica, which may be unwilling to stand.
+    fn is_behind_master_and_sibling(&self, master: &Node) -> bool {
+        let is_ahead_of_master = |node: &Node| node.offset > master.offset;
+        master.has(Traits::RESIGNED)
+            && self.nodes[ME].offset < master.offset
+            && self.nodes.replicas_of(master.id).any(is_ahead_of_master)
     }
 
     /// When to stand. The best replica of the first failed master does so at once.
@@ -139,11 +148,16 @@ impl Cluster {
         let myself = &self.nodes[ME];
         let final_from =
             master.contact.waiting_since.map_or(campaign.since, |since| since.min(campaign.since));
+        // A replica that has synced with this master has writes that the others lack, whatever their offsets.
+        let merit = |node: &Node| (!node.has(Traits::PREDATES_MASTER), node.offset);
         let (mut rank, mut offset_wait) = (0, 0);
         for rival in
             self.nodes.others().iter().filter(|node| node.is_replica_of(master.id) && node.is_candidate())
         {
-            rank += Millis::from((rival.offset, myself.id) > (myself.offset, rival.id));
+            rank += Millis::from(match rival.traits {
+                Some(_) => (merit(rival), myself.id) > (merit(myself), rival.id),
+                None => (rival.offset, myself.id) > (myself.offset, rival.id),
+            });
             if campaign.rounds == 0 && rival.contact.answered < Some(final_from) {
                 offset_wait = OFFSET_WAIT;
             }
@@ -182,7 +196,7 @@ impl Cluster {
         let (epoch, master) = (self.vars.current_epoch, &self.nodes[master]);
         info!("standing for election in epoch {epoch}, at offset {}", self.nodes[ME].offset);
         let mut request = Message { header: self.header(), body: Body::VoteRequest };
-        if self.manual_failover_is_ready() || master.has(Traits::RESIGNED) {
+        if self.manual_failover_is_ready() || master.has(Traits::RESIGNED) || self.refuses_master() {
             request.header.signals |= Signals::FORCE_VOTE;
         } else {
             // The request must not overtake the verdict on which it rests.
@@ -236,6 +250,7 @@ impl Cluster {
         if round.votes.len() >= quorum {
             info!("elected in epoch {epoch}: taking over from node {}", self.nodes[master].id);
             self.nodes[ME].config_epoch = epoch;
+            self.vars.took_over_at = Some(self.nodes[ME].offset);
             self.replace_master(master);
         }
     }

@@ -14,6 +14,9 @@ use crate::cluster::{Action, Millis, NodeId, Time};
 /// password say. Once it has caught up the master resigns, and the replica stands by itself.
 const COMMAND_WAIT: Millis = 1000;
 
+/// How long a master waits for a replica that is still syncing, or that it has yet to hear of.
+const SYNC_WAIT: Millis = 3000;
+
 pub(super) enum Handover {
     Running { since: Time, successor: Option<NodeId>, resigned: bool },
     Over,
@@ -26,6 +29,8 @@ impl Cluster {
                 Some(Handover::Running { since: self.now.time, successor: None, resigned: false });
             if !self.nodes[ME].is_master() {
                 self.manual = None;
+            } else if self.has_unknown_replica() {
+                self.nodes.select(|node| !node.is_voter()).into_iter().for_each(|place| self.ping(place));
             }
             self.review_now();
         }
@@ -40,17 +45,23 @@ impl Cluster {
     pub(super) fn review_handover(&mut self) {
         let Some(Handover::Running { since, successor, mut resigned }) = self.handover else { return };
         let (now, my_id) = (self.now.time, self.nodes[ME].id);
+        if !self.nodes[ME].is_voter() {
+            self.handover = Some(Handover::Over);
+            return;
+        }
+        // Redis and Valkey replicas do not say whether they have synced.
+        let linked = self.nodes.replicas_of(my_id).filter(|node| node.has(Traits::LINKED)).count();
+        let others_have_synced = self.replication.online_replicas > linked;
         let is_fit = |node: &&Node| {
-            node.is_replica_of(my_id)
-                && node.is_candidate()
-                && (node.traits.is_none() || node.has(Traits::LINKED))
+            let has_synced = node.traits.map_or(others_have_synced, |traits| traits.contains(Traits::LINKED));
+            node.is_replica_of(my_id) && node.is_candidate() && has_synced
         };
         let fit = self.nodes.others().iter().filter(is_fit);
         let chosen = fit.max_by_key(|node| (Some(node.id) == successor, node.offset, node.traits.is_some()));
-        let Some(place) =
-            chosen.and_then(|node| self.nodes.find(node.id)).filter(|_| self.nodes[ME].is_voter())
-        else {
-            self.handover = Some(Handover::Over);
+        let Some(place) = chosen.and_then(|node| self.nodes.find(node.id)) else {
+            if now >= since + SYNC_WAIT || !self.majority_is_in_reach() || !self.expects_successor() {
+                self.handover = Some(Handover::Over);
+            }
             return;
         };
         let is_late = now >= since + MANUAL_TIMEOUT;
@@ -65,9 +76,23 @@ impl Cluster {
         if successor != Some(id) {
             self.ask_to_take_over(place);
         } else if node.traits.is_none() && now >= since + COMMAND_WAIT && self.offset_is_final() {
-            resigned |= node.offset >= self.data.offset;
+            resigned |= node.offset == self.data.offset;
         }
         self.handover = Some(Handover::Running { since, successor: Some(id), resigned });
+    }
+
+    /// Whether a replica is connected that the bus has not told of.
+    fn has_unknown_replica(&self) -> bool {
+        self.replication.replicas > self.nodes.replicas_of(self.nodes[ME].id).count()
+    }
+
+    /// Whether a replica may be fit to take over in a moment.
+    fn expects_successor(&self) -> bool {
+        let is_syncing = |node: &Node| {
+            node.is_healthy() && node.contact.connected && !node.no_failover && !node.has(Traits::LINKED)
+        };
+        self.recovery.is_none()
+            && (self.has_unknown_replica() || self.nodes.replicas_of(self.nodes[ME].id).any(is_syncing))
     }
 
     fn ask_to_take_over(&mut self, place: Place) {

@@ -72,6 +72,7 @@ impl Cluster {
             FailoverMode::Force => self.manual = Some(Manual { deadline, step: Step::Ready }),
             FailoverMode::Takeover => {
                 self.take_new_epoch();
+                self.vars.took_over_at = Some(self.nodes[ME].offset);
                 self.replace_master(master);
             }
         }
@@ -79,6 +80,10 @@ impl Cluster {
 
     pub(super) fn on_manual_failover_start(&mut self, sender: Place, header: &Header) {
         if self.nodes[ME].is_master() && header.master == Some(self.nodes[ME].id) {
+            // Until a replica has asked for a sync this master's offset is 0, which an empty replica has reached.
+            if header.mark.is_none() && self.data.offset == 0 && self.replication.online_replicas == 0 {
+                return warn!("ignoring the manual failover of node {}, which has not synced", header.sender);
+            }
             info!("pausing writes for the manual failover of node {}", header.sender);
             self.pause_for(self.nodes[sender].id);
         }

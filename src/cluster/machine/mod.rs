@@ -7,6 +7,7 @@ mod admin;
 mod claims;
 mod election;
 mod failure;
+mod freshness;
 mod gossip;
 mod handover;
 mod lease;
@@ -24,13 +25,16 @@ mod vote;
 use std::collections::BTreeMap;
 
 pub use admin::{Refusal, Reset};
+pub(crate) use freshness::Source;
 pub use manual::FailoverMode;
 pub use view::{LinkInfo, Traffic};
 
 use super::message::Traits;
 use super::node::{Health, ME, Nodes, Place};
 use super::nodes_conf::Vars;
-use super::{Data, Event, Millis, NodeId, Now, SavedState, Settings, SlotMove, Status, Time};
+use super::{
+    Data, Event, Millis, NodeId, Now, ReplicationLinks, SavedState, Settings, SlotMove, Status, Time,
+};
 use crate::slot::Slot;
 
 /// One node's part in the cluster protocol.
@@ -63,9 +67,14 @@ pub struct Cluster {
     suspects: Vec<NodeId>,
 
     data: Data,
+    replication: ReplicationLinks,
     offset_at_start: Option<u64>,
     /// When this node last had its shard's newest data: as a linked replica, or as the master.
     last_current: Option<Time>,
+    /// When this replica's master was last known to be linked to it and to have a majority.
+    last_confirmed: Option<Time>,
+    /// When this process last ran again after being frozen.
+    thawed_at: Option<Time>,
     ip_is_confirmed: bool,
     /// The other nodes have yet to hear of a change in this one.
     has_changed: bool,
@@ -110,8 +119,11 @@ impl Cluster {
             lease: Time::default(),
             suspects: Vec::new(),
             data: Data { loading: true, ..Data::default() },
+            replication: ReplicationLinks::default(),
             offset_at_start: None,
             last_current: None,
+            last_confirmed: None,
+            thawed_at: None,
             ip_is_confirmed: false,
             has_changed: false,
             stalled: false,
@@ -206,7 +218,7 @@ impl Cluster {
                 node.contact.waiting_since =
                     node.contact.waiting_since.map(|since| now.time.min(since + lateness));
             }
-            self.next_tick = now.time;
+            (self.next_tick, self.thawed_at) = (now.time, Some(now.time));
         }
         self.observe(data);
     }

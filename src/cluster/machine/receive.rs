@@ -123,6 +123,10 @@ impl Cluster {
         if let Some(sent) = arrival.answers {
             self.on_answer(sender, header, sent);
         }
+        if self.nodes[sender].role.master() != header.master {
+            // The message may have been overtaken, so its change of role was not believed. An answer will be.
+            self.ping(sender);
+        }
         let node = &mut self.nodes[sender];
         let no_failover = header.flags.contains(NodeFlags::NO_FAILOVER);
         // A node tells all its names only once it knows that this node reads them.
@@ -160,6 +164,7 @@ impl Cluster {
 
     fn on_answer(&mut self, sender: Place, header: &Header, sent: Time) {
         self.record_vouch(sender, header, sent);
+        self.confirm_master(sender, header, sent);
         let contact = &mut self.nodes[sender].contact;
         (contact.waiting_since, contact.answered) = (None, Some(sent));
         contact.pong_received = Some(self.now.time);

@@ -6,12 +6,16 @@
 use tracing::{error, info, warn};
 
 use super::Cluster;
+use super::freshness::Source;
 use crate::cluster::message::{Body, Message, Traits};
 use crate::cluster::node::{Health, ME, Node};
-use crate::cluster::{Data, Millis, Restored};
+use crate::cluster::{Millis, Restored};
 
 /// How often a resignation is repeated, for nodes that missed it or have cleared it.
 const RESIGNATION_REPEAT: Millis = 500;
+
+/// The longest that a restarted master waits for nodes that it does not know to be its replicas.
+const ROLE_WAIT: Millis = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Recovery {
@@ -31,37 +35,6 @@ enum Finding {
 }
 
 impl Cluster {
-    pub(super) fn observe(&mut self, mut data: Data) {
-        let myself = &self.nodes[ME];
-        data.link_is_up &= myself.role.master().is_some() && myself.role.master() == self.outbox.followed();
-        let before = std::mem::replace(&mut self.data, data);
-        if data.link_is_up || (myself.is_master() && self.recovery.is_none()) {
-            self.last_current = Some(self.now.time);
-        }
-        if !data.loading {
-            self.offset_at_start.get_or_insert(data.offset);
-        }
-        if data.link_is_up && !std::mem::replace(&mut self.vars.synced, true) {
-            self.outbox.save();
-        }
-        if (before.loading, before.link_is_up) != (data.loading, data.link_is_up) {
-            self.review_now();
-        }
-        let has_offset = self.nodes[ME].is_master() || self.holds_shard_data();
-        self.nodes[ME].offset = if has_offset { data.offset } else { 0 };
-    }
-
-    /// Whether this replica has a whole copy of its shard's data, of whatever age.
-    pub(super) fn holds_shard_data(&self) -> bool {
-        let in_memory = self.last_current.is_some() || self.data.restored != Restored::Nothing;
-        self.vars.synced && in_memory && !self.data.loading
-    }
-
-    /// A master that is replaced still has its shard's data, unless it had lost it.
-    pub(super) fn keep_data_as_replica(&mut self) {
-        self.vars.synced = self.recovery.is_none() || self.data.restored != Restored::Nothing;
-    }
-
     pub(super) fn review_recovery(&mut self) {
         let Some(recovery) = self.recovery else { return };
         let myself = &self.nodes[ME];
@@ -71,6 +44,7 @@ impl Cluster {
             Some(Finding::Newer) => Some(Recovery::Outdated),
             Some(Finding::Missing) => Some(Recovery::Missing),
             Some(Finding::Unknown) => Some(Recovery::Asking),
+            _ if self.awaits_roles() => Some(Recovery::Asking),
             // Without a majority it cannot know that it is still the master.
             _ if self.lease <= self.now.time => Some(Recovery::Asking),
             _ => None,
@@ -91,6 +65,14 @@ impl Cluster {
         }
     }
 
+    /// Any node may have become this master's replica too shortly before the restart for nodes.conf to say so.
+    fn awaits_roles(&self) -> bool {
+        let may_answer = |node: &Node| node.contact.answered.is_none() && !node.contact.refused;
+        self.data.restored != Restored::Everything
+            && self.now.time < self.started + ROLE_WAIT.min(self.timeout() / 2)
+            && self.nodes.others().iter().any(may_answer)
+    }
+
     fn examine(&self, replica: &Node) -> Finding {
         if self.data.loading {
             return Finding::Unknown;
@@ -107,13 +89,23 @@ impl Cluster {
         }
         let holds_data =
             replica.traits.map_or(replica.offset > 0, |traits| traits.contains(Traits::HOLDS_DATA));
+        // Beyond this master's promotion, such a replica's offset counts writes that the shard has given up.
+        let predates = replica.has(Traits::PREDATES_MASTER);
+        let offset =
+            self.vars.took_over_at.filter(|_| predates).map_or(replica.offset, |at| at.min(replica.offset));
         if replica.contact.answered.is_none() || replica.has(Traits::LOADING) {
             Finding::Unknown
-        } else if self.data.restored == Restored::NearlyEverything && replica.has(Traits::STALE) {
+        } else if self.data.restored == Restored::NearlyEverything && (predates || replica.has(Traits::STALE))
+        {
             // The master lacks a moment's writes at most, and the replica may lack any number.
             Finding::NothingNewer
-        } else if holds_data && (is_empty || Some(replica.offset) > self.offset_at_start) {
-            Finding::Newer
+        } else if holds_data && (is_empty || Some(offset) > self.offset_at_start) {
+            // Redis and Valkey ask for votes once in four node timeouts, and only on links that they have opened.
+            let needs_my_vote =
+                self.nodes.others().iter().filter(|node| node.is_voter()).count() < self.quorum();
+            let would_miss_vote =
+                needs_my_vote && replica.traits.is_none() && replica.contact.inbound.is_none();
+            if would_miss_vote { Finding::Unknown } else { Finding::Newer }
         } else {
             Finding::NothingNewer
         }
@@ -165,6 +157,10 @@ impl Cluster {
         traits.set(Traits::LINKED, is_replica && self.data.link_is_up);
         traits.set(Traits::STALE, is_replica && self.is_data_old());
         traits.set(Traits::RESIGNED, !is_replica && self.has_resigned());
+        let is_outdated = self.recovery == Some(Recovery::Outdated);
+        traits.set(Traits::DATA_INTACT, traits.contains(Traits::RESIGNED) && !is_outdated);
+        let predates = traits.contains(Traits::HOLDS_DATA) && self.data_source() != Source::Master;
+        traits.set(Traits::PREDATES_MASTER, predates);
         self.nodes[ME].traits.replace(traits) != Some(traits)
     }
 }

@@ -135,6 +135,7 @@ impl Bus {
     }
 
     fn feed(&mut self, control: &mut Control, event: Event) {
+        self.cluster.observe_links(self.node.replication_links());
         self.cluster.handle(event, data::observe(control), now());
     }
 
@@ -159,6 +160,7 @@ impl Bus {
         while let Some(action) = self.cluster.poll() {
             self.perform(control, action);
         }
+        *self.node.replication.protected_source.lock() = self.cluster.protected_source();
         self.node.diagnostics.bus_links.store(self.links.len(), Relaxed);
         if self.cluster.is_durable() {
             self.awaiting_disk.drain(..).for_each(|then| then(Ok(())));

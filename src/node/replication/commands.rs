@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::acks::Goal;
 use super::failover::Plan;
 use super::feed::{Claim, Stage};
+use super::restart::STANDING_OPTION;
 use super::{Announced, LinkState};
 use crate::command::{Call, Categories, Command, Error, Flags, Group, Handler, Result};
 use crate::flags;
@@ -282,6 +283,10 @@ fn replconf(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
     if call.args.is(1, "getack") {
         let client = session.caller.client;
         shard.after(Duration::ZERO, move |shard, _| shard.acknowledge(client));
+        return Ok(());
+    }
+    if call.args.is(1, STANDING_OPTION) {
+        call.reply.simple(shard.node.replication.state.lock().standing().name());
         return Ok(());
     }
     let announced: &mut Announced = session.announced.get_or_insert_default();

@@ -86,8 +86,8 @@ pub struct Feed {
 
 impl State {
     /// Why no replica can be fed now.
-    fn refusal(&mut self, node: &Node, claim: Option<&Claim>) -> Result {
-        self.check_restart(node, claim)?;
+    fn refusal(&mut self, node: &Node, claim: Option<&Claim>, replica: (&str, u16)) -> Result {
+        self.check_restart(node, claim, replica)?;
         if self.handover.is_some() {
             return Err(Error::coded("NOMASTERLINK Can't SYNC while failing over"));
         }
@@ -121,18 +121,19 @@ impl Shard {
         }
         let Some(connection) = self.connection_mut(client) else { return };
         let mut state = node.replication.state.lock();
-        if let Err(error) = state.refusal(node, claim.as_ref()) {
-            return parked.finish(|_| Err(error));
-        }
         let session = &mut connection.session;
         let announced = session.announced.as_deref().cloned().unwrap_or_default();
-        let reader = claim.as_ref().and_then(|claim| state.continuation(node, claim, client));
         let peer = session.card.endpoints.peer.map(|peer| peer.ip().to_string());
+        let host = announced.address.clone().or(peer).unwrap_or_default();
+        if let Err(error) = state.refusal(node, claim.as_ref(), (&host, announced.port)) {
+            return parked.finish(|_| Err(error));
+        }
+        let reader = claim.as_ref().and_then(|claim| state.continuation(node, claim, client));
         let stage = if reader.is_some() { Stage::Online } else { Stage::Waiting };
         let applied = reader.as_ref().map_or(0, LogReader::position);
         let replica = Arc::new(Replica {
             client,
-            host: announced.address.clone().or(peer).unwrap_or_default(),
+            host,
             knows_offsets: claim.is_some(),
             arrived: now,
             transfer: Transfer::default(),
@@ -151,6 +152,10 @@ impl Shard {
             state.full_syncs += 1;
             state.refused_partial_syncs += u64::from(claim.is_some_and(|claim| claim.id != "?"));
             full_sync::schedule(node, &mut state);
+            // A replica at offset 0 could not be told from one that never synced.
+            if node.log.end() == 0 {
+                state.tell_replicas(node, &["PING"]);
+            }
         }
         let sync_allowance = (crate::memory::used_bytes() as u64).max(LEAST_SYNC_ALLOWANCE);
         session.reply_mode = ReplyMode::Off;

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::feed::Stage;
+use super::restart::is_watched;
 use super::{LinkState, Master};
 use crate::node::Node;
 use crate::node::commands::info::Report;
@@ -16,7 +17,7 @@ pub fn section(node: &Node, report: &mut Report) {
     if let Some(master) = &state.master {
         link(node, master, report);
     }
-    report.field("connected_slaves", state.replicas.len());
+    report.field("connected_slaves", state.replicas.len() + state.replicas_with_lost_data().len());
     if config.min_replicas_to_write > 0 && !config.min_replicas_max_lag.is_zero() {
         report.field("min_slaves_good_slaves", node.status().good_replicas);
     }
@@ -31,6 +32,12 @@ pub fn section(node: &Node, report: &mut Report) {
         report.field(
             format_args!("slave{index}"),
             format_args!("ip={host},port={port},state={stage},offset={offset},lag={lag}"),
+        );
+    }
+    for (index, (host, port)) in (state.replicas.len()..).zip(state.replicas_with_lost_data()) {
+        report.field(
+            format_args!("slave{index}"),
+            format_args!("ip={host},port={port},state=wait_bgsave,offset=0,lag=0"),
         );
     }
     let failover = match &state.handover {
@@ -80,7 +87,16 @@ fn link(node: &Node, master: &Master, report: &mut Report) {
         let down_for = master.down_since.map_or(-1, |since| since.elapsed().as_secs() as i64);
         report.field("master_link_down_since_seconds", down_for);
     }
-    report.field("slave_priority", config.replica_priority);
+    if master.protection.has_refused() {
+        report.flag("master_lost_data", true);
+    }
+    // The priority is all that keeps a Redis or Valkey sentinel from promoting a replica.
+    if is_watched(node) && master.is_unfit_for_promotion(node) {
+        report.field("slave_priority", 0);
+        report.field("slave_configured_priority", config.replica_priority);
+    } else {
+        report.field("slave_priority", config.replica_priority);
+    }
     report.flag("slave_read_only", config.replica_read_only);
     report.flag("replica_announced", config.replica_announced);
 }

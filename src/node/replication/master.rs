@@ -9,16 +9,22 @@ use socket2::{Domain, Socket, Type};
 
 use super::LinkState;
 use super::link::Opened;
+use super::protection::REFUSAL;
+use super::restart::{STANDING_OPTION, Standing};
 use super::wire::{Transport, Wire};
 use crate::config::Config;
 use crate::node::Node;
 use crate::node::persistence::{self, Staged};
 use crate::replication::handshake::{END_MARK_BYTES, Framing, Handshake, Introduction, Resync, Step};
 use crate::replication::{History, Position};
+use crate::request;
+use crate::sentinel::DATA_LOST;
 use crate::store::ShardId;
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
+/// Each attempt costs the master a snapshot.
+const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(5);
 const MAX_LINE_BYTES: u64 = 4096;
 
 const OBSOLETE: &str = "the node no longer follows it";
@@ -51,12 +57,22 @@ fn keep_linked(node: &'static Node, epoch: u64) {
         if failure != last_failure || started.elapsed() > LONGEST_RETRY {
             tracing::warn!("no link to the master {}:{}: {failure}", master.host, master.port);
         }
+        master.protection.master_admits_loss = failure.contains(DATA_LOST);
         state.abort_handover(node, &failure);
         drop(state);
+        if failure == REFUSAL {
+            tell_cluster(node);
+            std::thread::sleep(RETRY_AFTER_REFUSAL);
+        }
         last_failure = failure;
         retry = if started.elapsed() > LONGEST_RETRY { FIRST_RETRY } else { (retry * 2).min(LONGEST_RETRY) };
         std::thread::sleep(retry);
     }
+}
+
+/// The rest of the cluster is to hear at once what has become of this replica's data.
+fn tell_cluster(node: &Node) {
+    node.on_control(|control| _ = control.with_bus(|_| {}));
 }
 
 /// Returns once the link has been up and has closed.
@@ -101,7 +117,7 @@ fn run_link(node: &'static Node, epoch: u64) -> Attempt {
         hands_over,
         takes_setslot: config.cluster_enabled,
     };
-    let resync = shake_hands(&mut wire, &introduction)?;
+    let (resync, standing) = shake_hands(node, &mut wire, &introduction)?;
     {
         let mut state = node.replication.state.lock();
         state.master_in(epoch).ok_or(OBSOLETE)?.link = LinkState::Syncing;
@@ -118,14 +134,20 @@ fn run_link(node: &'static Node, epoch: u64) -> Attempt {
             tracing::info!("continuing the master's stream from offset {}", node.log.end());
             Vec::new()
         }
-        Resync::Full { id, offset } => take_snapshot(node, epoch, &mut wire, Position { id, offset, db: 0 })?,
+        Resync::Full { id, offset } => {
+            take_snapshot(node, epoch, &mut wire, Position { id, offset, db: 0 }, standing)?
+        }
     };
+    node.replication.state.lock().master_in(epoch).ok_or(OBSOLETE)?.protection.note_sync();
     early_input.extend_from_slice(wire.buffer());
 
     let (on_close, closed) = mpsc::channel();
     let (socket, tls) = wire.into_inner().transport.into_parts(&mut early_input);
     let opened = Opened { epoch, socket: socket.into(), tls, early_input, on_close };
-    node.post(ShardId(0), move |shard, _| shard.adopt_master(opened));
+    node.post(ShardId(0), move |shard, _| {
+        shard.adopt_master(opened);
+        tell_cluster(node);
+    });
     // Nothing is ever sent: the link holds the sender, and drops it as it closes.
     let _ = closed.recv();
     Ok(())
@@ -149,13 +171,27 @@ fn connect(address: &(String, u16), config: &Config) -> io::Result<TcpStream> {
     address.to_socket_addrs()?.fold(unresolved, |opened, address| opened.or_else(|_| open(address)))
 }
 
-fn shake_hands(wire: &mut BufReader<Wire>, introduction: &Introduction) -> Attempt<Resync> {
+fn shake_hands(
+    node: &Node,
+    wire: &mut BufReader<Wire>,
+    introduction: &Introduction,
+) -> Attempt<(Resync, Standing)> {
     let (mut handshake, mut request) = Handshake::start(introduction);
+    // The master is asked only where its answer can matter, and is otherwise trusted.
+    let mut standing = Standing::Confirmed;
+    let is_protecting = || {
+        node.replication.state.lock().master.as_ref().is_some_and(|it| it.protected_source(node).is_some())
+    };
+    let may_protect = introduction.position.is_some() && (node.config().cluster_enabled || is_protecting());
     loop {
+        if may_protect && request.0[0] == b"PSYNC" {
+            wire.get_mut().send(&request!["REPLCONF", STANDING_OPTION, "?"])?;
+            standing = Standing::from_reply(&read_line(wire)?);
+        }
         wire.get_mut().send(&request)?;
         match handshake.answered(&read_line(wire)?)? {
             Step::Send(next) => request = next,
-            Step::Done(resync) => return Ok(resync),
+            Step::Done(resync) => return Ok((resync, standing)),
         }
     }
 }
@@ -180,7 +216,14 @@ fn take_snapshot(
     epoch: u64,
     wire: &mut BufReader<Wire>,
     mut position: Position,
+    standing: Standing,
 ) -> Attempt<Vec<u8>> {
+    let check = |position: &Position, keys| -> Attempt {
+        let mut state = node.replication.state.lock();
+        state.master_in(epoch).ok_or(OBSOLETE)?;
+        if state.refuses_snapshot(node, position, standing, keys) { Err(REFUSAL.into()) } else { Ok(()) }
+    };
+    check(&position, None)?;
     let framing = Framing::parse(&read_line(wire)?)?;
     wire.get_mut().is_loading = true;
     let limit = if let Framing::Length(len) = framing { len } else { u64::MAX };
@@ -203,6 +246,7 @@ fn take_snapshot(
     let stream_db = staged.loaded.header.field("repl-stream-db").and_then(|db| db.parse().ok());
     position.db = stream_db.filter(|&db| usize::from(db) < node.config().databases).unwrap_or(0);
     let keys = staged.loaded.dataset.key_count();
+    check(&position, Some(keys))?;
     let installed = node.with_all_shards(move |shard, db| {
         let mut state = node.replication.state.lock();
         state.master_in(epoch)?;

@@ -12,6 +12,7 @@ mod full_sync;
 pub(super) mod info;
 mod link;
 mod master;
+mod protection;
 mod restart;
 mod role;
 mod wire;
@@ -28,6 +29,7 @@ use parking_lot::Mutex;
 pub(super) use role::role_changed;
 
 use super::{Node, PauseReason};
+use crate::cluster::{ReplicationLinks, Source};
 use crate::command::ClientRef;
 use crate::persist::rdb::Header;
 use crate::replication::{History, Offset, Position};
@@ -42,6 +44,8 @@ pub struct Replication {
     transfer: wire::Transfer,
     /// A write of the present link's was not applied, so nothing more of it counts.
     has_diverged: AtomicBool,
+    /// In a cluster, where this replica's data came from, if it is to be kept from a master that has lost its own.
+    pub(super) protected_source: Mutex<Option<Source>>,
 }
 
 struct State {
@@ -55,6 +59,8 @@ struct State {
     waiters: Vec<acks::AckWaiter>,
     handover: Option<failover::Handover>,
     restart: restart::Restart,
+    /// The addresses of the replicas that were refused because they have data that this master lacks.
+    refused_replicas: Vec<(String, u16)>,
     /// The history was branched at start, and no replica has asked for it since.
     is_branch_unseen: bool,
     is_snapshot_scheduled: bool,
@@ -70,8 +76,9 @@ struct Master {
     host: String,
     port: u16,
     link: LinkState,
-    /// `None` while the link is up, and before it ever was.
+    /// `None` while the link is up, and if this node has had no link since it started or was a master.
     down_since: Option<Instant>,
+    protection: protection::Protection,
     /// Where the stream last had a command that could not be run, and since when.
     stuck: Option<(Offset, Instant)>,
     /// Shutting this down interrupts the thread that opens the link.
@@ -111,6 +118,7 @@ impl Default for Replication {
             waiters: Vec::new(),
             handover: None,
             restart: restart::Restart::Unproven(Instant::now()),
+            refused_replicas: Vec::new(),
             is_branch_unseen: false,
             is_snapshot_scheduled: false,
             log_wanted: Instant::now(),
@@ -124,6 +132,7 @@ impl Default for Replication {
             opening_bytes: AtomicU64::new(0),
             transfer: Default::default(),
             has_diverged: AtomicBool::new(false),
+            protected_source: Mutex::new(None),
         }
     }
 }
@@ -151,6 +160,16 @@ impl Node {
         let link_is_up =
             state.master.as_ref().is_some_and(is_up) && !self.replication.has_diverged.load(Relaxed);
         Summary { offset, link_is_up }
+    }
+
+    pub(super) fn replication_links(&self) -> ReplicationLinks {
+        let state = self.replication.state.lock();
+        let is_online = |replica: &&Arc<feed::Replica>| replica.progress.lock().stage == feed::Stage::Online;
+        ReplicationLinks {
+            replicas: state.replicas.len(),
+            online_replicas: state.replicas.iter().filter(is_online).count(),
+            master_lost_data: state.master.as_ref().is_some_and(|master| master.protection.has_refused()),
+        }
     }
 
     /// Where the data stands in its history, if that is recorded. Exact only with every shard in hand.

@@ -17,6 +17,7 @@ use crate::sentinel::{DATA_LOST, HELLO_CHANNEL};
 const SENTINEL_WAIT: Duration = Duration::from_secs(5);
 /// A replica that comes later with data of its own is taken to be a new one.
 const REPLICA_WAIT: Duration = Duration::from_secs(60);
+const MAX_REFUSED_REPLICAS: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(super) enum Restart {
@@ -26,11 +27,59 @@ pub(super) enum Restart {
     Settled,
 }
 
+/// The `REPLCONF` option with which a replica asks for a master's [`Standing`].
+pub(super) const STANDING_OPTION: &str = "data-standing";
+
+/// How far a replica should trust a master whose snapshot has less than the replica.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    /// It does not say: Redis, Valkey, or Ringshard 0.1.
+    Unknown,
+    /// It has been a master since it started, a moment ago.
+    Unproven,
+    /// It has been taking writes for a while.
+    Established,
+    /// Its data is to win: see [`State::settle_restart`].
+    Confirmed,
+}
+
+impl Standing {
+    pub fn name(self) -> &'static str {
+        match self {
+            Standing::Unknown => "UNKNOWN",
+            Standing::Unproven => "UNPROVEN",
+            Standing::Established => "ESTABLISHED",
+            Standing::Confirmed => "CONFIRMED",
+        }
+    }
+
+    pub fn from_reply(line: &str) -> Standing {
+        let is_named = |standing: &Standing| line.strip_prefix('+') == Some(standing.name());
+        [Standing::Unproven, Standing::Established, Standing::Confirmed]
+            .into_iter()
+            .find(is_named)
+            .unwrap_or(Standing::Unknown)
+    }
+}
+
 impl State {
+    pub(super) fn standing(&self) -> Standing {
+        match self.restart {
+            Restart::Settled => Standing::Confirmed,
+            Restart::Unproven(since) if since.elapsed() >= REPLICA_WAIT => Standing::Established,
+            Restart::Unproven(_) | Restart::LostData => Standing::Unproven,
+        }
+    }
+
+    /// Sentinels learn of replicas from the master's `INFO` alone, and may not have seen these before the restart.
+    pub(super) fn replicas_with_lost_data(&self) -> &[(String, u16)] {
+        if matches!(self.restart, Restart::LostData) { &self.refused_replicas } else { &[] }
+    }
+
     /// An append-only file is as recent as any replica, though it may not tell the history it was part of.
     pub(super) fn note_loaded(&mut self, node: &Node) {
         let config = node.config();
-        if config.cluster_enabled || config.appendonly && node.persistence.restored() != Restored::Nothing {
+        if config.appendonly && node.persistence.restored() != Restored::Nothing {
             self.settle_restart(node);
         } else if let Restart::Unproven(since) = &mut self.restart {
             *since = Instant::now();
@@ -38,7 +87,16 @@ impl State {
     }
 
     /// Refuses to feed a replica if that could destroy the only copy of some data.
-    pub(super) fn check_restart(&mut self, node: &Node, claim: Option<&Claim>) -> Result {
+    pub(super) fn check_restart(
+        &mut self,
+        node: &Node,
+        claim: Option<&Claim>,
+        replica: (&str, u16),
+    ) -> Result {
+        // In a cluster the replicas say over the bus what they hold.
+        if node.config().cluster_enabled {
+            return Ok(());
+        }
         // Offsets run on through promotions, so a lesser one under another name is of a master that was replaced.
         let restored = self.history.former.as_ref().map_or(0, |(_, until)| *until);
         let is_ahead = |claim: &Claim| {
@@ -51,8 +109,11 @@ impl State {
             Restart::Unproven(since) if claim.is_some_and(is_ahead) => since.elapsed(),
             _ => return Ok(()),
         };
-        let is_watched = node.channels.subscriber_count(Kind::Channel, HELLO_CHANNEL.as_bytes()) > 0;
-        if is_watched && uptime < REPLICA_WAIT {
+        let replica = (replica.0.to_owned(), replica.1);
+        if self.refused_replicas.len() < MAX_REFUSED_REPLICAS && !self.refused_replicas.contains(&replica) {
+            self.refused_replicas.push(replica);
+        }
+        if is_watched(node) && uptime < REPLICA_WAIT {
             tracing::warn!(
                 "this master restarted without data that a replica holds, and serves nothing until sentinels have \
                  replaced it; to accept the loss instead, send it REPLICAOF NO ONE"
@@ -65,12 +126,18 @@ impl State {
         Err(Error::coded("NOMASTERLINK Can't SYNC while a replica may hold newer data"))
     }
 
-    /// Somebody has given the node its role, and with that decided whose data counts.
+    /// Somebody has given the node its role, and with that decided whose data counts. From here on it feeds any
+    /// replica, and replicas take its snapshot whatever they hold.
     pub(super) fn settle_restart(&mut self, node: &Node) {
         if matches!(std::mem::replace(&mut self.restart, Restart::Settled), Restart::LostData) {
             node.update_status(|status| status.lost_data = None);
         }
     }
+}
+
+/// Whether a sentinel is connected to this node.
+pub(super) fn is_watched(node: &Node) -> bool {
+    node.channels.subscriber_count(Kind::Channel, HELLO_CHANNEL.as_bytes()) > 0
 }
 
 fn data_lost() -> Error {

@@ -1,7 +1,9 @@
 //! Changes between being a master and being a replica.
 
 use std::net::Shutdown;
+use std::time::Instant;
 
+use super::protection::Protection;
 use super::{LinkState, Master, State, master};
 use crate::command::Error;
 use crate::node::Node;
@@ -21,13 +23,22 @@ impl Node {
 
 impl State {
     pub(super) fn follow(&mut self, node: &'static Node, host: String, port: u16) -> bool {
-        if self
-            .master
-            .as_ref()
-            .is_some_and(|master| master.host.eq_ignore_ascii_case(&host) && master.port == port)
+        if let Some(master) = &mut self.master
+            && master.host.eq_ignore_ascii_case(&host)
+            && master.port == port
         {
+            master.protection.accept_loss();
             return false;
         }
+        // Sentinels judge a replica's data by its last link, to whichever master.
+        let down_since = self.master.as_ref().and_then(|master| match master.link {
+            LinkState::Up(_) => master.stuck_since(node).or(Some(Instant::now())),
+            _ => master.down_since,
+        });
+        let protection = Protection::new(match &self.master {
+            Some(master) => master.protection.was_master,
+            None => node.config().replicaof.is_none(),
+        });
         tracing::info!("becoming a replica of {host}:{port}");
         self.leave_master(node);
         self.want_log(node);
@@ -44,7 +55,8 @@ impl State {
             host,
             port,
             link: LinkState::Waiting,
-            down_since: None,
+            down_since,
+            protection,
             stuck: None,
             socket: None,
         });

@@ -111,3 +111,64 @@ fn a_replaced_master_that_returns_is_not_taken_for_a_replica_with_newer_data() {
     old.run(request!["REPLICAOF", "127.0.0.1", new.port]);
     old.connect().eventually("STRLEN late", "1000");
 }
+
+#[test]
+fn a_master_that_restarts_empty_before_the_sentinel_has_seen_its_replica_is_replaced() {
+    let master = Server::ringshard(4).with("repl-ping-replica-period 3600").start();
+    master.run("SET precious kept");
+    let replica = Server::redis().with(&format!("replicaof 127.0.0.1 {}", master.port)).start();
+    let mut deployment = Deployment::replicating(vec![master, replica]);
+    deployment.servers[0].kill();
+    let file = monitor_lines(deployment.servers[0].port, 1).replace("m 10000", "m 1000");
+    deployment.sentinels.push(Spec::from(RINGSHARD).sentinel(&file).start());
+    deployment.tell_sentinels("SENTINEL DEBUG tilt-trigger 80000 publish-period 500 info-period 1000");
+    deployment.servers[0].restart();
+    assert_recovered(&deployment, deployment.await_new_master(0));
+}
+
+#[test]
+fn a_replica_has_a_redis_master_that_restarts_empty_replaced() {
+    let mut deployment = Deployment::start(&[Kind::Redis, Kind::Ringshard(4)], &[RINGSHARD]);
+    deployment.write_everywhere(0, "precious");
+    deployment.servers[0].restart();
+    assert_recovered(&deployment, deployment.await_new_master(0));
+}
+
+#[test]
+fn a_replica_that_restarted_empty_is_not_promoted() {
+    for (server, sentinel) in
+        [(Kind::Redis, RINGSHARD), (Kind::Ringshard(4), RINGSHARD), (RINGSHARD, Kind::Redis)]
+    {
+        let master = Spec::from(server).with("save 3600 1").start();
+        let replica = Spec::from(server).with(&format!("replicaof 127.0.0.1 {}", master.port)).start();
+        let mut deployment = Deployment::replicating(vec![master, replica]);
+        deployment.watch(&[sentinel], "");
+        deployment.write_everywhere(0, "precious");
+        let mut events = Events::of(&deployment.sentinels[0]);
+        deployment.servers[0].terminate().success();
+        deployment.servers[1].kill();
+        let _ = std::fs::remove_file(deployment.servers[1].path("dump.rdb"));
+        deployment.servers[1].restart();
+        events.next("+reboot");
+        deployment.tell_sentinels("SENTINEL SET m down-after-milliseconds 2000");
+        events.next("-failover-abort-no-good-slave");
+        deployment.tell_sentinels(&format!("SENTINEL SET m down-after-milliseconds {NEVER_DOWN}"));
+        deployment.servers[0].restart();
+        deployment.servers[1].connect().eventually("GET precious", "'kept'");
+        assert_eq!(deployment.servers[1].info("slave_priority"), "100");
+    }
+}
+
+#[test]
+fn a_replica_that_restarted_with_its_data_is_promoted() {
+    let master = Server::ringshard(1).start();
+    let replica =
+        Server::ringshard(4).with("save 3600 1").with(&format!("replicaof 127.0.0.1 {}", master.port));
+    let mut deployment = Deployment::replicating(vec![master, replica.start()]);
+    deployment.watch(&[RINGSHARD], "");
+    deployment.write_everywhere(0, "precious");
+    deployment.servers[0].kill();
+    deployment.servers[1].terminate().success();
+    deployment.servers[1].restart();
+    assert_eq!(ask(&deployment.servers[deployment.await_failover(0)], "GET precious"), Value::bulk("kept"));
+}

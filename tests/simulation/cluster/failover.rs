@@ -12,7 +12,7 @@ pub fn require(holds: bool, rule: &str) -> Verdict {
 }
 
 impl Simulation {
-    fn expect_writes_within(&mut self, limit: Millis, pids: &[Pid]) -> Verdict {
+    pub fn expect_writes_within(&mut self, limit: Millis, pids: &[Pid]) -> Verdict {
         let take_writes = |simulation: &Simulation| {
             require(pids.iter().all(|&pid| simulation.takes_writes(pid)), &format!("{pids:?} take writes"))
         };
@@ -20,7 +20,7 @@ impl Simulation {
         self.verdict()
     }
 
-    fn restart_with(&mut self, pid: Pid, keeps: Restored) {
+    pub fn restart_with(&mut self, pid: Pid, keeps: Restored) {
         self.hosts[pid].keeps = keeps;
         self.world.crash(pid, false);
         self.world.restart(pid);

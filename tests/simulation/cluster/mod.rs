@@ -1,6 +1,7 @@
 //! The cluster protocol under simulation.
 
 mod checks;
+mod copies;
 mod failover;
 mod membership;
 mod migration;

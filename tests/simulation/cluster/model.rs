@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use ringshard::cluster::message::{Body, Message};
+use ringshard::cluster::message::{Body, Message, Signals};
 use ringshard::cluster::{
-    self, Action, Address, Cluster, Data, LinkId, MovingSlots, Now, Restored, SavedState, Settings, SlotSet,
-    Status, Time, wire,
+    self, Action, Address, Cluster, Data, LinkId, MovingSlots, Now, ReplicationLinks, Restored, SavedState,
+    Settings, SlotSet, Status, Time, wire,
 };
 
 use super::checks::Checks;
@@ -43,12 +43,26 @@ pub enum Bug {
     QuorumOneShort,
 }
 
+/// Where a node's data came from, as seen from outside.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Origin {
+    Nowhere,
+    /// It took the last writes itself, as a master.
+    Clients,
+    Master,
+}
+
 pub struct Host {
     pub ip: IpAddr,
     pub settings: Settings,
     /// What it finds on disk at its next start.
     pub keeps: Restored,
     pub data: Data,
+    pub origin: Origin,
+    /// It has restarted empty and, like a Redis master, goes on as if it had lost nothing.
+    pub hides_loss: bool,
+    /// Its replication link fails although the bus works, as with a wrong password.
+    pub cannot_sync: bool,
     pub bytes_sent: u64,
     pub writes_taken: u64,
     /// For a model of the keys: how often it has started, the slots that its shards were last given, the deletions
@@ -83,6 +97,9 @@ impl Simulation {
             settings: Settings { node_timeout, address, ..Settings::default() },
             keeps: Restored::Nothing,
             data: Data::default(),
+            origin: Origin::Nowhere,
+            hides_loss: false,
+            cannot_sync: false,
             bytes_sent: 0,
             writes_taken: 0,
             starts: 0,
@@ -221,6 +238,11 @@ impl Simulation {
             Restored::Everything => host.data.offset,
         };
         host.data = Data { restored: host.keeps, offset, ..Data::default() };
+        host.origin = match (host.keeps, host.origin) {
+            (Restored::Nothing, _) => Origin::Nowhere,
+            (_, Origin::Nowhere) => Origin::Master,
+            (_, origin) => origin,
+        };
         host.starts += 1;
         host.deletions.clear();
         host.process = Some(Process {
@@ -315,6 +337,13 @@ impl Simulation {
         }
         self.hosts[pid].bytes_sent += wire::encoded_len(&message) as u64;
         self.checks.sent(self.world.time(), pid, &message);
+        let origin = self.hosts[pid].origin;
+        let stands_unasked =
+            message.body == Body::VoteRequest && !message.header.signals.contains(Signals::FORCE_VOTE);
+        if stands_unasked && origin != Origin::Master {
+            let time = self.world.time();
+            self.checks.violations.push(format!("at {time}: node {pid} stands with data from {origin:?}"));
+        }
         let is_vote = message.body == Body::Vote;
         if is_vote {
             let saved = self.world.disk(pid).filter(|_| self.writes_files).map(last_vote);
@@ -338,11 +367,20 @@ impl Simulation {
             if self.takes_writes(pid) {
                 self.hosts[pid].data.offset += 1;
                 self.hosts[pid].writes_taken += 1;
+                self.hosts[pid].origin = Origin::Clients;
             }
         }
         for pid in self.world.pids().filter(|&pid| self.world.is_awake(pid)).collect::<Vec<_>>() {
             let master = self.process(pid).following.and_then(|ip| self.directory.get(&ip).copied());
-            self.hosts[pid].copied_from = master.filter(|&master| self.feeds(master, pid));
+            let master = master.filter(|&master| self.feeds(master, pid) && !self.hosts[pid].cannot_sync);
+            let mut links = ReplicationLinks::default();
+            links.master_lost_data = master.is_some_and(|master| self.hosts[master].hides_loss)
+                && self.cluster(pid).protects_data();
+            self.process(pid).cluster.observe_links(links);
+            self.hosts[pid].copied_from = master.filter(|_| !links.master_lost_data);
+            if self.hosts[pid].copied_from.is_some() {
+                (self.hosts[pid].origin, self.hosts[pid].hides_loss) = (Origin::Master, false);
+            }
             let source = self.hosts[pid].copied_from.map(|master| self.hosts[master].data);
             let data = &mut self.hosts[pid].data;
             data.link_is_up = source.is_some();
