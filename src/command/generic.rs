@@ -2,7 +2,7 @@
 
 use super::{Call, Categories, Command, Error, Handler, KeySpec, Merge, Reach, Result};
 use crate::flags;
-use crate::store::{Db, DbIndex, Events};
+use crate::store::{Db, DbIndex, Entry, Events};
 
 pub(super) const GENERIC: Command = Command { categories: Categories::KEYSPACE, ..Command::DEFAULT };
 
@@ -188,7 +188,7 @@ fn copy(call: &mut Call) -> Result {
     if (target, destination) == (call.db.selected, source) {
         return Err(SAME_OBJECT);
     }
-    let copies = call.db.get(source).cloned().is_some_and(|entry| {
+    let copies = call.db.get(source).map(Entry::duplicate).is_some_and(|entry| {
         call.db.within(target, |db| {
             let is_allowed = replaces || db.get(destination).is_none();
             if is_allowed {

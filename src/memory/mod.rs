@@ -4,7 +4,9 @@
 //! what is worth moving. Everything else comes from mimalloc.
 
 mod arena;
+mod buffer;
 mod class;
+mod exempt;
 mod heap;
 #[cfg(test)]
 mod tests;
@@ -18,13 +20,18 @@ use std::sync::{Mutex, PoisonError};
 use mimalloc::MiMalloc;
 
 use self::arena::Arena;
+pub(crate) use self::buffer::Buffer;
 use self::class::Class;
+pub(crate) use self::exempt::{BufferScope, EXEMPT_FROM_BYTES, Exemption, exempt_bytes, exempt_until_freed};
 use self::heap::{Heap, Owner};
 use crate::store::ShardId;
 
 pub const ALLOCATOR_NAME: &str = "ringshard+mimalloc";
 /// Collecting the freed blocks of so many pages takes a few hundred microseconds.
 const COLLECTED_PER_STEP: usize = 2048;
+
+/// A block that grows beyond this is given addresses to grow into.
+const HUGE_BYTES: usize = 2 << 20;
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
@@ -95,6 +102,12 @@ pub fn allocations(shard: ShardId) -> u64 {
 #[inline]
 pub fn net_bytes(shard: ShardId) -> isize {
     SHARD_ACCOUNTS[shard.index()].bytes.load(Relaxed)
+}
+
+/// The [`net_bytes`] of this thread's shard, or zero on another thread.
+#[inline]
+pub(crate) fn thread_bytes() -> isize {
+    OWN_ACCOUNT.get().map_or(0, |account| account.bytes.load(Relaxed))
 }
 
 /// How many bytes a request for so many takes.
@@ -201,6 +214,21 @@ fn charged(layout: Layout) -> usize {
     Class::of(layout).map_or(layout.size().next_multiple_of(8), Class::bytes)
 }
 
+/// Counts a block that `allocate` gets from mimalloc.
+#[inline]
+fn other_block(layout: Layout, allocate: impl FnOnce() -> *mut u8) -> *mut u8 {
+    exempt::allocating(charged(layout), false, || {
+        record(charged(layout) as isize, 1);
+        allocate()
+    })
+}
+
+/// What to ask mimalloc for when a block grows to this size. Huge blocks come in four sizes to each doubling, so
+/// one that grows in small steps is seldom copied. The excess is not counted, as it is never touched.
+fn size_to_grow_to(size: usize) -> usize {
+    if size < HUGE_BYTES { size } else { size.next_multiple_of(1 << (size.ilog2() - 2)) }
+}
+
 struct Counting;
 
 // SAFETY: a block is of a class that fits its layout or is mimalloc's, its address tells which, and nothing here
@@ -208,17 +236,22 @@ struct Counting;
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        let Some(block) = small_block(layout) else {
+            // SAFETY: the caller's guarantees are passed on.
+            return other_block(layout, || unsafe { MiMalloc.alloc(layout) });
+        };
         record(charged(layout) as isize, 1);
-        // SAFETY: the caller's guarantees are passed on.
-        small_block(layout).map_or_else(|| unsafe { MiMalloc.alloc(layout) }, NonNull::as_ptr)
+        block.as_ptr()
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        record(charged(layout) as isize, 1);
         // SAFETY: the caller's guarantees are passed on, and a block is as long as its layout.
         unsafe {
-            let Some(block) = small_block(layout) else { return MiMalloc.alloc_zeroed(layout) };
+            let Some(block) = small_block(layout) else {
+                return other_block(layout, || MiMalloc.alloc_zeroed(layout));
+            };
+            record(charged(layout) as isize, 1);
             block.write_bytes(0, layout.size());
             block.as_ptr()
         }
@@ -235,8 +268,14 @@ unsafe impl GlobalAlloc for Counting {
                 return block;
             }
             if !is_small && (new_class.is_none() || OWN_ACCOUNT.get().is_none() && !IS_BUILDING_DATA.get()) {
-                record(charged(new_layout) as isize - charged(layout) as isize, 1);
-                return MiMalloc.realloc(block, layout, new_size);
+                let grows = new_size > layout.size();
+                let reallocate = || {
+                    record(charged(new_layout) as isize - charged(layout) as isize, 1);
+                    MiMalloc.realloc(block, layout, if grows { size_to_grow_to(new_size) } else { new_size })
+                };
+                return exempt::freeing(block, layout.size(), |was_exempt| {
+                    exempt::allocating(charged(new_layout), was_exempt && grows, reallocate)
+                });
             }
             let new_block = self.alloc(new_layout);
             if !new_block.is_null() {
@@ -255,7 +294,7 @@ unsafe impl GlobalAlloc for Counting {
             match (Arena::page_at(block.addr()), own_heap()) {
                 (Some(page), Some(heap)) => heap.free(page, block),
                 (Some(page), None) => page.return_block(block),
-                (None, _) => MiMalloc.dealloc(block, layout),
+                (None, _) => exempt::freeing(block, layout.size(), |_| MiMalloc.dealloc(block, layout)),
             }
         }
     }

@@ -132,14 +132,16 @@ impl Eviction {
 }
 
 impl Node {
-    /// The memory that `maxmemory` leaves out. Evicting makes the log grow, and making writes wait makes the
-    /// input buffers grow, so counting either would feed on itself.
+    /// The memory that `maxmemory` leaves out because it is not data. Evicting would not free it, and makes
+    /// the log and a snapshot's copies grow.
     pub fn uncounted_bytes(&self) -> u64 {
-        self.log.memory_bytes() + self.total(|stats| &stats.input_buffer_bytes)
+        memory::exempt_bytes() as u64
     }
 
     pub fn counted_bytes(&self) -> u64 {
-        (memory::used_bytes() as u64).saturating_sub(self.uncounted_bytes())
+        // Read on both sides: a buffer that comes or goes meanwhile must not be taken for data.
+        let (before, used) = (self.uncounted_bytes(), memory::used_bytes() as u64);
+        used.saturating_sub(before.max(self.uncounted_bytes()))
     }
 
     fn evictable_keys(&self, shard: ShardId, rule: EvictionRule) -> u64 {

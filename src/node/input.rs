@@ -10,6 +10,7 @@ use bytes::Bytes;
 use super::Shard;
 use super::connection::Connection;
 use crate::config::Config;
+use crate::memory::Exemption;
 use crate::runtime::{SocketId, clock};
 
 /// Room after a large argument, for options such as `EX 10`.
@@ -23,6 +24,8 @@ pub(super) struct Input {
     lent: (usize, usize),
     /// The most that was buffered of a large request. A declared length is believed up to twice that.
     proven: usize,
+    /// Of the buffer, wherever it is. Making writes wait makes it grow, so it must not count towards `maxmemory`.
+    exemption: Exemption,
 }
 
 impl Input {
@@ -39,6 +42,11 @@ impl Input {
 
     #[inline]
     pub fn append(&mut self, bytes: &[u8]) {
+        if self.bytes.capacity() - self.bytes.len() < bytes.len() {
+            let capacity = (self.bytes.len() + bytes.len()).max(2 * self.bytes.capacity());
+            self.exemption.set(capacity + self.lent.1);
+            self.bytes.reserve_exact(capacity - self.bytes.len());
+        }
         self.bytes.extend_from_slice(bytes);
     }
 
@@ -56,6 +64,7 @@ impl Input {
 
     pub fn shrink(&mut self) {
         self.bytes.shrink_to(self.bytes.len() * 2);
+        self.update_exemption();
     }
 
     /// Takes the buffer out if it holds a large request of this length, and little else.
@@ -69,7 +78,20 @@ impl Input {
 
     /// Puts back what was not used of [`Input::share`]'s result.
     pub fn unshare(&mut self, shared: Bytes, used: usize) {
-        self.bytes = if used == 0 { shared.into() } else { shared[used..].to_vec() };
+        self.bytes = if used == 0 {
+            shared.into()
+        } else {
+            let rest = shared[used..].to_vec();
+            drop(shared);
+            rest
+        };
+        self.update_exemption();
+    }
+
+    fn update_exemption(&self) {
+        if self.exemption.bytes() != self.capacity() {
+            self.exemption.set(self.capacity());
+        }
     }
 
     /// Takes the buffer out, with room for just the rest of a large request.
@@ -77,10 +99,12 @@ impl Input {
         let (len, capacity) = (self.unused().len(), request_bytes + TRAILING_BYTES);
         let mut bytes = std::mem::take(&mut self.bytes);
         if self.used > 0 || bytes.capacity() != capacity {
+            self.exemption.add(capacity);
             let old = std::mem::replace(&mut bytes, Vec::with_capacity(capacity));
             bytes.extend_from_slice(&old[std::mem::take(&mut self.used)..]);
         }
         self.lent = (len, capacity);
+        self.update_exemption();
         bytes
     }
 }
@@ -116,6 +140,7 @@ impl Shard {
             connection.session.card.last_active.store(clock::unix_ms(), Relaxed);
         }
         (connection.input.bytes, connection.input.lent) = (bytes, (0, 0));
+        connection.input.update_exemption();
         self.wake_seat(id);
     }
 }

@@ -134,6 +134,8 @@ impl Node {
 
 /// Bulk strings, with the header of their array or without it.
 pub(super) fn encode_bulks(elements: &[&[u8]], with_header: bool) -> Bytes {
+    // A large message waits in subscribers' output by reference.
+    let _scope = crate::memory::BufferScope::open();
     let mut encoded = Vec::with_capacity(elements.iter().map(|element| element.len() + 24).sum());
     crate::resp::write_command(&mut encoded, elements);
     let start = memchr::memchr(b'\n', &encoded).filter(|_| !with_header).map_or(0, |end| end + 1);

@@ -13,6 +13,7 @@ use super::pubsub::encode_bulks;
 use super::pushes::{Letter, Push};
 use super::{Node, Session, Shard};
 use crate::command::{CallerFlags, ClientRef};
+use crate::memory::{self, Exemption};
 use crate::slot::Slot;
 use crate::store::{Db, Keyed, Map, drop_in_background};
 
@@ -55,6 +56,16 @@ struct Stripe {
     keys: Map<Readers>,
     /// The ids under all the keys.
     items: usize,
+    key_bytes: usize,
+    exemption: Exemption,
+}
+
+impl Stripe {
+    /// The table is not data, and has a limit of its own.
+    fn update_exemption(&self) {
+        let further_ids = self.items.saturating_sub(self.keys.len());
+        self.exemption.follow(self.keys.table_bytes() + self.key_bytes + further_ids * size_of::<u64>());
+    }
 }
 
 #[derive(Clone)]
@@ -98,12 +109,14 @@ impl Tracking {
     }
 
     fn remember(&self, key: &[u8], id: u64, trackers: &Trackers) {
-        let Stripe { keys, items } = &mut *self.stripe(key).lock();
+        let stripe = &mut *self.stripe(key).lock();
+        let Stripe { keys, items, key_bytes, .. } = stripe;
         let Some(Readers { ids, .. }) = keys.get_mut(key) else {
             keys.insert(Readers { key: key.into(), ids: SmallVec::from_slice(&[id]) });
             *items += 1;
+            *key_bytes += memory::block_bytes(key.len());
             self.key_count.fetch_add(1, Relaxed);
-            return;
+            return stripe.update_exemption();
         };
         if ids.binary_search(&id).is_err() {
             *items -= ids.len();
@@ -112,6 +125,7 @@ impl Tracking {
             }
             ids.insert(ids.partition_point(|&other| other < id), id);
             *items += ids.len();
+            stripe.update_exemption();
         }
     }
 
@@ -119,6 +133,8 @@ impl Tracking {
         let mut stripe = self.stripe(key).lock();
         let readers = stripe.keys.remove(key)?;
         stripe.items -= readers.ids.len();
+        stripe.key_bytes -= memory::block_bytes(key.len());
+        stripe.update_exemption();
         self.key_count.fetch_sub(1, Relaxed);
         Some(readers)
     }
@@ -132,9 +148,9 @@ impl Tracking {
         let tables = self.stripes.iter().map(|stripe| {
             let mut stripe = stripe.lock();
             self.key_count.fetch_sub(stripe.keys.len(), Relaxed);
-            std::mem::take(&mut *stripe).keys
+            std::mem::take(&mut *stripe)
         });
-        drop_in_background(tables.filter(|table| !table.is_empty()).collect::<Vec<_>>());
+        drop_in_background(tables.filter(|stripe| !stripe.keys.is_empty()).collect::<Vec<_>>());
     }
 }
 

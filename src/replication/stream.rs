@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use crate::memory::Exemption;
+
 /// A count of bytes since the beginning of a replication history.
 pub type Offset = u64;
 
@@ -15,6 +17,7 @@ pub struct Stream {
     spare: Vec<Vec<u8>>,
     start: Offset,
     end: Offset,
+    exemption: Exemption,
 }
 
 impl Stream {
@@ -46,7 +49,11 @@ impl Stream {
             if bytes.is_empty() {
                 return;
             }
-            self.blocks.push_back(self.spare.pop().unwrap_or_else(|| Vec::with_capacity(BLOCK_BYTES)));
+            let block = self.spare.pop().unwrap_or_else(|| {
+                self.exemption.add(BLOCK_BYTES);
+                Vec::with_capacity(BLOCK_BYTES)
+            });
+            self.blocks.push_back(block);
         }
     }
 
@@ -66,5 +73,6 @@ impl Stream {
                 self.spare.push(block);
             }
         }
+        self.exemption.follow(self.memory_bytes() as usize);
     }
 }

@@ -2,11 +2,13 @@
 
 use bytes::Bytes;
 
+use crate::memory::Buffer;
 use crate::number::FloatText;
 
 /// A shorter value is cheaper to copy than to send from where it lies.
 pub const SHARED_FROM_BYTES: usize = 16 * 1024;
 const BULK_FRAME_BYTES: usize = 16;
+const HEADER_BYTES: usize = 24;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -26,7 +28,7 @@ pub struct Mark {
 #[derive(Clone, Debug, Default)]
 pub struct Reply {
     pub protocol: Protocol,
-    bytes: Vec<u8>,
+    bytes: Buffer,
     /// Large values, each with the offset in `bytes` before which it belongs.
     shared: Vec<(usize, Bytes)>,
     shared_len: usize,
@@ -87,7 +89,7 @@ impl Reply {
     pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
         let value = value.as_ref();
         if self.bytes.capacity() - self.bytes.len() >= value.len() + BULK_FRAME_BYTES || self.may_grow() {
-            write_bulk(&mut self.bytes, value);
+            write_bulk(self.bytes.reserve(value.len() + BULK_FRAME_BYTES), value);
         }
     }
 
@@ -111,7 +113,7 @@ impl Reply {
 
     /// A bulk string that is sent from where it lies if it is large.
     pub fn bulk_shared(&mut self, value: &Bytes) {
-        write_header(&mut self.bytes, b'$', value.len());
+        write_header(self.bytes.reserve(HEADER_BYTES), b'$', value.len());
         self.raw_shared(value);
         self.raw(b"\r\n");
     }
@@ -169,7 +171,7 @@ impl Reply {
         if !self.is_resp3() {
             return self.bulk(text);
         }
-        write_header(&mut self.bytes, b'=', text.len() + 4);
+        write_header(self.bytes.reserve(HEADER_BYTES), b'=', text.len() + 4);
         for piece in [format, &b":"[..], text, b"\r\n"] {
             self.raw(piece);
         }
@@ -177,22 +179,30 @@ impl Reply {
 
     #[inline]
     pub fn array(&mut self, len: usize) {
-        write_header(&mut self.bytes, b'*', len);
+        write_header(self.bytes.reserve(HEADER_BYTES), b'*', len);
     }
 
     pub fn map(&mut self, pairs: usize) {
         match self.protocol {
             Protocol::Resp2 => self.array(pairs * 2),
-            Protocol::Resp3 => write_header(&mut self.bytes, b'%', pairs),
+            Protocol::Resp3 => write_header(self.bytes.reserve(HEADER_BYTES), b'%', pairs),
         }
     }
 
     pub fn set(&mut self, len: usize) {
-        write_header(&mut self.bytes, if self.protocol == Protocol::Resp3 { b'~' } else { b'*' }, len);
+        write_header(
+            self.bytes.reserve(HEADER_BYTES),
+            if self.protocol == Protocol::Resp3 { b'~' } else { b'*' },
+            len,
+        );
     }
 
     pub fn push(&mut self, len: usize) {
-        write_header(&mut self.bytes, if self.protocol == Protocol::Resp3 { b'>' } else { b'*' }, len);
+        write_header(
+            self.bytes.reserve(HEADER_BYTES),
+            if self.protocol == Protocol::Resp3 { b'>' } else { b'*' },
+            len,
+        );
     }
 
     /// Bytes that are encoded already.
@@ -235,7 +245,7 @@ impl Reply {
     pub fn clear(&mut self, kept_bytes: usize) {
         self.truncate(Mark::default());
         if self.bytes.capacity() > kept_bytes {
-            self.bytes = Vec::new();
+            self.bytes = Buffer::default();
         }
     }
 
@@ -273,7 +283,7 @@ impl Reply {
     /// The encoded bytes in one piece, unless some are held by reference.
     #[inline]
     pub fn contiguous(&self) -> Option<&[u8]> {
-        self.shared.is_empty().then_some(&self.bytes)
+        self.shared.is_empty().then_some(&self.bytes[..])
     }
 
     /// The encoded bytes in order.
@@ -293,7 +303,8 @@ impl Reply {
     /// Line ends in the text become spaces, so that users' text cannot forge a reply.
     fn line(&mut self, kind: u8, text: &[u8]) {
         self.bytes.push(kind);
-        self.bytes.extend(text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }));
+        let spaced = text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
+        self.bytes.reserve(text.len()).extend(spaced);
         self.raw(b"\r\n");
     }
 

@@ -13,6 +13,7 @@ use mlua::ffi::{self, lua_State};
 
 use super::api::Run;
 use super::stack::{Index, Raise, Stack};
+use crate::memory::Exemption;
 
 /// A function that Lua calls. It returns how many values on top of the stack are its results.
 pub type Native = fn(&mut Stack, &mut Run) -> Result<usize, Raise>;
@@ -41,6 +42,8 @@ pub struct Vm {
 #[derive(Default)]
 struct Context {
     used_bytes: Cell<usize>,
+    /// Lua's memory has a limit of its own, and does not count towards `maxmemory`.
+    exemption: Exemption,
     limit_bytes: usize,
     is_in_lua: Cell<bool>,
     is_stopping: Cell<bool>,
@@ -280,6 +283,9 @@ unsafe extern "C" fn allocate(
         if new > old && used > context.limit_bytes && context.is_in_lua.get() {
             return ptr::null_mut();
         }
+        if new > old {
+            context.exemption.follow(used);
+        }
         let layout = |size| Layout::from_size_align_unchecked(size, ALIGNMENT);
         let moved = match (block.is_null(), new) {
             (true, 0) => ptr::null_mut(),
@@ -294,6 +300,7 @@ unsafe extern "C" fn allocate(
             alloc::handle_alloc_error(layout(new));
         }
         context.used_bytes.set(used);
+        context.exemption.follow(used);
         moved.cast()
     }
 }

@@ -5,9 +5,12 @@
 //! a new entry is marked at once; the walk passes over marked entries and clears the marks as it leaves them
 //! behind. So no entry is marked when there is no capture, and only one capture can run at a time.
 
+pub(super) mod copies;
+
 use std::sync::Arc;
 
-use super::{Database, Db, DbIndex, Entry, KeyHash, Keyed, Keyspace, Map, ShardId, Spot, drop_in_background};
+use super::slot_tables::SlotTables;
+use super::{Database, Db, DbIndex, Entry, KeyHash, Keyed, Keyspace, Map, ShardId, Spot};
 use crate::slot::Slot;
 
 /// The work in one step of the walk and the size of one batch, in bytes copied: about 100 µs.
@@ -38,6 +41,8 @@ pub(super) struct Capture {
     ahead: (Slot, u32),
     batch: Vec<Entry>,
     batch_bytes: usize,
+    /// The bytes of the latest copies, which are not exempt from `maxmemory` yet.
+    new_bytes: usize,
     /// `None` once abandoned, when the walk goes on only to clear the marks.
     outlet: Option<Outlet>,
 }
@@ -50,18 +55,21 @@ impl Capture {
     #[cold]
     pub(super) fn before_change(&mut self, spot: Spot, entry: &mut Entry) {
         if !entry.is_marked() && self.is_ahead(spot) {
-            self.copy(entry);
+            self.copy(entry, true);
+            self.exempt_new_copies();
         }
     }
 
     /// Returns what it cost.
-    fn copy(&mut self, entry: &mut Entry) -> usize {
+    fn copy(&mut self, entry: &mut Entry, is_changing: bool) -> usize {
         entry.set_marked(true);
         if self.outlet.is_none() {
             return 1;
         }
         let cost = ENTRY_BYTES + entry.memory_usage();
-        self.batch.push(entry.clone());
+        let (copy, bytes) = copies::copy(entry, is_changing);
+        self.batch.push(copy);
+        self.new_bytes += bytes;
         self.batch_bytes += cost;
         if self.batch_bytes >= BATCH_BYTES {
             self.send();
@@ -69,7 +77,12 @@ impl Capture {
         cost
     }
 
+    fn exempt_new_copies(&mut self) {
+        copies::exempt(std::mem::take(&mut self.new_bytes));
+    }
+
     fn send(&mut self) {
+        self.exempt_new_copies();
         let room = Vec::with_capacity(self.batch.len());
         let batch = std::mem::replace(&mut self.batch, room);
         self.batch_bytes = 0;
@@ -80,20 +93,20 @@ impl Capture {
     }
 
     /// Walks on until `spent` reaches a step's worth. Says whether the walk is over.
-    pub(super) fn walk(&mut self, tables: &mut [Map<Entry>], spent: &mut usize) -> bool {
+    pub(super) fn walk(&mut self, tables: &mut SlotTables, spent: &mut usize) -> bool {
         while *spent < BATCH_BYTES {
             let slot = self.ahead.0;
-            let table = &mut tables[slot.index()];
             *spent += 8;
-            let is_through = table.is_empty() || !(self.wanted)(slot) || self.walk_segment(table, spent);
-            if is_through {
-                let Some(next) = slot.next() else {
+            let table = tables.get_mut(slot).filter(|table| !table.is_empty() && (self.wanted)(slot));
+            if table.is_none_or(|table| self.walk_segment(table, spent)) {
+                let Some(next) = slot.next().and_then(|next| tables.next_slot(next)) else {
                     self.send();
                     return true;
                 };
                 self.ahead = (next, 0);
             }
         }
+        self.exempt_new_copies();
         false
     }
 
@@ -113,7 +126,7 @@ impl Capture {
             let entry = &mut *unmarked[index];
             // After a merge the segment may begin with entries that are behind the walk.
             if from == 0 || KeyHash::of(entry.key()).position() >= from {
-                *spent += self.copy(entry);
+                *spent += self.copy(entry, false);
             }
         }
         for entry in table.segment_mut(from).0 {
@@ -139,6 +152,7 @@ impl Db {
                     ahead: (Slot::default(), 0),
                     batch: Vec::new(),
                     batch_bytes: 0,
+                    new_bytes: 0,
                     outlet: Some(outlet.clone()),
                 }));
             }
@@ -149,34 +163,50 @@ impl Db {
 impl Keyspace {
     /// While this holds, slot tables must not leave the keyspace whole.
     pub fn is_capturing(&self) -> bool {
-        self.flushed.iter().chain(&self.databases).any(|database| database.capture.is_some())
+        Arc::strong_count(&self.flushed) > 1
+            || self.databases.iter().any(|database| database.capture.is_some())
     }
 
     /// Takes one short step of the walk, and reports it.
     pub fn continue_capture(&mut self, outlet: &Outlet) {
         let mut spent = 0;
-        let is_last =
-            self.flushed.iter_mut().chain(&mut self.databases).all(|database| database.walk(&mut spent));
-        self.flushed.extract_if(.., |database| database.capture.is_none()).for_each(drop_in_background);
+        let is_last = self.databases.iter_mut().all(|database| database.walk(&mut spent))
+            && Arc::get_mut(&mut self.flushed).is_some();
         let _ = outlet.try_send(Captured::Step { shard: self.shard, is_last });
     }
 
     /// Stops copying. The walk must still be continued to its end, which is quick.
     pub fn abandon_capture(&mut self) {
-        self.flushed.drain(..).for_each(drop_in_background);
         for capture in self.databases.iter_mut().filter_map(|database| database.capture.as_mut()) {
             capture.outlet = None;
         }
     }
 
-    /// Empties a database and returns what is to be freed: nothing while a capture still needs it.
-    pub(super) fn take_database(&mut self, db: DbIndex) -> Option<Database> {
+    /// Empties a database and returns what is to be freed.
+    pub(super) fn take_database(&mut self, db: DbIndex) -> Flushed {
         let database = std::mem::take(self.database_mut(db));
-        if database.capture.is_none() {
-            return Some(database);
+        Flushed { _is_awaited: database.capture.as_ref().map(|_| self.flushed.clone()), database }
+    }
+}
+
+/// A flushed database. Dropping it sends its capture what that still needs, and frees the rest.
+pub(super) struct Flushed {
+    database: Database,
+    _is_awaited: Option<Arc<()>>,
+}
+
+impl Drop for Flushed {
+    fn drop(&mut self) {
+        let mut capture = self.database.capture.take();
+        for mut entry in std::mem::take(&mut self.database).into_entries() {
+            if let Some(capture) = &mut capture {
+                capture.before_change(Spot::of(entry.key()), &mut entry);
+            }
+            entry.release_text();
         }
-        self.flushed.push(database);
-        None
+        if let Some(capture) = &mut capture {
+            capture.send();
+        }
     }
 }
 

@@ -29,8 +29,10 @@ impl Keyspace {
         while spent < STEP_EFFORT {
             spent += 1;
             let next_db = Compaction { db: at.db.checked_add(1)?, ..Compaction::default() };
-            let Some(table) = self.databases.get_mut(usize::from(at.db))?.table_mut(at.slot) else {
-                at = next_db;
+            let database = self.databases.get_mut(usize::from(at.db))?;
+            let Some(table) = database.table_mut(at.slot) else {
+                let in_slot = |slot| Compaction { db: at.db, slot, ..Compaction::default() };
+                at = database.next_slot(at.slot).map_or(next_db, in_slot);
                 continue;
             };
             if at.seen == 0 {

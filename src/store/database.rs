@@ -1,10 +1,11 @@
 //! One numbered database on one shard: a table per slot, and the counts kept about them.
 
 use super::capture::Capture;
+use super::slot_tables::{SlotTables, SlotTtls};
 use super::{Entry, KeyHash, Keyed, Map, UnixMs};
 use crate::slot::Slot;
 
-const GROUP_SLOTS: usize = 128;
+const GROUP_SLOTS: usize = 8 * Slot::RUN;
 
 /// Where a key belongs.
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,8 +23,9 @@ impl Spot {
 
 #[derive(Default)]
 pub struct Database {
-    /// Made when the first key arrives, since most databases stay empty.
-    tables: Option<Tables>,
+    tables: SlotTables,
+    /// Keys in each run of [`GROUP_SLOTS`] slots, so that sampling can weigh slots by size. Empty until one arrives.
+    group_keys: Vec<usize>,
     keys: usize,
     volatile: usize,
     pub(super) capture: Option<Box<Capture>>,
@@ -32,35 +34,7 @@ pub struct Database {
 /// One slot's keys, on their way to another database or shard.
 pub(super) struct SlotTable {
     pub entries: Map<Entry>,
-    volatile: usize,
-    due: UnixMs,
-}
-
-struct Tables {
-    entries: Box<[Map<Entry>; Slot::COUNT]>,
-    /// For each slot a time no later than its earliest deadline, so that expiry can pass over the rest.
-    due: Box<[UnixMs; Slot::COUNT]>,
-    /// For each slot, how many of its keys have a deadline.
-    volatile: Box<[usize; Slot::COUNT]>,
-    /// Keys in each run of [`GROUP_SLOTS`] slots, so that sampling can weigh slots by size.
-    group_keys: Box<[usize; Slot::COUNT / GROUP_SLOTS]>,
-}
-
-impl Tables {
-    #[cold]
-    fn new() -> Tables {
-        Tables {
-            entries: filled(Map::default()),
-            due: filled(UnixMs::MAX),
-            volatile: filled(0),
-            group_keys: filled(0),
-        }
-    }
-}
-
-/// An array made on the heap, as it is too large for the stack.
-fn filled<T: Clone, const N: usize>(item: T) -> Box<[T; N]> {
-    vec![item; N].into_boxed_slice().try_into().ok().expect("the vector has N items")
+    ttls: SlotTtls,
 }
 
 impl Database {
@@ -79,19 +53,30 @@ impl Database {
         self.volatile
     }
 
+    /// An empty slot may have no table.
     #[inline]
     pub fn table(&self, slot: Slot) -> Option<&Map<Entry>> {
-        Some(&self.tables.as_ref()?.entries[slot.index()])
+        self.tables.get(slot)
     }
 
     /// For moving entries in memory, which changes nothing that is counted or captured.
     pub(super) fn table_mut(&mut self, slot: Slot) -> Option<&mut Map<Entry>> {
-        Some(&mut self.tables.as_mut()?.entries[slot.index()])
+        self.tables.get_mut(slot)
+    }
+
+    /// The first slot from `from` on that has a table.
+    pub(super) fn next_slot(&self, from: Slot) -> Option<Slot> {
+        self.tables.next_slot(from)
     }
 
     /// Every entry, expired or not.
     pub fn iter(&self) -> impl Iterator<Item = &Entry> {
-        self.tables.iter().flat_map(|tables| tables.entries.iter()).flat_map(Map::iter)
+        self.tables.iter_from(Slot::default()).flat_map(Map::iter)
+    }
+
+    /// As [`Database::iter`], freeing each table on the way.
+    pub(super) fn into_entries(self) -> impl Iterator<Item = Entry> {
+        self.tables.into_tables().flat_map(Map::into_items)
     }
 
     #[inline]
@@ -102,7 +87,7 @@ impl Database {
     /// An entry to change. Its deadline changes only through [`Database::count_deadline`].
     #[inline]
     pub(super) fn get_mut(&mut self, spot: Spot, key: &[u8]) -> Option<&mut Entry> {
-        let entry = self.tables.as_mut()?.entries[spot.slot.index()].get_hashed_mut(spot.hash, key)?;
+        let entry = self.tables.get_mut(spot.slot)?.get_hashed_mut(spot.hash, key)?;
         if let Some(capture) = &mut self.capture {
             capture.before_change(spot, entry);
         }
@@ -113,45 +98,45 @@ impl Database {
     #[inline]
     pub(super) fn insert_new(&mut self, spot: Spot, mut entry: Entry) -> &mut Entry {
         entry.set_marked(self.capture.as_ref().is_some_and(|capture| capture.is_ahead(spot)));
-        self.keys += 1;
-        self.count_deadline(spot.slot, false, entry.deadline());
-        let tables = self.tables.get_or_insert_with(Tables::new);
-        tables.group_keys[spot.slot.index() / GROUP_SLOTS] += 1;
-        tables.entries[spot.slot.index()].insert_new(spot.hash, entry)
+        self.count_added(spot.slot, 1);
+        let (table, ttls) = self.tables.get_or_create(spot.slot);
+        if let Some(deadline) = entry.deadline() {
+            self.volatile += 1;
+            *ttls = SlotTtls { volatile: ttls.volatile + 1, due: ttls.due.min(deadline) };
+        }
+        table.insert_new(spot.hash, entry)
     }
 
     pub(super) fn remove(&mut self, spot: Spot, key: &[u8]) -> Option<Entry> {
-        let tables = self.tables.as_mut()?;
-        let mut entry = tables.entries[spot.slot.index()].remove_hashed(spot.hash, key)?;
+        let table = self.tables.get_mut(spot.slot)?;
+        let mut entry = table.remove_hashed(spot.hash, key)?;
+        let is_emptied = table.is_empty();
         if let Some(capture) = &mut self.capture {
             capture.before_change(spot, &mut entry);
         }
-        tables.group_keys[spot.slot.index() / GROUP_SLOTS] -= 1;
-        self.keys -= 1;
+        self.count_removed(spot.slot, 1);
         self.count_deadline(spot.slot, entry.has_deadline(), None);
+        if is_emptied {
+            self.tables.note_emptied(spot.slot);
+        }
         Some(entry)
     }
 
     /// Takes a slot's table out, unless it is empty.
     pub(super) fn take_table(&mut self, slot: Slot) -> Option<SlotTable> {
         assert!(self.capture.is_none(), "a table stays until its capture is over");
-        let tables = self.tables.as_mut().filter(|tables| !tables.entries[slot.index()].is_empty())?;
-        let table = std::mem::take(&mut tables.entries[slot.index()]);
-        tables.group_keys[slot.index() / GROUP_SLOTS] -= table.len();
-        self.keys -= table.len();
-        let volatile = std::mem::take(&mut tables.volatile[slot.index()]);
+        let entries = std::mem::take(self.tables.get_mut(slot).filter(|table| !table.is_empty())?);
+        let volatile = std::mem::replace(self.tables.ttls_mut(slot)?, SlotTtls::NONE).volatile;
+        self.count_removed(slot, entries.len());
         self.volatile -= volatile;
+        self.tables.note_emptied(slot);
         // A sweep that is part of the way through the slot has not worked out its time yet.
         let due = if volatile > 0 { 0 } else { UnixMs::MAX };
-        Some(SlotTable { entries: table, volatile, due })
+        Some(SlotTable { entries, ttls: SlotTtls { volatile, due } })
     }
 
     /// Gives an empty slot a table.
-    pub(super) fn put_table(
-        &mut self,
-        slot: Slot,
-        SlotTable { entries: mut table, volatile, due }: SlotTable,
-    ) {
+    pub(super) fn put_table(&mut self, slot: Slot, SlotTable { entries: mut table, ttls }: SlotTable) {
         if let Some(capture) = &self.capture {
             let mut cursor = Some(0);
             while let Some(from) = cursor {
@@ -162,58 +147,68 @@ impl Database {
                 cursor = next;
             }
         }
-        let tables = self.tables.get_or_insert_with(Tables::new);
-        self.keys += table.len();
-        self.volatile += volatile;
-        tables.group_keys[slot.index() / GROUP_SLOTS] += table.len();
-        tables.volatile[slot.index()] = volatile;
-        tables.due[slot.index()] = due;
-        tables.entries[slot.index()] = table;
+        self.count_added(slot, table.len());
+        self.volatile += ttls.volatile;
+        let place = self.tables.get_or_create(slot);
+        (*place.0, *place.1) = (table, ttls);
     }
 
     /// Continues the capture, if there is one. Says whether it is over.
     pub(super) fn walk(&mut self, spent: &mut usize) -> bool {
-        if let Some(tables) = &mut self.tables {
-            self.capture.take_if(|capture| capture.walk(&mut tables.entries[..], spent));
-        }
+        self.capture.take_if(|capture| capture.walk(&mut self.tables, spent));
         self.capture.is_none()
     }
 
     /// Notes that an entry of this slot, which had a deadline or not, now has `deadline`.
     #[inline]
     pub(super) fn count_deadline(&mut self, slot: Slot, had: bool, deadline: Option<UnixMs>) {
+        let Some(ttls) = self.tables.ttls_mut(slot) else { return };
         if had != deadline.is_some() {
-            let in_slot = &mut self.tables.get_or_insert_with(Tables::new).volatile[slot.index()];
-            for count in [&mut self.volatile, in_slot] {
+            for count in [&mut self.volatile, &mut ttls.volatile] {
                 *count = if had { *count - 1 } else { *count + 1 };
             }
         }
         if let Some(deadline) = deadline {
-            self.set_due(slot, self.due(slot).min(deadline));
+            ttls.due = ttls.due.min(deadline);
         }
     }
 
     pub(super) fn due(&self, slot: Slot) -> UnixMs {
-        self.tables.as_ref().map_or(UnixMs::MAX, |tables| tables.due[slot.index()])
+        self.tables.ttls(slot).due
     }
 
     pub(super) fn set_due(&mut self, slot: Slot, due: UnixMs) {
-        self.tables.get_or_insert_with(Tables::new).due[slot.index()] = due;
+        if let Some(ttls) = self.tables.ttls_mut(slot) {
+            ttls.due = due;
+        }
     }
 
     /// The first slot from `from` on in which a key may have expired.
     pub(super) fn next_due_slot(&self, from: Slot, now: UnixMs) -> Option<Slot> {
-        let later = self.tables.as_ref()?.due[from.index()..].iter().position(|&due| due < now)?;
-        Slot::new(from.index() + later)
+        self.tables.next_due_slot(from, now)
     }
 
     /// One entry, each as likely as any other.
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
-        let tables = self.tables.as_ref().filter(|_| self.keys > 0)?;
-        let mut rank = rng.usize(..self.keys);
-        let group = tables.group_keys.iter().position(|&keys| falls_within(&mut rank, keys))?;
-        let slots = &tables.entries[group * GROUP_SLOTS..];
-        slots.iter().find(|table| falls_within(&mut rank, table.len()))?.random(rng)
+        let mut rank = (self.keys > 0).then(|| rng.usize(..self.keys))?;
+        let group = self.group_keys.iter().position(|&keys| falls_within(&mut rank, keys))?;
+        let mut tables = self.tables.iter_from(Slot::new(group * GROUP_SLOTS)?);
+        tables.find(|table| falls_within(&mut rank, table.len()))?.random(rng)
+    }
+
+    #[inline]
+    fn count_added(&mut self, slot: Slot, keys: usize) {
+        if self.group_keys.is_empty() {
+            self.group_keys = vec![0; Slot::COUNT / GROUP_SLOTS];
+        }
+        self.group_keys[slot.index() / GROUP_SLOTS] += keys;
+        self.keys += keys;
+    }
+
+    #[inline]
+    fn count_removed(&mut self, slot: Slot, keys: usize) {
+        self.group_keys[slot.index() / GROUP_SLOTS] -= keys;
+        self.keys -= keys;
     }
 }
 

@@ -2,12 +2,19 @@
 
 use super::whole::alert_all;
 use super::{Database, Db, DbIndex, Entry, Keyed, Spot, drop_in_background};
+use crate::memory::Exemption;
 use crate::slot::Slot;
+
+/// About what a key adds to its slot's table.
+const TABLE_BYTES_PER_KEY: usize = 12;
 
 /// It does not depend on which shard has which slot.
 #[derive(Default)]
 pub struct Dataset {
     databases: Vec<Database>,
+    /// It is not the node's data until it is adopted, so it must not evict that.
+    exemption: Exemption,
+    bytes: usize,
 }
 
 /// The key is there already.
@@ -24,6 +31,8 @@ impl Dataset {
         if staged.get(spot, entry.key()).is_some() {
             return Err(Duplicate);
         }
+        self.bytes += entry.memory_usage() + TABLE_BYTES_PER_KEY;
+        self.exemption.follow(self.bytes);
         staged.insert_new(spot, entry);
         Ok(())
     }
@@ -54,12 +63,13 @@ impl Db {
                 if database.table(slot).is_none_or(|table| table.is_empty()) {
                     database.put_table(slot, table);
                 } else {
-                    self.within(db, |db| table.entries.iter().for_each(|entry| db.insert(entry.clone())));
+                    self.within(db, |db| table.entries.into_items().for_each(|entry| db.insert(entry)));
                 }
             }
             self.keyspaces_mut().for_each(|keyspace| alert_all(keyspace, db, db));
         }
         self.has_ready_keys = true;
+        dataset.exemption.set(0);
         drop_in_background(dataset);
     }
 }

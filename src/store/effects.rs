@@ -1,7 +1,11 @@
 //! The commands that reproduce what was just changed, for replicas and the append-only file.
 
 use super::DbIndex;
+use crate::memory::Buffer;
 use crate::resp::write_command;
+
+/// The most that RESP adds to an argument, or to a command.
+const FRAME_BYTES: usize = 16;
 
 /// One encoded command.
 #[derive(Clone, Copy, Debug)]
@@ -21,7 +25,7 @@ pub struct Effects {
     pub enabled: bool,
     /// The step that effects are now part of.
     pub step: u32,
-    bytes: Vec<u8>,
+    bytes: Buffer,
     records: Vec<Record>,
 }
 
@@ -37,7 +41,8 @@ impl Effects {
     #[inline]
     pub fn push(&mut self, db: Option<DbIndex>, args: &[impl AsRef<[u8]>]) {
         if self.enabled {
-            write_command(&mut self.bytes, args);
+            let len: usize = args.iter().map(|arg| arg.as_ref().len() + FRAME_BYTES).sum();
+            write_command(self.bytes.reserve(FRAME_BYTES + len), args);
             self.records.push(Record { step: self.step, db, is_relayed: false, end: self.bytes.len() });
         }
     }

@@ -7,13 +7,14 @@ use std::alloc::{self, Layout};
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::slice;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Acquire, Ordering::Relaxed, fence};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 
+use super::capture::copies;
 use super::compaction::MOVE_EFFORT;
 use super::thin::Thin;
-use super::{Keyed, Kind, UnixMs, Value};
+use super::{Keyed, Kind, UnixMs, Value, string};
 use crate::resp::SHARED_FROM_BYTES;
 
 const ALIGN: usize = 8;
@@ -23,10 +24,12 @@ const MARKED: usize = 4;
 
 const ACCESS_MASK: u32 = (1 << 24) - 1;
 const EDITED: u32 = 1 << 24;
+/// A snapshot may share its collection, and is to be told of the next change.
+const SHARED: u32 = 1 << 25;
 
 #[repr(C, align(8))]
 struct Header {
-    /// The access record, and [`EDITED`]. Atomic so that a read can update it through a shared reference.
+    /// The access record, [`EDITED`] and [`SHARED`]. Atomic so that a read can update it through a shared reference.
     meta: AtomicU32,
     /// With a `Value`, the key's length. Otherwise that in the low half and the string's in the high half.
     lengths: u32,
@@ -144,8 +147,13 @@ impl Entry {
 
     #[inline]
     pub fn value_mut(&mut self) -> Option<&mut Value> {
+        self.value()?;
+        if *self.meta_mut() & SHARED != 0 {
+            *self.meta_mut() &= !SHARED;
+            copies::note_change(self);
+        }
         // SAFETY: as in `value`, and `self` is borrowed exclusively.
-        (self.tags() & HAS_VALUE != 0).then(|| unsafe { &mut *self.at(value_offset(self.tags())).cast() })
+        Some(unsafe { &mut *self.at(value_offset(self.tags())).cast() })
     }
 
     /// The value, if it is a string.
@@ -176,19 +184,36 @@ impl Entry {
     /// The string's bytes for editing, first padded with zeros to `min_len`. `None` for another type.
     pub fn edit_text(&mut self, min_len: usize) -> Option<&mut [u8]> {
         if self.unshared_text().is_none_or(|bytes| bytes.len() < min_len) {
-            let mut bytes = match self.value_mut() {
-                Some(Value::String(bytes)) => BytesMut::from(std::mem::take(&mut **bytes)),
-                _ => BytesMut::from(self.text()?.bytes()),
-            };
-            bytes.resize(min_len.max(bytes.len()), 0);
             match self.value_mut() {
-                Some(Value::String(old)) => **old = bytes.freeze(),
-                _ => *self = Entry::new(self.key(), bytes.freeze(), self.deadline()).like(self),
+                Some(Value::String(bytes)) => **bytes = string::padded(std::mem::take(&mut **bytes), min_len),
+                _ => {
+                    let bytes = string::padded_copy(self.text()?.bytes(), min_len);
+                    *self = Entry::new(self.key(), bytes, self.deadline()).like(self);
+                }
             }
         }
         *self.meta_mut() |= EDITED;
         // Only an empty string, which has no buffer of its own, is not unshared by now.
         Some(self.unshared_text().unwrap_or_default())
+    }
+
+    /// Call it before a key's entry is dropped: a buffer that a reply or a snapshot keeps is no longer data.
+    #[inline]
+    pub(crate) fn release_text(&self) {
+        if let Some(Value::String(bytes)) = self.value() {
+            string::release(bytes);
+        }
+    }
+
+    /// A clone that does not share a string's buffer. Two keys must not share one, since whatever else holds
+    /// the buffer of a deleted key is taken not to be data.
+    pub(crate) fn duplicate(&self) -> Entry {
+        let collection = self.value().filter(|value| value.kind() != Kind::String);
+        self.rebuilt(self.key(), collection.cloned(), self.deadline())
+    }
+
+    pub(super) fn mark_shared(&mut self) {
+        *self.meta_mut() |= SHARED;
     }
 
     /// Whether the string was changed in place, which Redis shows as the `raw` encoding.
@@ -265,6 +290,10 @@ impl Entry {
 
     /// Moves the entry and its value out of sparsely used pages. Returns the effort.
     pub(super) fn compact(&mut self) -> usize {
+        // Moving what a snapshot shares would free nothing.
+        if *self.meta_mut() & SHARED != 0 && copies::is_shared(self) {
+            return 1;
+        }
         let mut effort = self.value_mut().map_or(0, Value::compact);
         if crate::memory::is_worth_moving(self.at(0)) {
             let value = self.take_value();
@@ -298,7 +327,11 @@ impl Entry {
     fn unshared_text(&mut self) -> Option<&mut [u8]> {
         let (start, len) = match self.value() {
             None => self.inline_text(),
-            Some(Value::String(bytes)) if bytes.is_unique() => (bytes.as_ptr().cast_mut(), bytes.len()),
+            Some(Value::String(bytes)) if bytes.is_unique() => {
+                // `is_unique` is a relaxed load. The last other holder's reads must come before the writes here.
+                fence(Acquire);
+                (bytes.as_ptr().cast_mut(), bytes.len())
+            }
             Some(_) => return None,
         };
         // SAFETY: the bytes are this entry's own, or a heap buffer to which it holds the only handle (a static

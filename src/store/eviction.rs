@@ -55,7 +55,7 @@ impl Database {
         let (start, first_slot, mut spent) = (into.len(), rng.usize(..Slot::COUNT), 0);
         let slots = (first_slot..Slot::COUNT).chain(0..first_slot).filter_map(Slot::new);
         for slot in slots.filter(|&slot| !skips_slots || self.due(slot) < UnixMs::MAX) {
-            let Some(table) = self.table(slot) else { break };
+            let Some(table) = self.table(slot) else { continue };
             let entries = table.segment(rng.u32(..)).0;
             into.extend(entries.inspect(|_| spent += 1).filter(|entry| entry.has_deadline()));
             spent += 1;

@@ -62,15 +62,17 @@ impl Db {
                 None => return next_db,
             },
         };
+        let next_slot = slot.next().map(|slot| Sweep { slot, position: None, ..at }).or(next_db);
 
         // The source of a migration decides when these keys expire, since it may yet extend their deadlines.
         if self.hidden.as_ref().is_some_and(|is_hidden| is_hidden(slot)) {
             *spent += 1;
             // The slot's time may have been worked out from a part of it only.
             database.set_due(slot, database.due(slot).min(now));
-            return slot.next().map(|slot| Sweep { slot, position: None, ..at }).or(next_db);
+            return next_slot;
         }
-        let (entries, rest) = database.table(slot)?.segment(position);
+        let Some(table) = database.table(slot) else { return next_slot };
+        let (entries, rest) = table.segment(position);
         // The slot's time is worked out anew from its first segment on; writes meanwhile only lower it.
         let mut due = if position == 0 { UnixMs::MAX } else { database.due(slot) };
         let mut expired: Vec<Box<[u8]>> = Vec::new();
@@ -91,7 +93,7 @@ impl Db {
         }
         match rest {
             Some(_) => Some(Sweep { slot, position: rest, ..at }),
-            None => slot.next().map(|slot| Sweep { slot, position: None, ..at }).or(next_db),
+            None => next_slot,
         }
     }
 }

@@ -22,8 +22,8 @@ pub struct Size {
 pub struct Keyspace {
     pub shard: ShardId,
     pub(super) databases: Box<[Database]>,
-    /// Databases that were flushed while a capture still needs them.
-    pub(super) flushed: Vec<Database>,
+    /// Each flushed database that has yet to send entries to a capture holds a clone.
+    pub(super) flushed: Arc<()>,
     /// How often its data has been flushed or replaced.
     pub flushes: u64,
     pub watchers: KeyIndex<WatchFlag>,
@@ -39,7 +39,7 @@ impl Keyspace {
         Box::new(Keyspace {
             shard,
             databases: (0..databases).map(|_| Database::default()).collect(),
-            flushed: Vec::new(),
+            flushed: Arc::default(),
             flushes: 0,
             watchers: KeyIndex::default(),
             waiters: KeyIndex::default(),

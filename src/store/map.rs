@@ -221,6 +221,16 @@ impl<T: Keyed> Map<T> {
         self.tables().flat_map(HashTable::iter)
     }
 
+    /// Takes the map apart, freeing each segment once its items are out.
+    pub(super) fn into_items(self) -> impl Iterator<Item = T> {
+        let (single, segments) = match self.0 {
+            Repr::Single(table) => (Some(table), Vec::new()),
+            Repr::Split(directory) => (None, directory.segments),
+        };
+        let segments = segments.into_iter().map(|segment| Arc::unwrap_or_clone(segment.table));
+        single.into_iter().chain(segments).flatten()
+    }
+
     /// Visits about `count` items from position `cursor` on and returns where to go on, or `None` at the end.
     /// A scan from 0 to the end visits exactly once every item that was in the map throughout.
     pub fn scan<'a>(&'a self, cursor: u32, count: usize, mut visit: impl FnMut(&'a T)) -> Option<u32> {

@@ -27,14 +27,17 @@ mod record;
 mod relocate;
 mod set;
 mod settings;
+mod slot_tables;
 mod sorted_set;
 pub mod stream;
+mod string;
 mod thin;
 mod touched;
 mod usage;
 mod value;
 mod whole;
 
+pub(crate) use capture::copies::{BatchExemption, copied_bytes, forget_copies};
 pub use capture::{Captured, Outlet, SlotFilter};
 pub use compaction::Compaction;
 pub use database::{Database, Spot};

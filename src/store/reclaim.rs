@@ -43,6 +43,7 @@ fn free<T>(garbage: T) {
 /// Frees an entry, here or in the background.
 #[inline]
 pub(super) fn discard(entry: Entry) {
+    entry.release_text();
     if entry.value().is_some_and(super::Value::is_slow_to_drop) {
         drop_in_background(entry);
     }

@@ -113,7 +113,7 @@ impl Db {
                 alert_all(keyspace, db, db);
                 keyspace.flushes += 1;
                 keys += keyspace.database(db).len() as u64;
-                flushed.extend(keyspace.take_database(db));
+                flushed.push(keyspace.take_database(db));
             }
         }
         self.counters.changes += 1 + keys;

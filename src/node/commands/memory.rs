@@ -86,7 +86,9 @@ impl Breakdown {
     }
 
     pub fn overhead(&self) -> u64 {
-        (self.startup + self.log + self.clients + self.scripts + self.functions).min(self.used)
+        // The log and clients' buffers are among what is exempt.
+        let buffers = (self.log + self.clients).max(memory::exempt_bytes() as u64);
+        (self.startup + buffers + self.scripts + self.functions).min(self.used)
     }
 
     /// Keys and values, with their tables.

@@ -11,6 +11,7 @@ use crate::command::{
     Result,
 };
 use crate::flags;
+use crate::memory::Exemption;
 use crate::node::{Request, Session, Shard};
 use crate::slot::Slot;
 use crate::store::{Db, DbIndex, Spot, WatchFlag};
@@ -71,6 +72,7 @@ pub const COMMANDS: &[Command] = &[
 pub struct Transaction {
     queued: Vec<Queued>,
     byte_len: usize,
+    exemption: Exemption,
     /// A command could not be queued, so none may run.
     pub is_spoiled: bool,
 }
@@ -93,13 +95,15 @@ impl Queued {
 impl Transaction {
     pub fn queue(&mut self, request: Request) {
         let Request { command, args, spot } = request;
+        let arg_bytes: usize = args.0.iter().map(|arg| arg.len() + size_of::<usize>()).sum();
+        self.byte_len += size_of::<Queued>() + arg_bytes;
+        self.exemption.follow(self.byte_len);
         let queued = Queued {
             command,
             spot,
             bytes: args.0.concat().into(),
             lens: args.0.iter().map(|arg| arg.len()).collect(),
         };
-        self.byte_len += size_of::<Queued>() + queued.bytes.len() + queued.lens.len() * size_of::<usize>();
         self.queued.push(queued);
     }
 

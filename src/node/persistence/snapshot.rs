@@ -1,7 +1,7 @@
 //! One instant of the data, streamed while the shards go on: for files, full syncs and slot migration.
 //!
 //! The thread that wants the snapshot asks the shards for each step of their captures, so a slow sink slows the
-//! walk and nothing else.
+//! walk and nothing else. Writes meanwhile copy each key at most once, and none of that counts towards `maxmemory`.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -11,12 +11,15 @@ use parking_lot::FairMutexGuard;
 
 use crate::cluster::SlotSet;
 use crate::config::{Config, MaxmemoryPolicy};
+use crate::memory::BufferScope;
 use crate::node::commands::info::REDIS_VERSION;
 use crate::node::{Node, Shard};
 use crate::persist::aof::BaseWriter;
 use crate::persist::rdb::{Header, Usage, WriteOptions, Writer};
 use crate::runtime::clock;
-use crate::store::{Captured, Db, DbIndex, Entry, Keyspace, Outlet, ShardId, ShardSet, SlotFilter};
+use crate::store::{
+    self, BatchExemption, Captured, Db, DbIndex, Entry, Keyspace, Outlet, ShardId, ShardSet, SlotFilter,
+};
 
 /// Steps asked of each shard ahead of need, so that copying and writing overlap.
 const STEPS_AHEAD: usize = 3;
@@ -41,6 +44,10 @@ pub struct Snapshot {
     unfinished: ShardSet,
     steps_asked: usize,
     is_abandoned: bool,
+    /// Of the batch that was handed out last.
+    batch: Option<BatchExemption>,
+    /// Covers what its thread encodes, compresses and queues for the sink.
+    _buffers: BufferScope,
     _turn: FairMutexGuard<'static, ()>,
 }
 
@@ -77,6 +84,8 @@ impl Snapshot {
             unfinished,
             steps_asked: 0,
             is_abandoned: false,
+            batch: None,
+            _buffers: BufferScope::open(),
             _turn,
         };
         for shard in std::iter::repeat_n(unfinished, STEPS_AHEAD).flat_map(ShardSet::iter) {
@@ -107,10 +116,12 @@ impl Snapshot {
 
     /// More of the entries, expired or not, in no particular order. `None` at the end.
     pub fn next_batch(&mut self) -> Option<(DbIndex, Vec<Entry>)> {
+        self.batch = None;
         while self.steps_asked > 0 {
             match self.captured.recv_blocking().expect("the snapshot holds a sender") {
                 Captured::Entries(db, entries) => {
                     self.node.persistence.progress.done.fetch_add(entries.len(), Relaxed);
+                    self.batch = Some(BatchExemption::of(&entries));
                     return Some((db, entries));
                 }
                 Captured::Step { shard, is_last } => {
@@ -147,6 +158,7 @@ impl Drop for Snapshot {
     fn drop(&mut self) {
         self.is_abandoned = true;
         while self.next_batch().is_some() {}
+        store::forget_copies();
         self.node.persistence.progress.done.store(0, Relaxed);
         self.node.persistence.progress.total.store(0, Relaxed);
     }

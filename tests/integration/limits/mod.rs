@@ -5,6 +5,7 @@ mod compaction;
 mod connections;
 mod eviction;
 mod full;
+mod overhead;
 
 use crate::monitoring::figure;
 use crate::support::*;

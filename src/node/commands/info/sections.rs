@@ -89,7 +89,9 @@ pub(super) fn memory(node: &Node, report: &mut Report) {
     report.field("maxmemory_policy", config.maxmemory_policy);
     report.field("mem_fragmentation_ratio", format_args!("{:.2}", memory.fragmentation()));
     report.field("mem_fragmentation_bytes", memory.fragmentation_bytes());
-    report.field("mem_not_counted_for_evict", node.uncounted_bytes());
+    // Buffers have come and gone since `used_memory` was read, and readers subtract the two.
+    report.field("mem_not_counted_for_evict", memory.used.saturating_sub(node.counted_bytes()));
+    report.field("mem_snapshot_copies", store::copied_bytes());
     report.field("mem_replication_backlog", memory.log.min(config.repl_backlog_size as u64));
     report.field("mem_total_replication_buffers", memory.log);
     report.field("mem_clients_slaves", memory.log.saturating_sub(config.repl_backlog_size as u64));
