@@ -81,9 +81,11 @@ impl Shard {
         let may_write =
             flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && !self.is_read_only_script(request);
         let status = &self.view.status;
-        // A log that cannot be written stays congested, so a write that will be refused must not wait for it.
-        let is_refused =
-            flags.contains(Flags::WRITE) && !status.write_refusals.is_empty() && !session.is_replayed();
+        let needs_busy_shard =
+            status.busy.contains(self.id) || route.shards.iter().any(|shard| status.busy.contains(shard));
+        // A failed disk or an endless script keeps the log congested, so a write that will be refused must not wait.
+        let is_refused = !session.is_replayed()
+            && (needs_busy_shard || flags.contains(Flags::WRITE) && !status.write_refusals.is_empty());
         if may_write && self.is_congested && !is_refused {
             return Err(Refusal::Wait);
         }
@@ -133,8 +135,6 @@ impl Shard {
         if status.is_loading && !flags.contains(Flags::LOADING) {
             return Err(Error::coded("LOADING Redis is loading the dataset in memory").into());
         }
-        let needs_busy_shard =
-            status.busy.contains(self.id) || route.shards.iter().any(|shard| status.busy.contains(shard));
         if let Some(error) =
             status.busy_error.as_ref().filter(|_| needs_busy_shard && !flags.contains(Flags::ALLOW_BUSY))
         {

@@ -109,7 +109,7 @@ impl Shard {
         }
         self.review_session(db, index as usize);
         if takes_invalidations {
-            self.push(db, client, &Push::Invalidation(None));
+            self.push(db, client, &Push::Invalidation(None), None);
         }
     }
 }

@@ -7,9 +7,11 @@ use std::time::Instant;
 use super::Session;
 use super::forward::Awaited;
 use super::input::Input;
+use super::tickets::{ReleaseCondition, Revealed};
 use super::timers::TimerKey;
 use crate::command::{CallerFlags, Waiter};
 use crate::resp::{Parser, Reply};
+use crate::store::ShardSet;
 
 pub struct Connection {
     pub session: Session,
@@ -24,8 +26,13 @@ pub struct Connection {
     pub(super) owed_before_sending: usize,
     /// Bytes forwarded since `awaited` was last empty.
     pub(super) forwarded_bytes: usize,
-    /// Replies that leave once the log has released this many tickets.
-    pub(super) held: Option<Box<(u64, Reply)>>,
+    /// The shards to which it has sent, in this turn, requests whose replies must wait for the log.
+    pub(super) logged_on: ShardSet,
+    /// It has just run such a request on this core.
+    pub(super) is_logged_here: bool,
+    pub(super) revealed: Revealed,
+    /// Replies that wait for the log or the disk.
+    pub(super) held: Option<Box<(ReleaseCondition, Reply)>>,
     /// It has sent a write, so one may be among the replies that it is owed.
     pub(super) has_written: bool,
     /// Whether a reply that has not left yet belongs to a request that could read or change data.
@@ -65,6 +72,9 @@ impl Connection {
             awaited: VecDeque::new(),
             owed_before_sending: 0,
             forwarded_bytes: 0,
+            logged_on: ShardSet::EMPTY,
+            is_logged_here: false,
+            revealed: Revealed::default(),
             held: None,
             has_written: false,
             has_used_data: false,
@@ -79,6 +89,12 @@ impl Connection {
         let listens =
             CallerFlags::SUBSCRIBED | CallerFlags::MONITORING | CallerFlags::REPLICA | CallerFlags::REPLAYED;
         self.has_used_data || self.session.caller.flags.intersects(listens)
+    }
+
+    /// Replies that have not been given to the ring.
+    #[inline]
+    pub(super) fn output_bytes(&self) -> usize {
+        self.output.len() + self.held.as_ref().map_or(0, |held| held.1.len())
     }
 
     /// Whether a reply that has been made, or is being made, has yet to reach `output`.

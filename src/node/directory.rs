@@ -21,6 +21,12 @@ pub struct ClientCard {
     pub last_command: AtomicUsize,
     pub input_bytes: AtomicUsize,
     pub output_bytes: AtomicUsize,
+    /// What its transaction, watched keys, subscriptions, tracking prefixes and names take.
+    pub(super) state_bytes: AtomicUsize,
+    /// All that its own core holds for it.
+    pub(super) held_bytes: AtomicUsize,
+    /// Replies that other shards have made for it, which are the only field that they write.
+    pub(super) remote_bytes: AtomicUsize,
     pub is_blocked: AtomicBool,
     /// It has been named in a `CLIENT TRACKING REDIRECT`, on any core.
     pub takes_invalidations: AtomicBool,
@@ -50,6 +56,8 @@ pub struct ClientDetails {
 pub struct Directory {
     cards: Mutex<BTreeMap<u64, Arc<ClientCard>>>,
     last_id: AtomicU64,
+    /// The sum of all clients' `remote_bytes`, also of those that have been closed since.
+    pub(super) remote_bytes: AtomicUsize,
 }
 
 impl Directory {
@@ -80,6 +88,7 @@ impl Directory {
             last_active: old.last_active.load(Relaxed).into(),
             last_command: old.last_command.load(Relaxed).into(),
             takes_invalidations: old.takes_invalidations.load(Relaxed).into(),
+            state_bytes: old.state_bytes.load(Relaxed).into(),
             details,
             ..ClientCard::new(client, old.endpoints, old.connected)
         });
@@ -109,6 +118,9 @@ impl ClientCard {
             last_command: usize::MAX.into(),
             input_bytes: 0.into(),
             output_bytes: 0.into(),
+            state_bytes: 0.into(),
+            held_bytes: 0.into(),
+            remote_bytes: 0.into(),
             is_blocked: false.into(),
             takes_invalidations: false.into(),
             details: Mutex::default(),

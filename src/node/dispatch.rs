@@ -134,7 +134,10 @@ impl Shard {
                 return Flow::Taken;
             }
         }
-        connection.stall = if is_next {
+        connection.stall = if is_next && self.is_loan_blocked(route.shards) {
+            self.paused.push(connection.session.caller.client);
+            Stall::Paused
+        } else if is_next {
             self.loans.want(route.shards, connection.session.caller.client);
             Stall::Loan { has_later_input: false }
         } else {
@@ -155,11 +158,16 @@ impl Shard {
             }
             return self.write_rejection(Some(request.command), &error, &mut connection.output);
         }
+        let flags =
+            session.transaction.as_ref().map_or(request.command.flags, |it| it.flags(request.command.flags));
+        connection.is_logged_here |= flags.intersects(self.view.logged_flags)
+            || self.view.status.holds_replies && !route.shards.is_empty();
         // One command can ask for the same value any number of times.
-        connection.output.set_ceiling(self.view.output_limit(session).hard);
+        let (ceiling, limit) = self.view.reply_ceiling(self.view.output_limit(session).hard, caller.flags);
+        connection.output.set_ceiling(ceiling);
         let waiter = self.execute(db, request, &caller, &mut connection.output, Some(session));
         if connection.output.lift_ceiling() && connection.session.reply_mode == ReplyMode::On {
-            self.close_for_output(connection);
+            self.close_over_limit(connection, limit);
         }
         if connection.session.parkings != parkings {
             connection.stall = Stall::Parked(None);

@@ -82,6 +82,7 @@ impl Shard {
         connection.affinity.note(owner);
         self.sample_load(|| Some(slot));
         if is_here {
+            connection.is_logged_here |= flags.intersects(self.view.logged_flags);
             self.execute_inline(db, request, &connection.session.caller, &mut connection.output, None);
             self.after_command(db);
         } else {

@@ -6,9 +6,10 @@ use smallvec::SmallVec;
 
 use super::connection::{Connection, Stall};
 use super::part::{Order, PackedArgs, Part};
+use super::reply_meter::ReplyMeter;
 use super::shard::{Message, Ordered};
 use super::{ReplyMode, Request, Shard};
-use crate::command::{Args, Caller, CallerFlags, Find, Flags, Merge, Waiter};
+use crate::command::{Args, Caller, CallerFlags, ClientRef, Find, Flags, Merge, Waiter};
 use crate::number::parse_integer;
 use crate::resp::Reply;
 use crate::runtime::Inbox;
@@ -29,7 +30,9 @@ pub(super) struct Awaited {
     order: u32,
     /// For the first piece of a split command: how to merge, and how many pieces there are.
     merge: Option<(Merge, u32)>,
-    is_muted: bool,
+    pub is_muted: bool,
+    /// It leaves only once its part's ticket is in the log.
+    is_logged: bool,
 }
 
 /// A part's place at its origin.
@@ -52,6 +55,8 @@ pub(super) struct Outbox {
     step: u32,
     /// The master's stream, for those of its commands that are in the parts being filled.
     pub relayed: Effects,
+    /// The connections whose requests in those parts need a ticket.
+    pub writers: Vec<ClientRef>,
 }
 
 impl Outbox {
@@ -65,6 +70,7 @@ impl Outbox {
             addressed: ShardSet::EMPTY,
             step: 0,
             relayed: Effects::default(),
+            writers: Vec::new(),
         }
     }
 
@@ -83,6 +89,7 @@ impl Outbox {
         owner: ShardId,
         Request { command, args, spot }: Request,
         checked_slot: Option<Slot>,
+        is_logged: bool,
     ) -> &mut Part {
         if !self.addressed.contains(owner) {
             self.addressed.insert(owner);
@@ -93,15 +100,19 @@ impl Outbox {
             self.unused = self.unused.min(self.free.len());
         }
         let berth = self.filling[owner.index()];
-        let part =
-            self.berths[berth as usize].part.as_mut().expect("a part stays in its berth until it is sent");
+        let step = self.step;
+        let part = self.filling(owner);
         let is_muted = connection.session.reply_mode != ReplyMode::On;
         connection.awaited.push_back(Awaited {
             berth,
             order: part.orders.len() as u32,
             merge: None,
             is_muted,
+            is_logged,
         });
+        if is_logged {
+            connection.logged_on.insert(owner);
+        }
         if part.callers.last() != Some(&connection.session.caller) {
             part.callers.push(connection.session.caller);
         }
@@ -112,13 +123,20 @@ impl Outbox {
             is_checked: checked_slot.is_some(),
             caller: part.callers.len() as u32 - 1,
             arg_count: args.count() as u32,
-            step: self.step,
+            step,
         });
         for arg in args.0 {
             connection.forwarded_bytes += arg.len();
             part.args.push(arg);
         }
         part
+    }
+
+    /// The part that is being filled for a shard in `addressed`.
+    #[inline(always)]
+    fn filling(&mut self, owner: ShardId) -> &mut Part {
+        let berth = &mut self.berths[self.filling[owner.index()] as usize];
+        berth.part.as_mut().expect("a part stays in its berth until it is sent")
     }
 
     #[inline]
@@ -162,7 +180,15 @@ impl Shard {
     ) {
         self.stats.forwarded.add(u64::from(owner != self.id));
         self.outbox.step += 1;
-        self.outbox.add(connection, owner, request, slot);
+        self.outbox.add(connection, owner, request, slot, self.is_logged(connection, request));
+    }
+
+    /// Whether a forwarded request needs a ticket. All of the master's do, since their bytes are passed on under it.
+    #[inline(always)]
+    fn is_logged(&self, connection: &Connection, request: Request) -> bool {
+        let status = &self.view.status;
+        request.command.flags.intersects(self.view.logged_flags)
+            || status.is_logging && (status.holds_replies || connection.session.link.is_some())
     }
 
     /// Sends each key, with the arguments that belong to it, as a command of its own. All of a turn's parts enter
@@ -185,13 +211,14 @@ impl Shard {
         }
         self.stats.forwarded.add(1);
         self.outbox.step += 1;
-        let first = connection.awaited.len();
+        let (first, is_logged) = (connection.awaited.len(), self.is_logged(connection, request));
         for piece in args.rest(1).chunks(stride) {
             let spot = Spot::of(piece[0]);
             let piece: SmallVec<[&[u8]; 3]> =
                 [args.get(0)].into_iter().chain(piece.iter().copied()).collect();
             let piece = Request { command, args: Args(&piece), spot: Some(spot) };
-            self.outbox.add(connection, self.view.placement.owner(spot.slot), piece, None).has_pieces = true;
+            let owner = self.view.placement.owner(spot.slot);
+            self.outbox.add(connection, owner, piece, None, is_logged).has_pieces = true;
             connection.session.caller.flags.insert(CallerFlags::FURTHER_PIECE);
         }
         connection.session.caller.flags.remove(CallerFlags::FURTHER_PIECE);
@@ -201,6 +228,9 @@ impl Shard {
 
     /// Sends this turn's parts and requests for loans. Says whether any went to this shard itself.
     pub(super) fn send_outbox(&mut self) -> bool {
+        if !self.outbox.writers.is_empty() {
+            self.issue_tickets();
+        }
         let addressed = std::mem::take(&mut self.outbox.addressed);
         if !addressed.is_empty() {
             let (outbox, node) = (&mut self.outbox, self.node);
@@ -211,31 +241,47 @@ impl Shard {
                 (part.origin, part.berth, berth.uncollected) = (self.id, index, part.orders.len());
                 Some((&node.shards[owner.index()].inbox, Message::Ordered(Ordered::Part(part))))
             });
-            let relays = !outbox.relayed.is_empty();
-            let mut ticket = None;
-            Inbox::send_together(letters, |messages| {
-                ticket = self
-                    .view
-                    .status
-                    .is_logging
-                    .then(|| node.log.issue(addressed.len() + usize::from(relays)));
-                for message in messages {
-                    if let Message::Ordered(Ordered::Part(part)) = message {
-                        part.ticket = ticket;
-                    }
-                }
-            });
-            if let Some(ticket) = ticket.filter(|_| relays) {
-                node.log.deliver(ticket, &mut outbox.relayed);
-            }
+            Inbox::send_together(letters, |_| {});
             outbox.step = 0;
         }
         self.request_loans() | addressed.contains(self.id)
     }
 
+    /// Gives a ticket to each part that a writer has requests in. The parts of connections that use several shards
+    /// share one, under which the log puts their commands back in order.
+    fn issue_tickets(&mut self) {
+        let mut writers = std::mem::take(&mut self.outbox.writers);
+        let (mut shared_by, relays) = (ShardSet::EMPTY, !self.outbox.relayed.is_empty());
+        for &client in &writers {
+            let Some(connection) = self.connection_mut(client) else { continue };
+            if connection.logged_on.len() > 1 || connection.session.link.is_some() {
+                shared_by = shared_by.union(connection.logged_on);
+            }
+        }
+        // This core holds one part of it until all that it must follow is known.
+        let shared = (relays || !shared_by.is_empty()).then(|| self.tickets.pool.issue(shared_by.len() + 1));
+        shared_by.iter().for_each(|owner| self.outbox.filling(owner).ticket.clone_from(&shared));
+        for client in writers.drain(..) {
+            let Some(connection) = &mut self.seats[client.index as usize].connection else { continue };
+            let ticket = match std::mem::take(&mut connection.logged_on).iter().next() {
+                Some(owner) => Some(
+                    &*self.outbox.filling(owner).ticket.get_or_insert_with(|| self.tickets.pool.issue(1)),
+                ),
+                None => shared.as_ref().filter(|_| connection.session.link.is_some()),
+            };
+            ticket.into_iter().for_each(|ticket| connection.session.continue_under(ticket));
+        }
+        self.outbox.writers = writers;
+        if let Some(ticket) = shared {
+            self.node.log.deliver_part(&ticket, ShardSet::EMPTY, &mut self.outbox.relayed);
+        }
+    }
+
     pub(super) fn run_part(&mut self, db: &mut Db, mut part: Box<Part>) {
-        self.with_home(db, part.ticket, |shard, db| {
-            let Part { orders, callers, args: packed, replies, reply_ends, waiters, .. } = &mut *part;
+        self.with_home(db, part.ticket.clone(), |shard, db| {
+            let Part { orders, callers, args: packed, replies, reply_ends, waiters, charges, .. } =
+                &mut *part;
+            let mut meter = ReplyMeter::if_limited(&shard.view);
             let (mut rest, mut args) = (packed.as_bytes(), SmallVec::<[&[u8]; 16]>::new());
             let key_at = |index: usize| {
                 let order: &Order = orders.get(index)?;
@@ -250,15 +296,19 @@ impl Shard {
                     .filter_map(|_| PackedArgs::take(&mut rest))
                     .for_each(|arg| args.push(arg));
                 let request = Request { command: order.command, args: Args(&args), spot: order.spot() };
-                if let Some(waiter) =
-                    shard.run_order(db, order, &callers[order.caller as usize], request, replies)
-                {
+                let caller = &callers[order.caller as usize];
+                let is_wanted =
+                    meter.as_mut().is_none_or(|it| it.begin(&shard.view, caller, request, index, replies));
+                if is_wanted && let Some(waiter) = shard.run_order(db, order, caller, request, replies) {
                     waiters.push((index as u32, waiter));
                 }
                 reply_ends.push(replies.mark());
+                if let Some(meter) = &mut meter {
+                    meter.end(shard, replies, reply_ends, charges);
+                }
             }
         });
-        self.send_back(part);
+        self.send_back(db, part);
     }
 
     #[inline(always)]
@@ -305,28 +355,30 @@ impl Shard {
             let is_refusable = |part: &Part| !part.has_pieces && part.callers.iter().all(Caller::may_block);
             match work {
                 Ordered::Part(mut part) if is_refusable(&part) => {
-                    self.with_held(db, part.ticket, |shard, _| {
+                    self.with_held(db, part.ticket.clone(), |shard, _| {
                         for order in &part.orders {
                             shard.write_rejection(Some(order.command), error, &mut part.replies);
                             part.reply_ends.push(part.replies.mark());
                         }
                     });
-                    self.send_back(part);
+                    self.send_back(db, part);
                 }
                 work => self.ordered.push_back(work),
             }
         }
     }
 
-    fn send_back(&mut self, part: Box<Part>) {
+    fn send_back(&mut self, db: &mut Db, part: Box<Part>) {
         if part.origin == self.id {
-            self.take_answers(part);
+            self.take_answers(db, part);
         } else {
             self.node.shards[part.origin.index()].inbox.send(Message::Answered(part));
         }
     }
 
-    pub(super) fn take_answers(&mut self, part: Box<Part>) {
+    pub(super) fn take_answers(&mut self, db: &mut Db, mut part: Box<Part>) {
+        part.ticket.take_if(|ticket| ticket.is_written());
+        self.close_cut_off_clients(db, &part.charges);
         part.callers.iter().for_each(|caller| self.wake(caller.client));
         let berth = &mut self.outbox.berths[part.berth as usize];
         (berth.part, berth.is_answered) = (Some(part), true);
@@ -345,6 +397,7 @@ impl Shard {
             }
             if !awaited.is_muted {
                 connection.output.append_range(&part.replies, start, end);
+                part.ticket.iter().filter(|_| awaited.is_logged).for_each(|it| connection.revealed.add(it));
             }
             let waiter = part
                 .waiters
@@ -370,6 +423,9 @@ impl Shard {
         if !pieces.clone().all(|awaited| self.outbox.answered(awaited).is_some()) {
             return false;
         }
+        let logged = pieces.clone().filter(|awaited| awaited.is_logged && !awaited.is_muted);
+        let tickets = logged.filter_map(|awaited| self.outbox.answered(awaited)?.ticket.as_ref());
+        tickets.for_each(|ticket| connection.revealed.add(ticket));
         let replies = pieces.filter_map(|awaited| {
             let part = self.outbox.answered(awaited)?;
             let (start, end) = part.reply_range(awaited.order);

@@ -133,7 +133,7 @@ fn open(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
     if address.is_ipv6() {
         listener.set_only_v6(true)?;
     }
-    // The rings of a server that was just killed keep its listeners for a moment after it has gone.
+    // A server that was just killed has its listeners until its last thread has gone, which takes a moment.
     let deadline = Instant::now() + BIND_PATIENCE;
     while let Err(error) = listener.bind(&address.into()) {
         if error.kind() != ErrorKind::AddrInUse || Instant::now() > deadline {

@@ -14,7 +14,6 @@ use super::shard::{Message, Ordered};
 use super::timers::LocalJob;
 use super::{Node, Shard};
 use crate::command::ClientRef;
-use crate::replication::Ticket;
 use crate::runtime::Inbox;
 use crate::slot::Slot;
 use crate::store::{Db, Keyspace, ShardId, ShardSet};
@@ -27,13 +26,14 @@ pub(super) struct Loans {
     wanted_for_jobs: Vec<Loan>,
     requested: BTreeMap<u64, Loan>,
     complete: Vec<Loan>,
+    /// Those that a script which has run too long would keep from completing. They are asked for after it.
+    deferred: Vec<Loan>,
     count: u64,
 }
 
 #[derive(Default)]
 struct Loan {
     shards: ShardSet,
-    ticket: Option<Ticket>,
     #[expect(clippy::vec_box, reason = "a keyspace travels between cores as a pointer")]
     keyspaces: Vec<Box<Keyspace>>,
     clients: Vec<ClientRef>,
@@ -43,7 +43,6 @@ struct Loan {
 /// A job that follows its slot to whichever shard has it.
 pub(super) struct SlotJob {
     slot: Slot,
-    ticket: Option<Ticket>,
     run: super::shard::Job,
 }
 
@@ -58,17 +57,15 @@ impl Loans {
         self.wanted.shards = self.wanted.shards.union(shards);
     }
 
-    pub fn take(&mut self, id: u64, keyspace: Box<Keyspace>) {
-        let loan = self.requested.get_mut(&id).expect("a keyspace is lent only on request");
-        loan.keyspaces.push(keyspace);
-        if loan.keyspaces.len() == loan.shards.len() {
-            self.complete.extend(self.requested.remove(&id));
-        }
+    pub fn retry_deferred(&mut self) {
+        self.wanted_for_jobs.splice(..0, self.deferred.drain(..));
     }
 
     /// Takes every client off the loan it waits for.
     pub fn take_clients(&mut self, into: &mut Vec<ClientRef>) {
-        let loans = self.requested.values_mut().chain(&mut self.complete).chain([&mut self.wanted]);
+        let waiting =
+            [&mut self.complete, &mut self.deferred, &mut self.wanted_for_jobs].into_iter().flatten();
+        let loans = self.requested.values_mut().chain(waiting).chain([&mut self.wanted]);
         loans.for_each(|loan| into.append(&mut loan.clients));
     }
 
@@ -95,21 +92,17 @@ impl Shard {
         if db.held().contains(db.placement.owner(slot)) {
             job(self, db);
         } else {
-            self.send_slot_job(SlotJob { slot, ticket: None, run: Box::new(job) });
+            self.send_slot_job(SlotJob { slot, run: Box::new(job) });
         }
     }
 
     fn send_slot_job(&mut self, job: SlotJob) {
         let inbox = &self.node.shards[self.view.placement.owner(job.slot).index()].inbox;
-        Inbox::send_together([(inbox, Message::Ordered(Ordered::Job(job)))].into_iter(), |messages| {
-            if let Some(Message::Ordered(Ordered::Job(job))) = messages.next() {
-                job.ticket = self.view.status.is_logging.then(|| self.node.log.issue(1));
-            }
-        });
+        inbox.send(Message::Ordered(Ordered::Job(job)));
     }
 
     pub(super) fn run_slot_job(&mut self, db: &mut Db, job: SlotJob) {
-        self.with_home(db, job.ticket, |shard, db| {
+        self.with_home(db, None, |shard, db| {
             if db.placement.owner(job.slot) != shard.id {
                 return shard.send_slot_job(job);
             }
@@ -124,13 +117,15 @@ impl Shard {
         let for_clients =
             (!self.loans.wanted.shards.is_empty()).then(|| std::mem::take(&mut self.loans.wanted));
         let mut includes_self = false;
-        for mut loan in for_clients.into_iter().chain(self.loans.wanted_for_jobs.drain(..)) {
+        for loan in for_clients.into_iter().chain(std::mem::take(&mut self.loans.wanted_for_jobs)) {
+            if self.is_loan_blocked(loan.shards) {
+                self.loans.deferred.push(loan);
+                continue;
+            }
             self.loans.count += 1;
             let lend = || Message::Ordered(Ordered::Lend { borrower: self.id, loan: self.loans.count });
             let letters = loan.shards.iter().map(|owner| (&self.node.shards[owner.index()].inbox, lend()));
-            Inbox::send_together(letters, |_| {
-                loan.ticket = self.view.status.is_logging.then(|| self.node.log.issue(1))
-            });
+            Inbox::send_together(letters, |_| {});
             includes_self |= loan.shards.contains(self.id);
             self.stats.loans.add(1);
             self.loans.requested.insert(self.loans.count, loan);
@@ -138,10 +133,52 @@ impl Shard {
         includes_self
     }
 
+    /// Whether a loan of these shards would leave some of them idle until a script that has run too long ends.
+    #[inline]
+    pub(super) fn is_loan_blocked(&self, shards: ShardSet) -> bool {
+        let busy = self.view.status.busy;
+        !busy.is_empty()
+            && shards != ShardSet::of(self.id)
+            && shards.iter().chain([self.id]).any(|shard| busy.contains(shard))
+    }
+
+    /// Sends back what such loans have gathered, so that those shards can go on.
+    #[inline]
+    pub(super) fn give_up_blocked_loans(&mut self) {
+        if self.view.status.busy.is_empty() {
+            return;
+        }
+        let mut requested = std::mem::take(&mut self.loans.requested);
+        let mut complete = std::mem::take(&mut self.loans.complete);
+        let mut blocked: Vec<_> = complete.extract_if(.., |loan| self.is_loan_blocked(loan.shards)).collect();
+        blocked.extend(requested.extract_if(.., |_, loan| self.is_loan_blocked(loan.shards)).map(|it| it.1));
+        (self.loans.requested, self.loans.complete) = (requested, complete);
+        for mut loan in blocked {
+            loan.keyspaces.drain(..).for_each(|keyspace| self.give_back(keyspace));
+            self.loans.deferred.push(loan);
+        }
+    }
+
+    pub(super) fn take_lent(&mut self, id: u64, keyspace: Box<Keyspace>) {
+        let Some(loan) = self.loans.requested.get_mut(&id) else { return self.give_back(keyspace) };
+        loan.keyspaces.push(keyspace);
+        if loan.keyspaces.len() == loan.shards.len() {
+            self.loans.complete.extend(self.loans.requested.remove(&id));
+        }
+    }
+
+    fn give_back(&mut self, keyspace: Box<Keyspace>) {
+        if keyspace.shard == self.id {
+            self.home = Some(keyspace);
+        } else {
+            self.node.shards[keyspace.shard.index()].inbox.send(Message::Returned(keyspace));
+        }
+    }
+
     pub(super) fn lend(&mut self, borrower: ShardId, loan: u64) {
         let keyspace = self.home.take().expect("ordered work waits for the keyspace to be at home");
         if borrower == self.id {
-            self.loans.take(loan, keyspace);
+            self.take_lent(loan, keyspace);
         } else {
             self.node.shards[borrower.index()].inbox.send(Message::Lent { loan, keyspace });
         }
@@ -150,7 +187,7 @@ impl Shard {
     pub(super) fn run_complete_loans(&mut self, db: &mut Db) {
         while let Some(loan) = self.loans.complete.pop() {
             loan.keyspaces.into_iter().for_each(|keyspace| db.hold(keyspace));
-            self.with_held(db, loan.ticket, |shard, db| {
+            self.with_held(db, None, |shard, db| {
                 shard.prepare_for_job(db);
                 if let Some(job) = loan.job {
                     job(shard, db);
@@ -159,13 +196,7 @@ impl Shard {
                 shard.after_command(db);
                 loan.clients.into_iter().for_each(|client| shard.serve_with_loan(db, client));
             });
-            for keyspace in loan.shards.iter().filter_map(|owner| db.release(owner)) {
-                if keyspace.shard == self.id {
-                    self.home = Some(keyspace);
-                } else {
-                    self.node.shards[keyspace.shard.index()].inbox.send(Message::Returned(keyspace));
-                }
-            }
+            loan.shards.iter().filter_map(|owner| db.release(owner)).for_each(|it| self.give_back(it));
         }
     }
 
@@ -205,9 +236,23 @@ impl Node {
         self.quiesce(move |shard, db| {
             let result = job(shard, db);
             shard.publish_job(db);
-            drop(answer.send(result));
+            shard.once_logged(move || drop(answer.send(result)));
         });
         answered.recv().expect("shards run as long as the process")
+    }
+
+    /// Blocks until the requests that have been forwarded so far have run or been refused, and their replies have
+    /// reached their connections. Unlike a barrier, it also gets past a script that has run too long.
+    pub(super) fn wait_for_turns(&self) {
+        // One whole turn of every shard sends the requests, another the replies, and a third takes those in.
+        for shard in std::iter::repeat_n(self.all_shards(), 3).flat_map(ShardSet::iter) {
+            let turns = &self.shards[shard.index()].stats.turns;
+            let before = turns.get();
+            while turns.get() < before + 2 {
+                self.wake(shard);
+                std::thread::sleep(Duration::from_micros(200));
+            }
+        }
     }
 
     /// As [`Node::with_all_shards`], but gives up, with `None`, behind a script that may never end.

@@ -8,10 +8,13 @@ use parking_lot::Mutex;
 use super::scripting::Invocation;
 use super::{Node, Shard};
 use crate::command::{Error, Result};
-use crate::store::ShardSet;
+use crate::store::{Db, ShardSet};
 
 /// A script is listed after this long, and from then on does its chores this often.
 const INTERVAL: Duration = Duration::from_millis(1);
+
+/// A busy script looks this often for further shards that it holds up.
+const BUSY_REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct LongScript {
     pub is_function: bool,
@@ -85,7 +88,8 @@ impl LongScript {
 pub(super) struct Timer {
     last_chores: Option<Instant>,
     listed: Option<Arc<LongScript>>,
-    is_busy: bool,
+    /// When it last worked out which shards it keeps busy. `None` until it has passed `busy-reply-threshold`.
+    busy_reviewed: Option<Instant>,
 }
 
 impl Timer {
@@ -93,7 +97,7 @@ impl Timer {
     pub fn check(
         &mut self,
         shard: &mut Shard,
-        held: ShardSet,
+        db: &mut Db,
         invocation: &Invocation,
         has_written: bool,
     ) -> bool {
@@ -111,18 +115,27 @@ impl Timer {
             script
         });
         let threshold = shard.view.config.busy_reply_threshold;
-        if !self.is_busy && !threshold.is_zero() && now - script.started >= threshold {
+        let becomes_busy =
+            self.busy_reviewed.is_none() && !threshold.is_zero() && now - script.started >= threshold;
+        if becomes_busy {
             tracing::warn!(
                 "a script is still running after {} ms on shard {}",
                 threshold.as_millis(),
                 shard.id
             );
-            self.is_busy = true;
-            script.state.lock().busy = held.union(ShardSet::of(shard.id));
-            node.long_scripts.publish_busy(node);
         }
-        if self.is_busy {
+        if becomes_busy || self.busy_reviewed.is_some_and(|at| now - at >= BUSY_REVIEW_INTERVAL) {
+            self.busy_reviewed = Some(now);
+            // Further writes on a shard whose log waits for the script could not be acknowledged.
+            let busy = db.held().union(ShardSet::of(shard.id)).union(shard.shards_held_up());
+            if std::mem::replace(&mut script.state.lock().busy, busy) != busy {
+                node.long_scripts.publish_busy(node);
+            }
+        }
+        if self.busy_reviewed.is_some() {
             shard.serve_while_busy();
+        } else if shard.view.status.is_logging {
+            shard.send_during_script();
         }
         let is_killed = script.state.lock().is_killed;
         if !is_killed {
@@ -143,7 +156,7 @@ impl Timer {
     pub fn finish(&mut self, node: &Node) {
         let Some(script) = self.listed.take() else { return };
         node.long_scripts.0.lock().retain(|listed| !Arc::ptr_eq(listed, &script));
-        if self.is_busy {
+        if self.busy_reviewed.is_some() {
             node.long_scripts.publish_busy(node);
         }
     }

@@ -10,7 +10,7 @@ const CONGESTED_BYTES: usize = 4 << 20;
 /// From this size on, what cannot be made to wait is dropped.
 const FULL_BYTES: usize = 256 << 20;
 
-/// How many mailboxes are congested.
+/// How many reasons there are for writes to wait: congested mailboxes, and stuck cores that feed replicas.
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Congestion(AtomicUsize);
@@ -19,6 +19,14 @@ impl Congestion {
     #[inline]
     pub fn exists(&self) -> bool {
         self.0.load(Relaxed) > 0
+    }
+
+    pub fn raise(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+
+    pub fn lower(&self) {
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 
@@ -62,7 +70,7 @@ impl<T> Mailbox<T> {
         batch.items.push(item);
         batch.bytes += size_of::<T>() + bytes;
         if batch.was_congested() && !was_congested {
-            congestion.0.fetch_add(1, Relaxed);
+            congestion.raise();
         }
         self.has_mail.store(true, Release);
         batch.items.len() == 1
@@ -77,7 +85,7 @@ impl<T> Mailbox<T> {
         let mut batch = self.batch.lock();
         self.has_mail.store(false, Release);
         if batch.was_congested() {
-            congestion.0.fetch_sub(1, Relaxed);
+            congestion.lower();
         }
         std::mem::replace(&mut batch, Batch::EMPTY)
     }

@@ -4,6 +4,7 @@
 //! `execute`: at once, on another shard by `forward`, or with keyspaces borrowed by `loans`. `express` is a
 //! short cut through all that for the commonest requests.
 
+mod accept;
 mod admission;
 mod affinity;
 mod balancer;
@@ -34,6 +35,7 @@ mod pubsub;
 mod pushes;
 mod redirects;
 mod replication;
+mod reply_meter;
 mod requests;
 mod route;
 mod scripting;
@@ -46,6 +48,7 @@ mod sockets;
 mod startup;
 mod stats;
 mod status;
+mod tickets;
 mod timers;
 mod tracking;
 mod waiting;
@@ -117,7 +120,11 @@ pub struct Node {
 /// What other threads see of a shard.
 pub struct ShardHandle {
     inbox: Inbox<Message>,
-    letters: mailbox::Mailbox<pushes::Letter>,
+    /// Each with the ticket of the work that caused it, if it must wait for the disk.
+    letters: mailbox::Mailbox<(pushes::Letter, Option<crate::replication::LogTicket>)>,
+    log_progress: tickets::LogProgress,
+    /// The core is stuck while it has replicas to feed, and writes wait for it.
+    is_feed_stalled: std::sync::atomic::AtomicBool,
     pub stats: ShardStats,
     pub sizes: Arc<[Size]>,
     pub cpu: Option<usize>,

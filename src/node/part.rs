@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use super::reply_meter::Charges;
 use crate::command::{Caller, Registered, Waiter};
-use crate::replication::Ticket;
+use crate::replication::LogTicket;
 use crate::resp::{Mark, Reply};
 use crate::slot::Slot;
 use crate::store::{KeyHash, ShardId, Spot};
@@ -16,7 +17,8 @@ const KEPT_BYTES: usize = 256 * 1024;
 pub(super) struct Part {
     pub origin: ShardId,
     pub berth: u32,
-    pub ticket: Option<Ticket>,
+    /// Present if a reply must wait for the log.
+    pub ticket: Option<LogTicket>,
     pub orders: Vec<Order>,
     /// One for each run of orders from the same caller.
     pub callers: Vec<Caller>,
@@ -26,6 +28,7 @@ pub(super) struct Part {
     pub replies: Reply,
     pub reply_ends: Vec<Mark>,
     pub waiters: Vec<(u32, Arc<Waiter>)>,
+    pub charges: Charges,
 }
 
 /// It is kept small, since every cache line of a part travels to another core and back.
@@ -98,5 +101,7 @@ impl Part {
         self.replies.clear(KEPT_BYTES);
         self.reply_ends.clear();
         self.waiters.clear();
+        self.charges.clear();
+        self.ticket = None;
     }
 }

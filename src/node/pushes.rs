@@ -7,10 +7,12 @@ use std::collections::HashSet;
 
 use bytes::Bytes;
 
+use super::client_memory::OutputLimit;
 use super::connection::Connection;
 use super::pubsub::{Kind, Subscribers};
 use super::{Node, Session, Shard};
 use crate::command::{CallerFlags, ClientRef};
+use crate::replication::LogTicket;
 use crate::resp::Reply;
 use crate::store::{Db, ShardId};
 
@@ -44,7 +46,7 @@ pub(super) struct Audience {
 /// which it is about would leave a stale value in the client's cache for good.
 #[derive(Default)]
 pub(super) struct LatePushes {
-    pushes: Vec<(ClientRef, Push)>,
+    pushes: Vec<(ClientRef, Push, Option<LogTicket>)>,
     bytes: usize,
 }
 
@@ -64,8 +66,9 @@ impl LatePushes {
     pub fn release(&mut self, connection: &mut Connection) {
         if !self.is_empty() && !connection.is_owed_replies() {
             let client = connection.session.caller.client;
-            for (_, push) in std::mem::take(self).pushes.iter().filter(|(to, _)| *to == client) {
+            for (_, push, cause) in std::mem::take(self).pushes.iter().filter(|(to, ..)| *to == client) {
                 push.write(&connection.session, &mut connection.output);
+                cause.iter().for_each(|ticket| connection.revealed.add(ticket));
             }
         }
     }
@@ -115,7 +118,11 @@ impl Node {
     pub(super) fn send_letter(&self, shard: ShardId, letter: Letter) {
         let (Letter::To(_, push) | Letter::ToSubscribers(_, _, push) | Letter::ToMonitors(push)) = &letter;
         let bytes = push.byte_len();
-        if self.shards[shard.index()].letters.put(letter, bytes, &self.congestion) {
+        if self.shards[shard.index()].letters.put(
+            (letter, super::tickets::push_cause()),
+            bytes,
+            &self.congestion,
+        ) {
             self.wake(shard);
         }
     }
@@ -134,16 +141,16 @@ impl Shard {
             self.node.wake_all();
         }
         let audience = std::mem::take(&mut self.audience);
-        for letter in &batch.items {
+        for (letter, cause) in &batch.items {
             let (clients, push) = match letter {
                 Letter::To(client, push) => {
-                    self.push(db, *client, push);
+                    self.push(db, *client, push, cause.as_ref());
                     continue;
                 }
                 Letter::ToSubscribers(kind, name, push) => (audience.subscribers.of(*kind, name), push),
                 Letter::ToMonitors(push) => (Some(&audience.monitors), push),
             };
-            clients.into_iter().flatten().for_each(|&client| self.push(db, client, push));
+            clients.into_iter().flatten().for_each(|&client| self.push(db, client, push, cause.as_ref()));
         }
         self.audience = audience;
         if batch.dropped > 0 {
@@ -162,7 +169,8 @@ impl Shard {
             && self.view.status.monitored.is_empty()
     }
 
-    pub(super) fn push(&mut self, db: &mut Db, client: ClientRef, push: &Push) {
+    /// A push with a `cause` leaves only once that ticket is on disk.
+    pub(super) fn push(&mut self, db: &mut Db, client: ClientRef, push: &Push, cause: Option<&LogTicket>) {
         let Some(seat) = self.seats.get_mut(client.index as usize).filter(|seat| !seat.is_deaf) else {
             return;
         };
@@ -170,22 +178,25 @@ impl Shard {
             Some(connection) if connection.session.caller.client != client => return,
             Some(connection) if !connection.is_owed_replies() && seat.late_pushes.is_empty() => {
                 push.write(&connection.session, &mut connection.output);
+                cause.into_iter().for_each(|ticket| connection.revealed.add(ticket));
             }
             _ => {
                 seat.late_pushes.bytes += push.byte_len();
-                seat.late_pushes.pushes.push((client, push.clone()));
+                seat.late_pushes.pushes.push((client, push.clone(), cause.cloned()));
             }
         }
         // One batch, copied to many clients, must not grow far past their limits before it is flushed.
         if let Some(connection) = &seat.connection {
             let limit = self.view.output_limit(&connection.session).hard;
             if limit != 0 && connection.output.len() + seat.late_pushes.bytes >= limit {
-                self.stats.over_output_limit.add(1);
-                tracing::warn!("closing client {}, which is over client-output-buffer-limit", client.id);
+                self.note_over_limit(client, OutputLimit::OutputBuffer);
                 self.disconnect(db, client);
             }
         }
         self.flush_later(client.index);
+        if self.view.client_memory_limit != 0 {
+            self.check_growing_client(db, client.index);
+        }
     }
 
     /// A closed connection is the only way to tell a client that it has missed something.

@@ -20,6 +20,14 @@ const BATCH_ARGS: usize = 128;
 /// After this much of one connection's input the others have their turn.
 const BYTES_PER_TURN: usize = 64 * 1024;
 
+/// How far a connection's requests run before the others have their turn and its limits are checked.
+#[derive(Clone, Copy)]
+struct Budget {
+    input: usize,
+    /// The length of its output at which it stops.
+    output: usize,
+}
+
 struct Parse {
     /// `None` if it names no command or has the wrong arity.
     command: Option<&'static Registered>,
@@ -130,6 +138,7 @@ impl Shard {
         }
 
         let was_answered = connection.awaited.is_empty() && connection.output.is_empty();
+        let budget = Budget { input: budget, output: self.output_budget(&connection) };
         let used = match arrived {
             Some(bytes) if connection.input.unused().is_empty() => {
                 let used = self.run_requests(db, &mut connection, bytes, budget);
@@ -146,6 +155,8 @@ impl Shard {
                 self.run_buffered_requests(db, &mut connection, budget)
             }
         };
+        self.note_for_log(db, &mut connection);
+        let is_cut_short = used >= budget.input || used > 0 && connection.output.len() >= budget.output;
         if connection.request_to_receive(&self.view.config).is_some() {
             self.ring.expect_large_requests(id);
         }
@@ -169,14 +180,29 @@ impl Shard {
         if seat.has_ended {
             self.give_up_waiting(db, &mut connection);
         }
-        if has_late_input || used >= budget {
+        if has_late_input || is_cut_short {
             self.wake_seat(id);
         }
         self.seats[id as usize].connection = Some(connection);
         self.flush_later(id);
+        if self.view.client_memory_limit != 0 {
+            self.check_growing_client(db, id);
+        }
     }
 
-    fn run_buffered_requests(&mut self, db: &mut Db, connection: &mut Connection, budget: usize) -> usize {
+    /// Ties the requests that a connection has just had run or forwarded to their tickets.
+    #[inline]
+    fn note_for_log(&mut self, db: &Db, connection: &mut Connection) {
+        let is_link = connection.session.link.is_some();
+        if std::mem::take(&mut connection.is_logged_here) || is_link && !db.effects.is_empty() {
+            self.join_batch(connection);
+        }
+        if !connection.logged_on.is_empty() || is_link && !self.outbox.relayed.is_empty() {
+            self.outbox.writers.push(connection.session.caller.client);
+        }
+    }
+
+    fn run_buffered_requests(&mut self, db: &mut Db, connection: &mut Connection, budget: Budget) -> usize {
         let mut input = std::mem::take(&mut connection.input);
         let shared = connection.parser.large_request_bytes().and_then(|bytes| input.share(bytes));
         db.shared_input.clone_from(&shared);
@@ -197,17 +223,13 @@ impl Shard {
         db: &mut Db,
         connection: &mut Connection,
         input: &[u8],
-        budget: usize,
+        budget: Budget,
     ) -> usize {
         let mut args = SmallVec::<[&[u8]; BATCH_ARGS]>::new();
         let mut batch = SmallVec::<[Parse; BATCH_REQUESTS]>::new();
         let mut used = 0;
-        while used < input.len().min(budget) && connection.can_proceed() {
+        while used < input.len().min(budget.input) && connection.can_proceed() {
             let session = &connection.session;
-            // It is closed at the end of this turn.
-            if (1..=connection.output.len()).contains(&self.view.output_limit(session).hard) {
-                break;
-            }
             let limits = RequestLimits {
                 max_bulk_bytes: if session.is_replayed() {
                     usize::MAX
@@ -228,7 +250,7 @@ impl Shard {
                 let (command, spot) = self.look_up(Args(&args[first_arg..]));
                 batch.push(Parse { command, spot, args_end: args.len(), input_end: parsed });
                 db.prefetch_step(batch.len() - 1, keys_of(&batch, selected));
-                if batch.len() == BATCH_REQUESTS || args.len() > BATCH_ARGS - 16 || parsed >= budget {
+                if batch.len() == BATCH_REQUESTS || args.len() > BATCH_ARGS - 16 || parsed >= budget.input {
                     break None;
                 }
             };
@@ -241,6 +263,10 @@ impl Shard {
             let (args, batch) = (&args[..], &batch[..]);
             let (mut first_arg, mut is_ordinary) = (0, self.is_ordinary(connection));
             for (index, &Parse { command, spot, args_end, input_end }) in batch.iter().enumerate() {
+                if connection.output.len() >= budget.output {
+                    connection.parser = Default::default();
+                    return used;
+                }
                 db.prefetch_step(batch.len().max(Db::PREFETCH_LEAD) + index, keys_of(batch, selected));
                 let args = Args(&args[std::mem::replace(&mut first_arg, args_end)..args_end]);
                 let spot = spot.filter(|_| command.is_some_and(|command| command.only_key.is_some()));
@@ -261,6 +287,7 @@ impl Shard {
                 Some(Ok(Parsed::Incomplete)) => break,
                 // Met again at the head of the next batch, under the limits that hold then.
                 Some(_) if !batch.is_empty() => connection.parser = Default::default(),
+                Some(Ok(Parsed::Inline { .. })) if connection.output.len() >= budget.output => break,
                 Some(Ok(Parsed::Inline { len, words })) => {
                     let words: Vec<&[u8]> = words.iter().map(Vec::as_slice).collect();
                     let (command, _) = self.look_up(Args(&words));

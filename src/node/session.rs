@@ -1,6 +1,7 @@
 //! A connection's state, as commands see and change it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::commands::transaction::{Transaction, Watch};
 use super::pubsub::{Kind, Subscriptions};
@@ -8,6 +9,7 @@ use super::replication::{Announced, Feed, LastWrite, MasterLink};
 use super::tracking::Tracker;
 use super::{ClientCard, Shard};
 use crate::command::{Caller, CallerFlags};
+use crate::replication::LogTicket;
 use crate::store::Db;
 
 pub struct Session {
@@ -20,6 +22,8 @@ pub struct Session {
     pub tracking: Option<Box<Tracker>>,
     pub reply_mode: ReplyMode,
     pub(super) last_write: LastWrite,
+    /// The ticket of its latest write, which that of the next must follow.
+    ticket: Option<LogTicket>,
     /// Set on a replica's connection to its master.
     pub(super) link: Option<Box<MasterLink>>,
     /// Set on a master's connection from a replica: the first before it asks for the stream, the second after.
@@ -55,6 +59,7 @@ impl Session {
             tracking: None,
             reply_mode: ReplyMode::On,
             last_write: LastWrite::Before(0),
+            ticket: None,
             link: None,
             announced: None,
             feed: None,
@@ -68,6 +73,21 @@ impl Session {
     #[inline]
     pub fn is_replayed(&self) -> bool {
         self.caller.flags.contains(CallerFlags::REPLAYED)
+    }
+
+    /// Keeps the connection's writes under `ticket` behind its earlier ones in the log.
+    #[inline]
+    pub(super) fn continue_under(&mut self, ticket: &LogTicket) {
+        if let Some(earlier) = self.ticket.replace(ticket.clone()) {
+            ticket.follow(&earlier);
+        }
+    }
+
+    /// The ticket of the connection's latest write, unless that is in the log.
+    #[inline]
+    pub(super) fn unwritten_ticket(&mut self) -> Option<&LogTicket> {
+        self.ticket.take_if(|ticket| ticket.is_written());
+        self.ticket.as_ref()
     }
 
     /// Whether the `timeout` directive applies to it.
@@ -102,5 +122,8 @@ impl Session {
         details.watched = self.watch.key_count();
         Kind::ALL.into_iter().for_each(|kind| details.subscriptions[kind] = self.subscriptions[kind].len());
         details.tracking = self.tracking.as_ref().map(|it| (it.mode, it.redirect.map(|target| target.id)));
+        let names = [&details.name, &details.library_name, &details.library_version].into_iter().flatten();
+        let state_bytes = details.queued_bytes + names.map(String::len).sum::<usize>();
+        self.card.state_bytes.store(state_bytes, Relaxed);
     }
 }

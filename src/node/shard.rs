@@ -17,7 +17,7 @@ use super::stats::ShardStats;
 use super::status::{View, store_settings};
 use super::timers::Timers;
 use crate::command::ClientRef;
-use crate::replication::Ticket;
+use crate::replication::LogTicket;
 use crate::runtime::stopwatch::Stopwatch;
 use crate::runtime::{Buffer, DataRing, SocketId, Spinner, Stream, clock};
 use crate::store::{Db, Keyspace, ShardId, ShardSet};
@@ -62,14 +62,14 @@ pub struct Shard {
     pub view: View,
     pub stats: &'static ShardStats,
     pub(super) ring: DataRing,
-    /// So many of the ring's listeners, the first ones, are on this core's own port.
-    pub(super) own_listeners: usize,
     pub(super) names: crate::command::NameCache,
     pub(super) seats: Vec<Seat>,
     pub(super) arrivals: VecDeque<(SocketId, Buffer)>,
+    /// Input has been fetched since the inbox was, so it must not overtake what is there.
+    has_late_arrivals: bool,
     pub(super) woken: VecDeque<SocketId>,
     pub(super) flush_due: Vec<SocketId>,
-    /// Connections whose replies wait for the disk.
+    /// Connections whose replies wait for the log or the disk.
     pub(super) holding: Vec<SocketId>,
     /// Connections from replicas.
     pub(super) feeds: Vec<ClientRef>,
@@ -80,6 +80,7 @@ pub struct Shard {
     pub(super) ordered: VecDeque<Ordered>,
     pub(super) outbox: Outbox,
     pub(super) loans: Loans,
+    pub(super) tickets: super::tickets::Tickets,
     pub(super) timers: Timers,
     /// `None` before the first script, and while one runs.
     pub(super) engine: Option<Box<crate::script::Engine>>,
@@ -104,22 +105,17 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub(super) fn new(
-        node: &'static Node,
-        keyspace: Box<Keyspace>,
-        ring: DataRing,
-        own_listeners: usize,
-    ) -> Shard {
+    pub(super) fn new(node: &'static Node, keyspace: Box<Keyspace>, ring: DataRing) -> Shard {
         Shard {
             node,
             id: keyspace.shard,
             view: View::of(node),
             stats: &node.shards[keyspace.shard.index()].stats,
             ring,
-            own_listeners,
             names: Default::default(),
             seats: Vec::new(),
             arrivals: VecDeque::new(),
+            has_late_arrivals: false,
             woken: VecDeque::new(),
             flush_due: Vec::new(),
             holding: Vec::new(),
@@ -129,6 +125,7 @@ impl Shard {
             ordered: VecDeque::new(),
             outbox: Outbox::new(node.shards.len()),
             loans: Loans::default(),
+            tickets: Default::default(),
             timers: Timers::default(),
             engine: None,
             audience: Default::default(),
@@ -175,10 +172,22 @@ impl Shard {
         self.stats.turns.add(1);
         self.take_events(&mut db);
         self.take_mail(&mut db);
+        self.give_up_blocked_loans();
         self.refuse_parts_if_busy(&mut db);
         self.in_hand = ShardSet::EMPTY;
         self.serve_connections(&mut db);
         self.send_outbox();
+        self.flush_connections(&mut db);
+    }
+
+    /// Keeps output going from inside a script that is not yet refusing clients, since what other shards acknowledge
+    /// must reach the replicas that this core feeds. Requests wait.
+    pub(super) fn send_during_script(&mut self) {
+        let mut db = self.empty_db();
+        db.now = clock::unix_ms();
+        self.ring.enter(Duration::ZERO);
+        self.take_events(&mut db);
+        (self.in_hand, self.has_late_arrivals) = (ShardSet::EMPTY, true);
         self.flush_connections(&mut db);
     }
 
@@ -208,7 +217,7 @@ impl Shard {
     /// How long the shard may sleep if nothing arrives.
     fn patience(&self) -> Duration {
         let has_ordered_work = self.home.is_some() && !self.ordered.is_empty() || self.loans.has_work();
-        if has_ordered_work || !self.woken.is_empty() || !self.jobs.is_empty() {
+        if has_ordered_work || !self.woken.is_empty() || !self.arrivals.is_empty() || !self.jobs.is_empty() {
             return Duration::ZERO;
         }
         let sweep = self.home.as_ref().map(|_| self.next_sweep);
@@ -219,14 +228,15 @@ impl Shard {
     fn take_mail(&mut self, db: &mut Db) {
         let mut mail = std::mem::take(&mut self.mail);
         self.node.shards[self.id.index()].inbox.receive(&mut mail);
+        self.has_late_arrivals = false;
         self.renew_view(db);
         self.check_lease(db);
         db.now = clock::unix_ms();
         for message in mail.drain(..) {
             match message {
                 Message::Ordered(work) => self.ordered.push_back(work),
-                Message::Answered(part) => self.take_answers(part),
-                Message::Lent { loan, keyspace } => self.loans.take(loan, keyspace),
+                Message::Answered(part) => self.take_answers(db, part),
+                Message::Lent { loan, keyspace } => self.take_lent(loan, keyspace),
                 Message::Returned(keyspace) => self.home = Some(keyspace),
                 Message::Adopt(socket) => self.welcome(db, socket),
                 Message::TakeIn(stream, connection) => self.take_in(db, stream, connection),
@@ -260,11 +270,12 @@ impl Shard {
             self.tend_figures(db);
             self.tend_memory(db);
             self.collect_freed();
-            self.evict_clients();
+            self.evict_clients(db);
         }
     }
 
     fn run_ordered(&mut self, db: &mut Db) {
+        self.give_up_blocked_loans();
         loop {
             self.run_complete_loans(db);
             if self.home.is_none() {
@@ -285,23 +296,15 @@ impl Shard {
         if self.arrivals.is_empty() && self.woken.is_empty() && !is_sweep_due {
             return;
         }
-        let mut is_next = self.home.is_some() && self.ordered.is_empty();
-        // Work that has entered the inbox since has an earlier ticket, so it must run first.
-        let ticket = self.view.status.is_logging.then(|| {
-            self.node.shards[self.id.index()].inbox.inspect(|mail| {
-                is_next &= !mail.iter().any(|message| matches!(message, Message::Ordered(_)));
-                self.node.log.issue(1)
-            })
-        });
-        if is_next {
-            self.with_home(db, ticket, |shard, db| {
+        if self.home.is_some() && self.ordered.is_empty() && !self.has_late_arrivals {
+            self.with_home(db, None, |shard, db| {
                 shard.serve_connections(db);
                 if is_sweep_due && !shard.in_hand.is_empty() {
                     shard.sweep(db);
                 }
             });
         } else {
-            self.with_held(db, ticket, Shard::serve_connections);
+            self.with_held(db, None, Shard::serve_connections);
             if is_sweep_due {
                 self.next_sweep = Instant::now() + TICK;
                 self.borrow(ShardSet::of(self.id), Shard::sweep);
@@ -327,7 +330,7 @@ impl Shard {
     pub(super) fn with_home(
         &mut self,
         db: &mut Db,
-        ticket: Option<Ticket>,
+        ticket: Option<LogTicket>,
         work: impl FnOnce(&mut Shard, &mut Db),
     ) {
         db.hold(self.home.take().expect("the keyspace is at home"));
@@ -336,26 +339,23 @@ impl Shard {
     }
 
     /// Runs `work` on the keyspaces in `db`, and then hands its effects to the log and its figures to the node.
+    /// Only forwarded requests come with a `ticket`.
     pub(super) fn with_held(
         &mut self,
         db: &mut Db,
-        ticket: Option<Ticket>,
+        ticket: Option<LogTicket>,
         work: impl FnOnce(&mut Shard, &mut Db),
     ) {
         self.renew_view(db);
         self.in_hand = db.held();
         db.hidden.clone_from(&self.view.hidden);
         db.now = clock::unix_ms();
-        db.effects.enabled = ticket.is_some() && !self.view.status.is_relaying;
+        let outer = self.begin_batch(db, ticket);
         work(self, db);
         self.in_hand = ShardSet::EMPTY;
-        db.effects.enabled = false;
         // First, so that whoever sees the log's new end finds the figures that go with it.
         self.publish_figures(db);
-        match ticket {
-            Some(ticket) => self.node.log.deliver(ticket, &mut db.effects),
-            None => db.effects.clear(),
-        }
+        self.end_batch(db, outer);
     }
 
     /// For a job that is about to tell another thread that it is done, and may have moved keys without any command.
@@ -396,6 +396,7 @@ impl Shard {
             || old.has_holds
         {
             self.wake_paused();
+            self.loans.retry_deferred();
         }
     }
 }

@@ -46,7 +46,10 @@ fn prepare(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
         super::bus::hand_over(node);
     }
     node.pause(PauseReason::Shutdown, Pause { includes_reads: false, until: None });
-    if node.with_all_shards_unless_busy(|_, _| {}).is_some() && !flags.contains(&ShutdownFlag::Now) {
+    if node.with_all_shards_unless_busy(|_, _| {}).is_none() {
+        node.wait_for_turns();
+    }
+    if !flags.contains(&ShutdownFlag::Now) {
         let_replicas_catch_up(node)?;
     }
     super::persistence::finish(node, flags)

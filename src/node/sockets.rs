@@ -1,17 +1,17 @@
-//! A connection's life on its shard: accepting it, sending its replies, limiting it and closing it.
+//! A connection's life on its shard: taking it on, sending its replies, limiting it and closing it.
 
 use std::os::fd::OwnedFd;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Instant;
 
 use socket2::Socket;
 
+use super::client_memory::OutputLimit;
 use super::connection::{Connection, Seat, Stall};
-use super::shard::Message;
 use super::{Session, Shard, listen};
 use crate::command::{CallerFlags, ClientRef};
 use crate::runtime::{Event, SocketId, clock};
-use crate::store::{Db, ShardId};
+use crate::store::Db;
 
 /// A connection that is this far ahead of its requests' running is not read from for a while.
 const READ_AHEAD_BYTES: usize = 4 << 20;
@@ -68,35 +68,9 @@ impl Shard {
                     self.seats[id as usize].is_deaf = true;
                     self.flush_later(id);
                 }
-                Event::Accepted { socket: Ok(fd), listener } => {
-                    self.hand_out(fd, listener < self.own_listeners)
-                }
-                Event::Accepted { socket: Err(error), .. } => {
-                    tracing::warn!("cannot accept a connection: {error}; trying again shortly");
-                }
+                Event::Accepted { .. } => unreachable!("a shard's ring has no listeners"),
             }
         }
-    }
-
-    /// Gives a new connection to the shard that has the fewest, unless it came by this core's own port.
-    fn hand_out(&mut self, fd: OwnedFd, stays: bool) {
-        let socket = Socket::from(fd);
-        if self.node.client_count() >= self.view.config.maxclients {
-            self.stats.connections_rejected.add(1);
-            let _ = socket.send_with_flags(b"-ERR max number of clients reached\r\n", libc::MSG_DONTWAIT);
-            return;
-        }
-        self.stats.connections_received.add(1);
-        let clients = |shard: ShardId| &self.node.shards[shard.index()].stats.clients;
-        let chosen = self
-            .node
-            .all_shards()
-            .iter()
-            .min_by_key(|&shard| clients(shard).load(Relaxed))
-            .filter(|_| !stays)
-            .unwrap_or(self.id);
-        clients(chosen).fetch_add(1, Relaxed);
-        self.node.shards[chosen.index()].inbox.send(Message::Adopt(socket));
     }
 
     /// Takes on a client that has connected to this node.
@@ -154,6 +128,13 @@ impl Shard {
     pub(super) fn flush_connections(&mut self, db: &mut Db) {
         if !self.feeds.is_empty() {
             self.pump_feeds(db);
+            self.stats.feeds.set(self.feeds.len() as u64);
+            self.stats.feed_rounds.add(1);
+        }
+        let is_feed_stalled = &self.node.shards[self.id.index()].is_feed_stalled;
+        if is_feed_stalled.load(Relaxed) && is_feed_stalled.swap(false, SeqCst) {
+            self.node.congestion.lower();
+            self.node.wake_all();
         }
         self.check_lease(db);
         while let Some(id) = self.holding.pop() {
@@ -163,7 +144,7 @@ impl Shard {
             self.seats[id as usize].is_flush_due = false;
             self.flush(db, id);
         }
-        self.check_client_memory();
+        self.check_client_memory(db);
         let counters = std::mem::take(&mut self.ring.counters);
         self.stats.system_calls.add(counters.system_calls);
         self.stats.submissions.add(counters.submissions);
@@ -180,38 +161,29 @@ impl Shard {
         if seat.is_deaf {
             connection.output.clear(0);
             connection.held = None;
-        } else if self.view.status.holds_replies && connection.may_reveal_data() || connection.held.is_some()
+            connection.revealed = Default::default();
+        } else if connection.held.is_some() || self.view.status.holds_replies && connection.may_reveal_data()
         {
-            // Replies are set aside with the tickets so far, so that later ones cannot keep them waiting.
-            let log = &self.node.log;
-            while connection.held.is_some() || !connection.output.is_empty() {
-                let output = &mut connection.output;
-                let held =
-                    connection.held.get_or_insert_with(|| Box::new((log.issued(), std::mem::take(output))));
-                if log.released() < held.0 {
-                    self.holding.push(id);
-                    break;
-                }
-                self.ring.send(id, &mut held.1);
-                if connection.held.take_if(|held| held.1.is_empty()).is_none() {
-                    break;
-                }
-            }
+            self.send_when_logged(id);
         } else if connection.owed_before_sending == 0 || connection.output.len() >= WORTH_SENDING_BYTES {
-            self.ring.send(id, &mut connection.output);
-            if connection.output.is_empty() {
-                connection.owed_before_sending = connection.awaited.len();
+            if connection.revealed.are_written() {
+                self.ring.send(id, &mut connection.output);
+                if connection.output.is_empty() {
+                    connection.owed_before_sending = connection.awaited.len();
+                }
+            } else {
+                self.send_when_logged(id);
             }
         }
+        let seat = &mut self.seats[id as usize];
+        let Some(connection) = &mut seat.connection else { return };
+        connection.session.unwritten_ticket();
         let is_answered = connection.output.is_empty() && connection.awaited.is_empty();
         connection.has_used_data &= !(is_answered && matches!(connection.stall, Stall::None));
 
         let late = if seat.is_deaf || seat.has_ended { 0 } else { seat.late_pushes.byte_len() };
         let in_ring = if seat.is_deaf { 0 } else { self.ring.unsent(id) };
-        let unsent = in_ring
-            + connection.output.len()
-            + connection.held.as_ref().map_or(0, |held| held.1.len())
-            + late;
+        let unsent = in_ring + connection.output_bytes() + late;
         let unused = connection.input.unused().len();
         connection.count_buffers(unsent, self.stats);
         let is_running = seat.is_woken || !matches!(connection.stall, Stall::None | Stall::Blocked(..));
@@ -222,7 +194,7 @@ impl Shard {
         let large_request_bytes = connection.request_to_receive(&self.view.config);
         if seat.has_ended || connection.session.is_quitting {
             self.ring.set_receiving(id, false);
-            if unsent == 0 && connection.awaited.is_empty() && !is_running {
+            if unsent == 0 && !connection.is_owed_replies() && !is_running {
                 return self.close(db, id);
             }
         } else if !(connection.affinity.is_restless(self.id) && self.try_to_move(id)) {
@@ -246,30 +218,18 @@ impl Shard {
         } else {
             UNAUTHENTICATED_BYTES
         };
-        let broken = if connection.input.unused().len() > input_limit && !session.is_replayed() {
+        let client = session.caller.client;
+        if connection.input.unused().len() > input_limit && !session.is_replayed() {
             self.stats.over_input_limit.add(1);
-            "client-query-buffer-limit"
+            tracing::warn!("closing client {}, which is over client-query-buffer-limit", client.id);
         } else if limit.hard != 0 && unsent >= limit.hard
             || connection.over_soft_limit.is_some_and(|since| since.elapsed() > limit.soft_for)
         {
-            self.stats.over_output_limit.add(1);
-            "client-output-buffer-limit"
+            self.note_over_limit(client, OutputLimit::OutputBuffer);
         } else {
             return;
-        };
-        let client = session.caller.client;
-        tracing::warn!("closing client {}, which is over {broken}", client.id);
+        }
         self.disconnect(db, client);
-    }
-
-    /// For the connection that is being served, which [`Shard::disconnect`] cannot reach.
-    #[cold]
-    pub(super) fn close_for_output(&mut self, connection: &mut Connection) {
-        let client = connection.session.caller.client;
-        tracing::warn!("closing client {}, which is over client-output-buffer-limit", client.id);
-        self.stats.over_output_limit.add(1);
-        connection.session.is_quitting = true;
-        self.seats[client.index as usize].is_deaf = true;
     }
 
     fn close(&mut self, db: &mut Db, id: SocketId) {
@@ -283,10 +243,9 @@ impl Shard {
         self.ring.close(id);
     }
 
-    /// Housekeeping: accepts again after an error, and looks at a tenth of the connections.
+    /// Housekeeping: looks at a tenth of the connections.
     pub(super) fn tend_sockets(&mut self, db: &mut Db) {
         const ROUNDS: usize = 10;
-        self.ring.accept();
         self.ticks += 1;
         if self.ticks.is_multiple_of(TRIM_TICKS) {
             self.outbox.trim();

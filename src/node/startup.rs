@@ -1,7 +1,6 @@
 //! Starts a node: checks the host, opens the ports, and starts the cores.
 
 use std::ffi::OsString;
-use std::os::fd::{AsRawFd, RawFd};
 use std::process::ExitCode;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
@@ -47,9 +46,10 @@ fn serve(mut config: Config) -> Started {
     let (listeners, _socket_file) = listen::listen_for_clients(&config)?;
     let (core_ports, core_listeners): (Vec<_>, Vec<_>) =
         listen::listen_on_cores(&config, plan.shards.len())?.into_iter().unzip();
-    let keep_open =
-        |sockets: Vec<_>| sockets.leak().iter().map(socket2::Socket::as_raw_fd).collect::<Vec<RawFd>>();
-    let (listeners, mut core_listeners) = (keep_open(listeners), core_listeners.into_iter());
+    let on_cores = core_listeners.into_iter().zip(0..).flat_map(|(sockets, id): (Vec<_>, u8)| {
+        sockets.into_iter().map(move |socket| (socket, Some(ShardId(id))))
+    });
+    let listeners = listeners.into_iter().map(|socket| (socket, None)).chain(on_cores).collect();
     let ring_options = ring_options(&config);
 
     let commands = commands::renamed(commands::registry(&config)?, &config)?;
@@ -61,6 +61,8 @@ fn serve(mut config: Config) -> Started {
         Ok(ShardHandle {
             inbox,
             letters: Default::default(),
+            log_progress: Default::default(),
+            is_feed_stalled: false.into(),
             stats: ShardStats::new(commands.count()),
             sizes: keyspace.sizes(),
             cpu,
@@ -113,24 +115,23 @@ fn serve(mut config: Config) -> Started {
     }));
 
     start_core("control".into(), plan.control, move || Ok(Control::new(node)?.run(control_jobs)))?;
-    // No shard accepts a client until all have started, so that a failure is the only thing anyone sees.
+    // No shard serves a client until all have started, so that a failure is the only thing anyone sees.
     let go: &'static _ = Box::leak(Box::new(std::sync::Barrier::new(keyspaces.len() + 1)));
     for (keyspace, &cpu) in keyspaces.into_iter().zip(&plan.shards) {
-        let own_listeners = keep_open(core_listeners.next().unwrap_or_default());
-        let (id, own_listener_count) = (keyspace.shard, own_listeners.len());
-        let listeners = [own_listeners, listeners.clone()].concat();
+        let id = keyspace.shard;
         start_core(format!("shard-{id}"), cpu, move || {
             crate::memory::count_for(id);
             node.shards[id.index()].stats.cpu_clock.get_or_init(crate::process::ThreadClock::of_this_thread);
-            let ring = DataRing::new(ring_options, node.shards[id.index()].inbox.doorbell(), listeners);
+            let ring = DataRing::new(ring_options, node.shards[id.index()].inbox.doorbell(), []);
             let ring = ring.map_err(|error| Unsupported::from(error).to_string())?;
             node.shards[id.index()].stats.ring_options.get_or_init(|| ring.options);
             Ok(async move {
                 go.wait();
-                Shard::new(node, keyspace, ring, own_listener_count).run().await;
+                Shard::new(node, keyspace, ring).run().await;
             })
         })?;
     }
+    super::accept::accept_clients(node, listeners)?;
     super::diagnostics::sampler::start(node).map_err(|error| error.to_string())?;
     // Clients are told LOADING until the node is set up. With nothing to load, they are not let in before then.
     let must_load = node.status().is_loading;

@@ -117,6 +117,9 @@ pub struct ShardStats {
     pub slots_moved: Counter,
     /// Turns of the shard loop, of which there are several a second unless the core is stuck.
     pub turns: Counter,
+    /// How many replicas this core feeds, and how often it has looked at them.
+    pub feeds: Counter,
+    pub feed_rounds: Counter,
     pub system_calls: Counter,
     pub submissions: Counter,
     pub completions: Counter,

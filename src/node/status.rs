@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::Node;
 use super::eviction::MemoryLimit;
 use crate::acl::Users;
-use crate::command::Error;
+use crate::command::{Error, Flags};
 use crate::config::{Config, MaxmemoryPolicy};
 use crate::runtime;
 use crate::store::{Limits, OnExpiry, Placement, Recording, Settings, ShardSet, SlotFilter};
@@ -38,9 +38,9 @@ pub struct Status {
     pub monitored: ShardSet,
     /// Whether any client has `CLIENT TRACKING` on.
     pub is_tracking: bool,
-    /// Work takes tickets and its effects go to the log. See [`Node::start_logging`].
+    /// Effects go to the log. See [`Node::start_logging`].
     pub is_logging: bool,
-    /// Replies wait until the log has released their tickets.
+    /// Replies that could reveal data wait until the log is on disk.
     pub holds_replies: bool,
     /// After `DEBUG SET-ACTIVE-EXPIRE 0`.
     pub expires_only_lazily: bool,
@@ -114,6 +114,8 @@ pub struct View {
     pub is_restricted: bool,
     /// Whether any client monitors commands or tracks keys.
     pub is_observed: bool,
+    /// The reply to a command with one of these flags waits until the command's batch is in the log.
+    pub logged_flags: Flags,
     pub on_expiry: OnExpiry,
     /// Fewer replicas are good than `min-replicas-to-write` asks for.
     pub lacks_replicas: bool,
@@ -169,6 +171,11 @@ impl View {
                 || !status.write_refusals.is_empty()
                 || !status.busy.is_empty(),
             is_observed: status.is_tracking || !status.monitored.is_empty(),
+            logged_flags: match (status.is_logging, status.holds_replies) {
+                (false, _) => Flags::empty(),
+                (true, false) => Flags::WRITE | Flags::MAY_REPLICATE,
+                (true, true) => Flags::WRITE | Flags::MAY_REPLICATE | Flags::READONLY,
+            },
             on_expiry: if keeps_expired { OnExpiry::Hide } else { OnExpiry::Delete },
             status,
         }

@@ -3,8 +3,9 @@
 use std::fmt::{self, Write as _};
 use std::fs::File;
 use std::io::{self, Write};
+use std::os::fd::{AsFd, AsRawFd};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
@@ -22,6 +23,9 @@ use crate::config::{Choice, Config, LogFormat, LogLevel};
 const FILTERS: [LevelFilter; 5] =
     [LevelFilter::TRACE, LevelFilter::DEBUG, LevelFilter::INFO, LevelFilter::WARN, LevelFilter::OFF];
 
+/// How long a thread waits for whatever reads the log through a pipe or a terminal, before lines are dropped.
+const READER_TIMEOUT_MS: i32 = 100;
+
 static LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
 static IS_JSON: AtomicBool = AtomicBool::new(false);
 
@@ -33,6 +37,7 @@ pub fn start(config: &Config) -> io::Result<()> {
     let logger = Logger {
         file: config.logfile.as_ref().map(|path| open(config.dir.join(path))).transpose()?,
         syslog: config.syslog_enabled.then(|| Syslog::new(SYSTEM_SOCKET.into(), config)).transpose()?,
+        dropped_lines: AtomicU64::new(0),
     };
     reconfigure(config);
     // Fails only where a node is embedded in a program that logs in its own way.
@@ -58,6 +63,8 @@ fn append_to(path: &Path) -> io::Result<File> {
 struct Logger {
     file: Option<(PathBuf, Mutex<File>)>,
     syslog: Option<Syslog>,
+    /// Since the last line that was written.
+    dropped_lines: AtomicU64,
 }
 
 impl<S: Subscriber> Layer<S> for Logger {
@@ -77,27 +84,49 @@ impl<S: Subscriber> Layer<S> for Logger {
         if let Some(syslog) = &self.syslog {
             syslog.send(level, &fields.to_text());
         }
-        let time = timestamp(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
-        let line = if IS_JSON.load(Ordering::Relaxed) {
-            fields.to_json(&time, level_name(level))
-        } else {
-            format!("{time} {} {}: {}\n", std::process::id(), level_name(level), fields.to_text())
-        };
-        // There is nowhere to report that the log cannot be written.
-        let _ = self.write(line.as_bytes());
+        let dropped = self.dropped_lines.swap(0, Ordering::Relaxed);
+        let mut lines = String::new();
+        if dropped > 0 {
+            let message = format!("{dropped} log line(s) could not be written");
+            lines = Fields { message, others: Vec::new() }.to_line(Level::WARN);
+        }
+        lines += &fields.to_line(level);
+        if self.write(lines.as_bytes(), if dropped > 0 { 0 } else { READER_TIMEOUT_MS }).is_err() {
+            self.dropped_lines.fetch_add(dropped + 1, Ordering::Relaxed);
+        }
     }
 }
 
 impl Logger {
-    fn write(&self, line: &[u8]) -> io::Result<()> {
-        let Some((path, file)) = &self.file else { return io::stdout().write_all(line) };
+    fn write(&self, line: &[u8], timeout_ms: i32) -> io::Result<()> {
+        let Some((path, file)) = &self.file else {
+            return write_within(&mut io::stdout().lock(), line, timeout_ms);
+        };
         let mut file = file.lock();
-        // Opening it each time follows log rotation; the old descriptor serves when none is left.
-        if let Ok(reopened) = append_to(path) {
+        // Opening it each time follows log rotation; the old descriptor serves when none is left. A pipe is not
+        // rotated, and opening one waits for its reader.
+        if file.metadata().is_ok_and(|it| it.is_file())
+            && let Ok(reopened) = append_to(path)
+        {
             *file = reopened;
         }
-        file.write_all(line)
+        write_within(&mut *file, line, timeout_ms)
     }
+}
+
+/// Gives up if the reader has stopped reading, which must not stop the core that logs.
+fn write_within(sink: &mut (impl Write + AsFd), line: &[u8], timeout_ms: i32) -> io::Result<()> {
+    // A pipe that is ready takes this much without blocking.
+    for piece in line.chunks(libc::PIPE_BUF) {
+        let mut wanted = libc::pollfd { fd: sink.as_fd().as_raw_fd(), events: libc::POLLOUT, revents: 0 };
+        // SAFETY: the pointer is to one live `pollfd`.
+        if unsafe { libc::poll(&mut wanted, 1, timeout_ms) } != 1 {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        sink.write_all(piece)?;
+        sink.flush()?;
+    }
+    Ok(())
 }
 
 fn level_name(level: Level) -> &'static str {
@@ -130,6 +159,15 @@ impl Visit for Fields {
 }
 
 impl Fields {
+    fn to_line(&self, level: Level) -> String {
+        let time = timestamp(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        if IS_JSON.load(Ordering::Relaxed) {
+            self.to_json(&time, level_name(level))
+        } else {
+            format!("{time} {} {}: {}\n", std::process::id(), level_name(level), self.to_text())
+        }
+    }
+
     /// One line, whatever the fields hold.
     fn to_text(&self) -> String {
         let others: String = self.others.iter().map(|(name, value)| format!(" {name}={value}")).collect();

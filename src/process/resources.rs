@@ -3,7 +3,8 @@
 use std::io;
 use std::time::Duration;
 
-/// Descriptors set aside for files, listeners, the metrics port and links to other nodes.
+/// Descriptors set aside for files, listeners, the metrics port and links to other nodes. `runtime::descriptors`
+/// keeps connections from taking the last of them.
 const RESERVED: usize = 64;
 /// Each core has this many for its rings, timers and wake-ups.
 const RESERVED_PER_CORE: usize = 10;

@@ -7,4 +7,5 @@ mod stream;
 
 pub use history::{History, Position};
 pub use log::{Log, LogReader, Ticket};
+pub(crate) use log::{LogTicket, TicketPool};
 pub use stream::Offset;

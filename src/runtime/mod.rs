@@ -2,6 +2,7 @@
 
 pub mod clock;
 mod cpus;
+pub(crate) mod descriptors;
 mod executor;
 mod inbox;
 mod load_ring;

@@ -8,15 +8,24 @@ use futures_lite::AsyncWriteExt;
 use glommio::net::{TcpListener, TcpStream};
 use socket2::{Domain, SockRef, Socket, Type};
 
+use super::descriptors;
+
 /// Makes a listening socket this core's.
 pub fn adopt_listener(listener: Socket) -> TcpListener {
     // SAFETY: the descriptor is a socket that nothing else owns.
     unsafe { TcpListener::from_raw_fd(listener.into_raw_fd()) }
 }
 
+/// Makes an accepted socket this core's.
+pub(crate) fn adopt_stream(socket: Socket) -> TcpStream {
+    // SAFETY: the descriptor is a socket that nothing else owns.
+    unsafe { TcpStream::from_raw_fd(socket.into_raw_fd()) }
+}
+
 /// Connects from `source`, or from the address that the system picks.
 pub async fn connect_from(source: Option<IpAddr>, to: SocketAddr) -> io::Result<TcpStream> {
     let socket = Socket::new(Domain::for_address(to), Type::STREAM, None)?;
+    descriptors::check_spare(&socket, descriptors::KEPT_FOR_FILES)?;
     socket.set_nonblocking(true)?;
     // A port that this socket happens to get must not keep a server on this host from listening there.
     socket.set_reuse_address(true)?;
@@ -27,8 +36,7 @@ pub async fn connect_from(source: Option<IpAddr>, to: SocketAddr) -> io::Result<
         Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
         _ => {}
     }
-    // SAFETY: the descriptor is a socket that nothing else owns.
-    let mut stream = unsafe { TcpStream::from_raw_fd(socket.into_raw_fd()) };
+    let mut stream = adopt_stream(socket);
     // An empty write waits for the connection, and reports its failure.
     let _empty = stream.write(&[]).await?;
     Ok(stream)

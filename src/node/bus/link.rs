@@ -10,7 +10,7 @@ use super::queue::SendQueue;
 use crate::cluster::message::Body;
 use crate::cluster::{Event, LinkId, wire};
 use crate::node::{Control, Node};
-use crate::runtime::{self, Task, TcpListener, TcpStream, net};
+use crate::runtime::{self, Task, TcpStream, net};
 use crate::tls::Stream;
 
 /// The buffer starts this large, and grows only as a longer message really arrives.
@@ -23,8 +23,6 @@ const UNREAD_BYTES: usize = 256 * 1024;
 
 /// A busy link lets the others have a turn after this many bytes.
 const BYTES_PER_TURN: usize = 64 * 1024;
-
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// Dropping it closes the connection.
 pub(super) struct Link {
@@ -64,23 +62,7 @@ impl Link {
     }
 }
 
-pub(super) async fn accept_all(node: &'static Node, listener: TcpListener) {
-    loop {
-        match listener.accept().await {
-            // An error here means that the other side has gone already.
-            Ok(socket) => _ = admit(node, socket),
-            Err(error) => {
-                tracing::warn!(
-                    "cannot accept a connection on the cluster bus: {error}; trying again shortly"
-                );
-                runtime::sleep(ACCEPT_RETRY).await;
-            }
-        }
-        runtime::yield_now().await;
-    }
-}
-
-fn admit(node: &'static Node, socket: TcpStream) -> io::Result<()> {
+pub(super) fn admit(node: &'static Node, socket: TcpStream) -> io::Result<()> {
     let (remote, local) = (socket.peer_addr()?, socket.local_addr()?);
     tune(&socket)?;
     Control::with(|control| {

@@ -90,9 +90,9 @@ impl Bus {
         node.routes.publish(cluster.topology());
 
         let bound = listeners.iter().filter_map(|it| Some(it.local_addr().ok()?.as_socket()?.ip())).collect();
-        for listener in listeners {
-            runtime::spawn(link::accept_all(node, runtime::net::adopt_listener(listener)));
-        }
+        // An error here means that the other side has gone already.
+        let admit = move |socket| _ = link::admit(node, runtime::net::adopt_stream(socket));
+        super::accept::accept_on_control(node, "accept-bus", listeners, admit)?;
         let (wake_timer, wakes) = async_channel::bounded(1);
         runtime::spawn(keep_time(wakes));
         Ok(Some(Box::new(Bus {

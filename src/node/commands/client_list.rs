@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::acl::UserId;
 use crate::command::{Call, CallerFlags, Error, Options, Result};
-use crate::node::connection::Connection;
 use crate::node::pubsub::Kind;
 use crate::node::tracking::Mode;
 use crate::node::{ClientCard, ClientDetails, Session, Shard};
@@ -189,10 +188,7 @@ impl Shard {
             ("obl", &0),
             ("oll", &0),
             ("omem", &output),
-            (
-                "tot-mem",
-                &(size_of::<Connection>() + size_of::<ClientCard>() + input + output + details.queued_bytes),
-            ),
+            ("tot-mem", &card.memory_bytes()),
             ("events", &if output > 0 { "rw" } else { "r" }),
             ("cmd", &command.map_or("NULL", |command| &command.full_name)),
             ("user", &one_word(&String::from_utf8_lossy(self.view.users.name_of(details.user)))),

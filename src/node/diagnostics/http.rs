@@ -10,55 +10,48 @@ use futures_lite::{AsyncReadExt, AsyncWriteExt};
 
 use super::metrics;
 use crate::cluster;
-use crate::node::{Node, PauseReason, listen};
-use crate::runtime::{self, Task, TcpListener, TcpStream, net};
+use crate::node::{Node, PauseReason, accept, listen};
+use crate::runtime::{self, Task, TcpStream, net};
 
 /// One more closes the oldest, so that idle connections cannot keep a check out.
 const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST_BYTES: usize = 8 * 1024;
 /// For the whole of a request and its response.
 const TIME_LIMIT: Duration = Duration::from_secs(10);
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// An idle shard takes a turn every 100 ms, so no limit on a stall is shorter than this.
 const SHORTEST_STALL: Duration = Duration::from_millis(500);
 
-/// Each connection's task, oldest first, and a token that the task holds for as long as it runs.
-type Connections = Rc<RefCell<VecDeque<(Task<()>, Rc<()>)>>>;
-
-/// Opens the port, if there is one. Only on the control core.
-pub fn start(node: &'static Node) -> Result<(), String> {
-    let (config, connections) = (node.config(), Connections::default());
-    if config.metrics_port != 0 {
-        for listener in listen::listen(&config, config.metrics_port, "metrics-port")? {
-            runtime::spawn(accept(node, net::adopt_listener(listener), connections.clone()));
-        }
-    }
-    Ok(())
+thread_local! {
+    /// Each connection's task, oldest first, and a token that the task holds for as long as it runs.
+    static CONNECTIONS: RefCell<VecDeque<(Task<()>, Rc<()>)>> = const { RefCell::new(VecDeque::new()) };
 }
 
-async fn accept(node: &'static Node, listener: TcpListener, connections: Connections) {
-    loop {
-        let Ok(stream) = listener.accept().await else {
-            runtime::sleep(ACCEPT_RETRY).await;
-            continue;
-        };
-        let token = Rc::new(());
-        let held = token.clone();
-        let task = runtime::spawn_task(async move {
-            runtime::timeout(TIME_LIMIT, serve(node, stream)).await;
-            drop(held);
-        });
-        {
-            let mut connections = connections.borrow_mut();
-            connections.retain(|(_, token)| Rc::strong_count(token) > 1);
-            if connections.len() == MAX_CONNECTIONS {
-                connections.pop_front();
-            }
-            connections.push_back((task, token));
-        }
-        // A flood of connections must not keep the bus waiting.
-        runtime::yield_now().await;
+/// Opens the port, if there is one.
+pub fn start(node: &'static Node) -> Result<(), String> {
+    let config = node.config();
+    if config.metrics_port == 0 {
+        return Ok(());
     }
+    let listeners = listen::listen(&config, config.metrics_port, "metrics-port")?;
+    accept::accept_on_control(node, "accept-metrics", listeners, move |socket| {
+        admit(node, net::adopt_stream(socket))
+    })
+}
+
+fn admit(node: &'static Node, stream: TcpStream) {
+    let token = Rc::new(());
+    let held = token.clone();
+    let task = runtime::spawn_task(async move {
+        runtime::timeout(TIME_LIMIT, serve(node, stream)).await;
+        drop(held);
+    });
+    CONNECTIONS.with_borrow_mut(|connections| {
+        connections.retain(|(_, token)| Rc::strong_count(token) > 1);
+        if connections.len() == MAX_CONNECTIONS {
+            connections.pop_front();
+        }
+        connections.push_back((task, token));
+    });
 }
 
 async fn serve(node: &Node, mut stream: TcpStream) -> io::Result<()> {

@@ -1,12 +1,15 @@
 //! A thread that samples the node ten times a second.
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use crate::memory;
 use crate::node::{Node, compaction};
 
 const PERIOD: Duration = Duration::from_millis(100);
+/// An idle core looks at its replicas once in each period.
+const LONGEST_FEED_STALL: Duration = Duration::from_millis(200);
 /// Rates are over this many periods.
 const RATE_PERIODS: usize = 16;
 
@@ -92,10 +95,27 @@ pub fn start(node: &'static Node) -> std::io::Result<()> {
     crate::threads::spawn("sampler", move || run(node)).map(drop)
 }
 
+/// Makes writes wait while a core that feeds replicas is stuck in one command: they could not reach those replicas.
+/// `rounds` has each core's count of rounds, and for how long that has not changed.
+fn watch_feeds(node: &Node, rounds: &mut [(u64, Duration)]) {
+    for (shard, (count, stalled)) in node.shards.iter().zip(rounds) {
+        let has_moved = std::mem::replace(count, shard.stats.feed_rounds.get()) != *count;
+        *stalled = if has_moved || shard.stats.feeds.get() == 0 { Duration::ZERO } else { *stalled + PERIOD };
+        if *stalled >= LONGEST_FEED_STALL && !shard.is_feed_stalled.load(SeqCst) {
+            // In this order, since the core lowers it as soon as it sees the flag.
+            node.congestion.raise();
+            shard.is_feed_stalled.store(true, SeqCst);
+            node.wake_all();
+        }
+    }
+}
+
 fn run(node: &'static Node) {
     let mut memory_watch = compaction::Watch::default();
+    let mut feed_rounds = vec![(0, Duration::ZERO); node.shards.len()];
     loop {
         memory_watch.look(node);
+        watch_feeds(node, &mut feed_rounds);
         node.diagnostics.samples.lock().take(node, memory::used_bytes() as u64);
         std::thread::sleep(PERIOD);
     }

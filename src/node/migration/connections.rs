@@ -77,6 +77,7 @@ pub(super) fn connect(node: &Node, host: &str, port: u16, timeout: Duration) -> 
     let source = node.config().bind_source_addr.as_ref().and_then(|ip| ip.parse().ok());
     let open = |address: SocketAddr| {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        runtime::descriptors::check_spare(&socket, runtime::descriptors::KEPT_FOR_FILES)?;
         if let Some(source) = source {
             socket.bind(&SocketAddr::new(source, 0).into())?;
         }

@@ -16,8 +16,7 @@ pub(super) enum Copies {
 
 /// Says whether they were made before `gives_up`. A replica that has failed or is still syncing is not waited for.
 pub(super) fn wait_for(node: &Node, copies: Copies, gives_up: impl Fn() -> bool) -> bool {
-    let tickets = node.log.issued();
-    if !poll(&gives_up, || node.log.written() >= tickets) {
+    if !poll(&gives_up, node.all_logged()) {
         return false;
     }
     let end = node.log.end();
@@ -41,7 +40,7 @@ pub(super) fn live_replicas(topology: &Topology, master: NodeId) -> usize {
 }
 
 /// The naps grow with the wait, so that a short one ends promptly and a long one costs little.
-fn poll(gives_up: impl Fn() -> bool, is_done: impl Fn() -> bool) -> bool {
+fn poll(gives_up: impl Fn() -> bool, mut is_done: impl FnMut() -> bool) -> bool {
     let started = Instant::now();
     while !is_done() {
         if gives_up() {

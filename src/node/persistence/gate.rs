@@ -1,8 +1,5 @@
 //! What clients are told, and when, as the append-only log keeps up or fails.
 
-use std::time::Duration;
-
-use super::wait_until;
 use crate::command::Error;
 use crate::config::AppendFsync;
 use crate::node::{Node, WriteRefusal};
@@ -66,16 +63,6 @@ pub(super) fn report(node: &'static Node, failure: Option<&str>) {
 
 /// Returns when each write that was admitted has run and its reply has reached the gate.
 fn wait_for_replies_to_be_held(node: &'static Node) {
-    node.with_all_shards(|_, _| {});
-    // One whole turn of every shard sends the replies to their connections' cores, and another takes them in.
-    for _ in 0..2 {
-        for shard in node.all_shards().iter() {
-            let turns = &node.shards[shard.index()].stats.turns;
-            let before = turns.get();
-            wait_until(Duration::MAX, || {
-                node.wake(shard);
-                turns.get() >= before + 2
-            });
-        }
-    }
+    node.with_all_shards_unless_busy(|_, _| {});
+    node.wait_for_turns();
 }

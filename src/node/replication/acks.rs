@@ -152,29 +152,30 @@ impl Shard {
             // Writes whose effects are not in the log yet cannot have been acknowledged.
             let offset = match session.last_write {
                 LastWrite::Before(offset) => offset,
-                LastWrite::Recent => node.log.end() + u64::from(!call.db.effects.is_empty()),
+                LastWrite::Recent => {
+                    let is_unlogged = !call.db.effects.is_empty() || session.unwritten_ticket().is_some();
+                    node.log.end() + u64::from(is_unlogged)
+                }
             };
             return goal.report(&node.replication.state.lock().tally(node, goal, offset), call.reply);
         }
         let parked = session.park(node);
         session.awaits_replicas = true;
         let deadline = deadline.map(|deadline| Duration::from_millis((deadline - call.db.now) as u64));
-        let tickets = node.log.issued();
-        self.after(Duration::ZERO, move |shard, _| shard.list_ack_waiter(parked, goal, tickets, deadline));
+        self.after(Duration::ZERO, move |shard, _| shard.list_ack_waiter(parked, goal, deadline));
         Ok(())
     }
 
-    fn list_ack_waiter(&mut self, parked: Parked, goal: Goal, tickets: u64, timeout: Option<Duration>) {
+    fn list_ack_waiter(&mut self, parked: Parked, goal: Goal, timeout: Option<Duration>) {
         let (node, client) = (self.node, parked.client());
         if !parked.is_waiting(self) {
             return;
         }
-        if node.log.written() < tickets {
-            const RETRY: Duration = Duration::from_micros(50);
-            self.after(RETRY, move |shard, _| shard.list_ack_waiter(parked, goal, tickets, timeout));
-            return;
-        }
         let Some(connection) = self.connection_mut(client) else { return };
+        if let Some(ticket) = connection.session.unwritten_ticket() {
+            let retry = move |shard: &mut Shard, _: &mut _| shard.list_ack_waiter(parked, goal, timeout);
+            return ticket.once_written(move || node.post(client.shard, retry));
+        }
         let mut state = node.replication.state.lock();
         let offset = match connection.session.last_write {
             LastWrite::Before(offset) => offset,

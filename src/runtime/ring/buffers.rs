@@ -46,6 +46,8 @@ pub(super) struct BufferPool {
     count: u16,
     /// The buffers go round in turn, so fewer of them stay in the cache and take less memory.
     in_use: u16,
+    /// So many have been taken and not yet recycled.
+    taken: u16,
     buffer_bytes: usize,
     tail: u16,
 }
@@ -55,7 +57,7 @@ impl BufferPool {
     pub fn register(ring: &io_uring::IoUring, count: u16, buffer_bytes: usize) -> io::Result<BufferPool> {
         let entries = pages(usize::from(count) * size_of::<BufRingEntry>())?.cast();
         let memory = pages(usize::from(count) * (buffer_bytes + GAP_BYTES))?;
-        let mut pool = BufferPool { entries, memory, count, in_use: 0, buffer_bytes, tail: 0 };
+        let mut pool = BufferPool { entries, memory, count, in_use: 0, taken: 0, buffer_bytes, tail: 0 };
         // SAFETY: the entries are page-aligned, `count` long and never freed.
         unsafe { ring.submitter().register_buf_ring_with_flags(entries as u64, count, GROUP, 0)? };
         pool.grow();
@@ -69,16 +71,24 @@ impl BufferPool {
         (before..self.in_use).for_each(|id| self.offer(id));
     }
 
+    /// How many buffers the kernel has, or has filled and not yet reported.
+    #[inline]
+    pub fn available(&self) -> usize {
+        usize::from(self.in_use - self.taken)
+    }
+
     /// # Safety
     /// A completion must just have handed over buffer `id` with `len` bytes.
     #[inline]
-    pub unsafe fn take(&self, id: u16, len: usize) -> Buffer {
+    pub unsafe fn take(&mut self, id: u16, len: usize) -> Buffer {
+        self.taken += 1;
         Buffer { start: self.start(id), len, id }
     }
 
     #[inline]
     pub fn recycle(&mut self, buffer: Buffer) {
         if buffer.id != OWNED {
+            self.taken -= 1;
             return self.offer(buffer.id);
         }
         // SAFETY: these are the parts of the box that `Buffer::from` took apart, and `buffer` is consumed.

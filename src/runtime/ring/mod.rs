@@ -1,6 +1,6 @@
 //! The data ring: one shard's client sockets on an io_uring of their own.
 //!
-//! Accepts and receives are multishot, and all of a turn's sends go in with the system call that fetches the
+//! Receives are multishot, and all of a turn's sends go in with the system call that fetches the
 //! next turn's completions. The ring owns whatever the kernel may still read, which makes its interface safe.
 
 mod buffers;
@@ -9,6 +9,7 @@ mod receive;
 mod send;
 mod socket;
 
+use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
@@ -88,6 +89,10 @@ pub struct DataRing {
     loans: std::mem::ManuallyDrop<Loans>,
     free_ids: Vec<SocketId>,
     stopped: Vec<SocketId>,
+    /// Sockets whose receive found no buffer, in the order in which they are to try again.
+    starved: VecDeque<SocketId>,
+    /// Completions left in the present round of [`DataRing::next_event`], if one has begun.
+    round: Option<usize>,
     /// Each listener, and whether it is accepting.
     listeners: Vec<(RawFd, bool)>,
     doorbell: RawFd,
@@ -114,6 +119,8 @@ impl DataRing {
             loans: Default::default(),
             free_ids: Vec::new(),
             stopped: Vec::new(),
+            starved: VecDeque::new(),
+            round: None,
             options,
             listeners: listeners.into_iter().map(|fd| (fd, false)).collect(),
             doorbell,
@@ -188,7 +195,10 @@ impl DataRing {
     /// Whether a turn would do something without waiting. It makes no system call.
     #[inline]
     pub fn has_work(&mut self) -> bool {
-        self.has_submissions() || self.ring.submission().taskrun() || !self.ring.completion().is_empty()
+        self.has_submissions()
+            || self.can_resume_starved()
+            || self.ring.submission().taskrun()
+            || !self.ring.completion().is_empty()
     }
 
     #[inline]
@@ -212,8 +222,7 @@ impl DataRing {
             self.completion_signal = self.register_completion_signal().ok();
         }
         self.enter(Duration::ZERO);
-        let is_idle =
-            !patience.is_zero() && self.ring.completion().is_empty() && !self.ring.submission().taskrun();
+        let is_idle = !patience.is_zero() && !self.has_work();
         match &self.completion_signal {
             Some(signal) if is_idle => drop(timeout(patience, signal.read_at(0, 8)).await),
             _ if is_idle || self.last_yield.elapsed() > TIME_SLICE => yield_now().await,
@@ -224,7 +233,14 @@ impl DataRing {
     }
 
     /// As [`DataRing::turn`], without giving way to other tasks.
-    pub fn enter(&mut self, patience: Duration) {
+    pub fn enter(&mut self, timeout: Duration) {
+        if !self.starved.is_empty() {
+            self.resume_starved();
+        }
+        self.submit(if self.can_resume_starved() { Duration::ZERO } else { timeout });
+    }
+
+    fn submit(&mut self, patience: Duration) {
         let has_submissions = self.has_submissions();
         let queue = self.ring.submission();
         let is_needed = has_submissions || queue.taskrun() || queue.cq_overflow();
@@ -243,10 +259,21 @@ impl DataRing {
         }
     }
 
+    /// `None` ends a round, which takes only the completions that were there when it began: handling one can cause
+    /// more, and the caller must get to its other work.
     #[inline]
     pub fn next_event(&mut self) -> Option<Event> {
         loop {
-            let Some(completion) = self.ring.completion().next() else { return self.next_stopped() };
+            let mut completions = self.ring.completion();
+            let left = self.round.get_or_insert_with(|| completions.len());
+            let completion = if *left > 0 { completions.next() } else { None };
+            *left = left.saturating_sub(1);
+            drop(completions);
+            let Some(completion) = completion else {
+                let stopped = self.next_stopped();
+                self.round.take_if(|_| stopped.is_none());
+                return stopped;
+            };
             self.counters.completions += 1;
             let (tag, result) = (completion.user_data(), completion.result());
             let (index, loan) = (tag as u32, (tag >> 35) as LoanId);
@@ -286,7 +313,7 @@ impl DataRing {
         }
         if socket.is_closed && socket.output.is_empty() {
             self.release(id);
-        } else if socket.wants_input {
+        } else if socket.wants_input && !socket.is_starved {
             socket.is_receiving = true;
             let receive = socket.receive();
             self.push(receive, Operation::Receive.tag(id));
@@ -343,7 +370,7 @@ impl DataRing {
         // SAFETY: what an entry points to is on the heap, owned by a socket or a loan, and is neither changed
         // nor freed before the entry's last completion.
         while unsafe { self.ring.submission().push(&entry) }.is_err() {
-            self.enter(Duration::ZERO);
+            self.submit(Duration::ZERO);
             if self.options.sqpoll {
                 self.counters.system_calls += 1;
                 let _ = self.ring.submitter().squeue_wait();

@@ -41,13 +41,30 @@ impl DataRing {
     pub fn receive_into(&mut self, id: SocketId, bytes: Vec<u8>) {
         assert!(self.is_between_receives(id) && bytes.len() < bytes.capacity());
         let socket = self.socket(id);
-        (socket.filling, socket.wants_input) = (Some(bytes), true);
+        (socket.filling, socket.wants_input, socket.is_starved) = (Some(bytes), true, false);
         self.settle(id);
     }
 
     #[inline]
     pub fn recycle(&mut self, buffer: Buffer) {
         self.pool.recycle(buffer);
+    }
+
+    #[inline]
+    pub(super) fn can_resume_starved(&self) -> bool {
+        !self.starved.is_empty() && self.pool.available() > 0
+    }
+
+    /// Starts as many of the receives that found no buffer as there are buffers now. The others would fail again.
+    #[cold]
+    pub(super) fn resume_starved(&mut self) {
+        for _ in 0..self.pool.available() {
+            let Some(id) = self.starved.pop_front() else { return };
+            // It may have been closed or given up since, and its number used again.
+            if self.sockets[id as usize].as_mut().is_some_and(|it| std::mem::take(&mut it.is_starved)) {
+                self.settle(id);
+            }
+        }
     }
 
     pub(super) fn next_stopped(&mut self) -> Option<Event> {
@@ -63,10 +80,11 @@ impl DataRing {
         self.counters.bytes_received += len as u64;
         if result == -libc::ENOBUFS {
             self.pool.grow();
+            self.socket(id).is_starved = true;
+            self.starved.push_back(id);
         }
         let socket = self.socket(id);
         let (is_open, is_encrypted) = (!socket.is_closed, socket.stream.tls.is_some());
-        // Out of buffers, the receive starts again in the next submission, after this turn has recycled some.
         let has_ended = result <= 0 && ![libc::ENOBUFS, libc::ECANCELED, libc::EINTR].contains(&-result);
         if has_ended && let Some(tls) = &mut socket.stream.tls {
             tls.end_input();

@@ -34,6 +34,8 @@ pub(super) struct Socket {
     registered: Option<u32>,
     pub is_receiving: bool,
     pub wants_input: bool,
+    /// It waits for a receive buffer to come free.
+    pub is_starved: bool,
     /// So many receives are not multishot, and each waits to be asked for.
     pub single_receives: u8,
     /// What the kernel is receiving into, if not a buffer of the pool.
@@ -60,6 +62,7 @@ impl Socket {
             registered,
             is_receiving: false,
             wants_input: true,
+            is_starved: false,
             single_receives: 0,
             filling: None,
             is_closed: false,

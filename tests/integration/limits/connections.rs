@@ -77,11 +77,10 @@ fn running_out_of_descriptors_is_survived() {
         let mut waiting: Vec<_> = (0..110).map(|_| server.connect()).collect();
         wait_until("the cause is logged", || server.log().contains("Too many open files"));
         client.check("SET key value", "OK");
-        client.fails("SAVE", "ERR");
+        client.check("SAVE", "OK");
         for mut next in waiting.drain(..) {
             next.check("GET key", "'value'");
         }
-        client.eventually("SAVE", "OK");
     });
 }
 

@@ -1,8 +1,13 @@
 //! The one ordered stream of effects that feeds replicas, the append-only file and slot migration.
 //!
-//! Work takes a ticket at the moment its place in every shard's order is fixed, and delivers its effects when it
-//! has run. The log puts them in ticket order, and within a ticket in request order. So the stream is an order in
-//! which the commands could have run one at a time, however the shards raced.
+//! A batch of commands delivers its effects under a ticket when it has run. The ticket follows those of the work that
+//! came before it on the same shards and from the same connections. So the stream is an order in which the commands
+//! could have run one at a time, however the shards raced, and a shard that is stuck holds up no unrelated work.
+
+mod numbered;
+#[cfg(test)]
+mod tests;
+mod ticket;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,6 +16,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Release, Ordering::SeqC
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
+pub use self::numbered::Ticket;
+pub(crate) use self::ticket::{LogTicket, TicketPool};
 use super::stream::{Offset, Stream};
 use crate::store::{DbIndex, Effect, Effects};
 
@@ -21,24 +28,17 @@ const SPARE_EFFECTS: usize = 64;
 /// Or one stalled shard would leave that many large buffers behind for good.
 const SPARE_BYTES: usize = 1 << 20;
 
-/// A place in the log. Each of its parts must be delivered, with effects or without, or the log stops there.
-#[derive(Clone, Copy, Debug)]
-pub struct Ticket {
-    number: u64,
-    parts: usize,
-}
-
 type Wake = Box<dyn Fn() + Send + Sync>;
 
 #[derive(Default)]
 pub struct Log {
     state: Mutex<State>,
-    issued: AtomicU64,
+    numbered: Mutex<numbered::Numbered>,
     /// These repeat what is under the lock, for cores that only look.
     end: AtomicU64,
-    written: AtomicU64,
+    commits: AtomicU64,
     large_command_end: AtomicU64,
-    released: AtomicU64,
+    durable_commits: AtomicU64,
     memory_bytes: AtomicU64,
     is_congested: AtomicBool,
 }
@@ -49,9 +49,9 @@ struct State {
     backlog_bytes: u64,
     /// The database that the stream last selected.
     selected: Option<DbIndex>,
-    /// How many tickets are in the stream. `waiting` holds those after them.
-    written: u64,
-    waiting: VecDeque<Waiting>,
+    /// How many times effects have been added to the stream. Unlike an offset, it never starts again.
+    commits: u64,
+    /// The effects that unwritten tickets hold.
     waiting_bytes: u64,
     spare: Vec<Effects>,
     spare_bytes: usize,
@@ -59,13 +59,6 @@ struct State {
     /// Where the latest large command ends, and its length.
     large_command: (Offset, u64),
     gate: Option<Gate>,
-}
-
-#[derive(Default)]
-struct Waiting {
-    delivered: usize,
-    is_complete: bool,
-    parts: SmallVec<[Effects; 2]>,
 }
 
 struct Reader {
@@ -76,32 +69,23 @@ struct Reader {
     wake: Wake,
 }
 
-/// Keeps track of which tickets are on disk.
+/// Keeps track of which commits are on disk.
 struct Gate {
     durable: Offset,
-    /// How many tickets are in the stream up to each offset.
+    /// How many commits are in the stream up to each offset.
     marks: VecDeque<(Offset, u64)>,
     wake: Wake,
 }
 
 impl Log {
-    pub fn issue(&self, parts: usize) -> Ticket {
-        Ticket { number: self.issued.fetch_add(1, SeqCst), parts }
+    /// How many times effects have been added to the stream.
+    pub(crate) fn commits(&self) -> u64 {
+        self.commits.load(SeqCst)
     }
 
-    /// How many tickets there have been. All that has run so far belongs to one of them.
-    pub fn issued(&self) -> u64 {
-        self.issued.load(SeqCst)
-    }
-
-    /// How many tickets are in the stream.
-    pub fn written(&self) -> u64 {
-        self.written.load(SeqCst)
-    }
-
-    /// How many tickets are on disk, as told to [`Log::mark_durable`]; all of them if there is no gate.
-    pub fn released(&self) -> u64 {
-        self.released.load(SeqCst)
+    /// How many commits are on disk, as told to [`Log::mark_durable`]; all of them if there is no gate.
+    pub(crate) fn durable_commits(&self) -> u64 {
+        self.durable_commits.load(SeqCst)
     }
 
     pub fn end(&self) -> Offset {
@@ -122,45 +106,34 @@ impl Log {
         self.is_congested.load(SeqCst)
     }
 
-    /// Hands in one part of a ticket and leaves `effects` empty.
-    pub fn deliver(&self, ticket: Ticket, effects: &mut Effects) {
-        self.take_part(&mut self.state.lock(), ticket, effects);
-    }
-
     /// Adds a command that changes no data, from any thread.
     pub fn append(&self, command: &[&str]) {
         let mut effects = Effects::default();
         effects.enabled = true;
         effects.push(None, command);
-        // Under one lock, so that no barrier finds the log waiting for this ticket.
-        let mut state = self.state.lock();
-        self.take_part(&mut state, self.issue(1), &mut effects);
+        self.commit(SmallVec::new(), &mut effects);
     }
 
-    fn take_part(&self, state: &mut State, ticket: Ticket, effects: &mut Effects) {
-        let place = (ticket.number - state.written) as usize;
-        if place == 0 && ticket.parts == 1 {
-            state.write(std::slice::from_ref(effects));
-            effects.clear();
-            state.waiting.pop_front();
-        } else {
-            state.set_aside(place, ticket.parts, effects);
+    /// Takes the effects of a ticket that cannot be written yet, and leaves an empty buffer in their place.
+    fn set_aside(&self, effects: &mut Effects) -> Effects {
+        let mut state = self.state.lock();
+        let mut spare = state.spare.pop().unwrap_or_default();
+        state.spare_bytes -= spare.capacity_bytes();
+        state.waiting_bytes += effects.byte_len() as u64;
+        self.settle(&mut state);
+        spare.enabled = effects.enabled;
+        std::mem::replace(effects, spare)
+    }
+
+    /// Writes the parts of one ticket, and leaves `last` empty. Work that changed nothing takes no lock.
+    fn commit(&self, set_aside: SmallVec<[Effects; 2]>, last: &mut Effects) {
+        if !set_aside.is_empty() || !last.is_empty() {
+            let mut state = self.state.lock();
+            state.write(set_aside.iter().chain([&*last]));
+            set_aside.into_iter().for_each(|part| state.keep_as_spare(part));
+            self.settle(&mut state);
         }
-        while state.waiting.front().is_some_and(|waiting| waiting.is_complete) {
-            let parts = state.waiting.pop_front().unwrap_or_default().parts;
-            state.write(&parts);
-            for mut part in parts {
-                state.waiting_bytes -= part.byte_len() as u64;
-                part.clear();
-                if state.spare.len() < SPARE_EFFECTS
-                    && state.spare_bytes + part.capacity_bytes() <= SPARE_BYTES
-                {
-                    state.spare_bytes += part.capacity_bytes();
-                    state.spare.push(part);
-                }
-            }
-        }
-        self.settle(state);
+        last.clear();
     }
 
     /// A reader from `from` on, if that is still here. `wake` is called, with the log locked, when there is more
@@ -214,24 +187,23 @@ impl Log {
             reader.position = None;
             (reader.wake)();
         }
-        let written = state.written;
+        let commits = state.commits;
         if let Some(gate) = &mut state.gate {
-            (gate.durable, gate.marks) = (offset, [(offset, written)].into());
+            (gate.durable, gate.marks) = (offset, [(offset, commits)].into());
         }
         self.settle(&mut state);
     }
 
-    /// From now on tickets are released only by [`Log::mark_durable`]. `wake` is called when some are.
+    /// From now on commits count as durable only after [`Log::mark_durable`]. `wake` is called when more do.
     pub fn close_gate(&self, wake: impl Fn() + Send + Sync + 'static) {
         let mut state = self.state.lock();
         let gate = Gate { durable: state.stream.end(), marks: VecDeque::new(), wake: Box::new(wake) };
         state.gate.get_or_insert(gate);
-        self.released.store(state.written.min(self.released()), SeqCst);
     }
 
     pub fn open_gate(&self) {
         let mut state = self.state.lock();
-        self.released.store(state.written, SeqCst);
+        self.durable_commits.store(state.commits, SeqCst);
         if let Some(gate) = state.gate.take() {
             (gate.wake)();
         }
@@ -251,7 +223,7 @@ impl Log {
         let end = state.stream.end();
         self.large_command_end.store(state.large_command.0, Release);
         self.end.store(end, Release);
-        self.written.store(state.written, Release);
+        self.commits.store(state.commits, Release);
         let (mut needed, mut congestion) = (end.saturating_sub(state.backlog_bytes), state.waiting_bytes);
         for reader in state.readers.iter_mut().flatten() {
             let Some(position) = reader.position.filter(|&position| position < end) else { continue };
@@ -267,37 +239,30 @@ impl Log {
             self.is_congested.store(congestion > CONGESTED_BYTES, SeqCst);
         }
 
-        let Some(gate) = &mut state.gate else { return self.released.store(state.written, SeqCst) };
-        let before = self.released();
-        while let Some(&(_, written)) = gate.marks.front().filter(|(offset, _)| *offset <= gate.durable) {
-            self.released.store(written, SeqCst);
-            gate.marks.pop_front();
+        let Some(gate) = &mut state.gate else { return self.durable_commits.store(state.commits, SeqCst) };
+        let before = self.durable_commits();
+        while let Some((_, commits)) = gate.marks.pop_front_if(|(offset, _)| *offset <= gate.durable) {
+            self.durable_commits.store(commits, SeqCst);
         }
-        if self.released() != before {
+        if self.durable_commits() != before {
             (gate.wake)();
         }
     }
 }
 
 impl State {
-    fn set_aside(&mut self, place: usize, parts: usize, effects: &mut Effects) {
-        if self.waiting.len() <= place {
-            self.waiting.resize_with(place + 1, Waiting::default);
-        }
-        let waiting = &mut self.waiting[place];
-        waiting.delivered += 1;
-        waiting.is_complete = waiting.delivered == parts;
-        if !effects.is_empty() {
-            self.waiting_bytes += effects.byte_len() as u64;
-            let spare = self.spare.pop().unwrap_or_default();
-            self.spare_bytes -= spare.capacity_bytes();
-            waiting.parts.push(std::mem::replace(effects, spare));
+    fn keep_as_spare(&mut self, mut part: Effects) {
+        self.waiting_bytes -= part.byte_len() as u64;
+        part.clear();
+        if self.spare.len() < SPARE_EFFECTS && self.spare_bytes + part.capacity_bytes() <= SPARE_BYTES {
+            self.spare_bytes += part.capacity_bytes();
+            self.spare.push(part);
         }
     }
 
-    /// Appends the next ticket: its parts merged by step, a step of several commands as a transaction.
-    fn write(&mut self, parts: &[Effects]) {
-        let mut parts: SmallVec<[_; 8]> = parts.iter().map(|part| part.iter().peekable()).collect();
+    /// Appends a ticket: its parts merged by step, a step of several commands as a transaction.
+    fn write<'a>(&mut self, parts: impl Iterator<Item = &'a Effects>) {
+        let mut parts: SmallVec<[_; 8]> = parts.map(|part| part.iter().peekable()).collect();
         while let Some(step) = parts.iter_mut().filter_map(|part| Some(part.peek()?.step)).min() {
             let mut effects = parts
                 .iter_mut()
@@ -313,10 +278,10 @@ impl State {
             std::iter::once(first).chain(effects).for_each(|effect| self.write_effect(effect));
             self.stream.append(b"*1\r\n$4\r\nEXEC\r\n");
         }
-        self.written += 1;
+        self.commits += 1;
         if let Some(gate) = &mut self.gate {
             gate.marks.pop_back_if(|(offset, _)| *offset == self.stream.end());
-            gate.marks.push_back((self.stream.end(), self.written));
+            gate.marks.push_back((self.stream.end(), self.commits));
         }
     }
 
@@ -393,75 +358,5 @@ impl Drop for LogReader {
         let mut state = self.log.state.lock();
         state.readers[self.index] = None;
         self.log.settle(&mut state);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn effects(commands: &[(u32, DbIndex, &str)]) -> Effects {
-        let mut effects = Effects::default();
-        effects.enabled = true;
-        for &(step, db, command) in commands {
-            effects.step = step;
-            effects.push(Some(db), &[command]);
-        }
-        effects
-    }
-
-    fn read_words(reader: &mut LogReader) -> String {
-        let mut bytes = Vec::new();
-        reader.read(usize::MAX, |piece| bytes.extend(piece)).unwrap();
-        let text = String::from_utf8(bytes).unwrap();
-        text.lines().filter(|line| !line.starts_with(['*', '$'])).collect::<Vec<_>>().join(" ")
-    }
-
-    #[test]
-    fn effects_come_out_in_ticket_and_step_order_however_they_are_delivered() {
-        let log = Arc::new(Log::default());
-        let mut reader = log.reader(0, false, || {}).unwrap();
-        let (first, second) = (log.issue(2), log.issue(1));
-        log.deliver(second, &mut effects(&[(0, 3, "e")]));
-        log.deliver(first, &mut effects(&[(1, 0, "b"), (2, 0, "c")]));
-        assert_eq!(read_words(&mut reader), "");
-        log.deliver(first, &mut effects(&[(0, 0, "a"), (2, 0, "d")]));
-        assert_eq!(read_words(&mut reader), "SELECT 0 a b MULTI c d EXEC SELECT 3 e");
-    }
-
-    #[test]
-    fn a_closed_gate_releases_tickets_only_once_their_bytes_are_durable() {
-        let log = Log::default();
-        log.close_gate(|| {});
-        log.deliver(log.issue(1), &mut effects(&[]));
-        assert_eq!(log.released(), 1);
-        log.deliver(log.issue(1), &mut effects(&[(0, 0, "write")]));
-        log.deliver(log.issue(1), &mut effects(&[]));
-        log.mark_durable(log.end() - 1);
-        assert_eq!(log.released(), 1);
-        log.mark_durable(log.end());
-        assert_eq!(log.released(), 3);
-    }
-
-    #[test]
-    fn only_the_backlog_and_what_readers_need_are_kept() {
-        let log = Arc::new(Log::default());
-        log.set_backlog(100_000);
-        let reader = log.reader(0, false, || {}).unwrap();
-        log.deliver(log.issue(1), &mut effects(&[(0, 0, &"x".repeat(1_000_000))]));
-        assert_eq!(log.start(), 0);
-        drop(reader);
-        assert!((100_000..200_000).contains(&(log.end() - log.start())));
-        assert!(log.reader(0, false, || {}).is_none());
-    }
-
-    #[test]
-    fn a_late_ticket_leaves_little_memory_behind() {
-        let (log, value) = (Log::default(), "v".repeat(100_000));
-        let late = log.issue(1);
-        (0..100).for_each(|_| log.append(&["SET", "key", &value]));
-        log.deliver(late, &mut Effects::default());
-        let kept: usize = log.state.lock().spare.iter().map(Effects::capacity_bytes).sum();
-        assert!((1..=SPARE_BYTES).contains(&kept), "{kept}");
     }
 }
