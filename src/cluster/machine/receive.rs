@@ -44,6 +44,10 @@ impl Cluster {
         let sender = sender.filter(|&place| place != ME);
         if let Some(sender) = sender {
             self.hear_header(sender, &header, arrival);
+            // A publication waits behind later messages, so its header may be out of date.
+            if !matches!(body, Body::Publish(_)) {
+                self.hear_condition(sender, &header);
+            }
         }
         match (body, sender) {
             (Body::Heartbeat(beat, heartbeat), _) => {
@@ -65,9 +69,21 @@ impl Cluster {
             self.outbox.save_before_acting();
             self.note_contest(epoch);
         }
+        let contact = &mut self.nodes[sender].contact;
+        contact.heard = Some(self.now.time);
+        // Valkey sets this flag in heartbeats only, so its absence says nothing.
+        if header.signals.contains(Signals::EXTENSIONS)
+            && !std::mem::replace(&mut contact.reads_extensions, true)
+        {
+            // Valkey has forgotten the names that this node's heartbeats have lacked so far.
+            if header.mark.is_none() {
+                self.announce_to(|node| node.id == header.sender);
+            }
+        }
+    }
+
+    fn hear_condition(&mut self, sender: Place, header: &Header) {
         let node = &mut self.nodes[sender];
-        node.contact.heard = Some(self.now.time);
-        node.contact.reads_extensions = header.signals.contains(Signals::EXTENSIONS);
         node.offset = header.offset;
         let traits = header.mark.map(|mark| mark.traits);
         let before = std::mem::replace(&mut node.traits, traits);
@@ -129,10 +145,15 @@ impl Cluster {
         }
         let node = &mut self.nodes[sender];
         let no_failover = header.flags.contains(NodeFlags::NO_FAILOVER);
-        // A node tells all its names only once it knows that this node reads them.
-        let tells_all = header.mark.is_none() || heartbeat.shard.is_some();
-        if tells_all && (node.names != heartbeat.names || node.no_failover != no_failover) {
-            (node.names, node.no_failover) = (heartbeat.names, no_failover);
+        // A node tells its names, and with them its shard, only once it knows that this node reads them. Redis 7.0
+        // has only a hostname to tell, and sets the flag for extensions when it has one.
+        let is_old_redis = header.mark.is_none()
+            && (heartbeat.names.hostname.is_some() || !header.signals.contains(Signals::EXTENSIONS));
+        let has_new_names = (is_old_redis || heartbeat.shard.is_some()) && node.names != heartbeat.names;
+        if has_new_names {
+            node.names = heartbeat.names;
+        }
+        if std::mem::replace(&mut node.no_failover, no_failover) != no_failover || has_new_names {
             self.note_change();
         }
         for gossip in &heartbeat.gossip {

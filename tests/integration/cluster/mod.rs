@@ -4,6 +4,7 @@ mod addresses;
 mod bus;
 mod commands;
 pub mod core_ports;
+mod extensions;
 mod failover;
 mod handover;
 mod journal;
