@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::commands::transaction::Transaction;
 use super::fence::Lease;
-use super::{Node, Request, Shard};
+use super::{Node, Request, Shard, migration};
 use crate::cluster::{EndpointKind, Member, Role, SlotMove, Status, Topology, Viewer};
 use crate::command::{Caller, CallerFlags, Error, Flags, Reach, Result, Waiter};
 use crate::config::EndpointType;
@@ -49,6 +49,9 @@ impl Node {
         }
         self.routes.publish(topology);
         self.announce_change();
+        if let Some(topology) = self.routes.topology() {
+            migration::check_lost_slots(self, &topology);
+        }
         for shard in self.all_shards().iter().filter(|_| concerns_waiters) {
             self.post(shard, move |shard, db| {
                 shard.redirect_waiters(db, was_master);
@@ -180,7 +183,10 @@ impl Shard {
                 return Some(Error::coded("CLUSTERDOWN The cluster is down"));
             }
             let stays = match topology.myself().role {
-                Role::Master => owner.id == topology.myself().id || topology.slot_move(slot).is_some(),
+                Role::Master => {
+                    owner.id == topology.myself().id
+                        || matches!(topology.slot_move(slot), Some(SlotMove::ImportingFrom(_)))
+                }
                 Role::Replica(_) => {
                     !was_master
                         && waiter.caller.flags.contains(CallerFlags::READ_ONLY)

@@ -103,6 +103,7 @@ impl Cluster {
         if !self.nodes[ME].is_master() {
             return Err(Refusal::SlotsForReplica);
         }
+        self.delay_reserved_claim(slots);
         self.transfer(slots, ME);
         self.spread_soon();
         self.settle()
@@ -116,14 +117,11 @@ impl Cluster {
         for node in self.nodes.all_mut() {
             (node.slots, node.disowned) = (node.slots.without(slots), node.disowned.without(slots));
         }
-        self.moves.retain(|&slot, _| !slots.contains(slot));
+        self.unmark_deleted(slots);
         self.settle()
     }
 
     /// Keeps heartbeats from changing the slots' owner for a moment, or until [`Cluster::bump_epoch`].
-    ///
-    /// `redis-cli` takes a slot with `DELSLOTS`, `ADDSLOTS` and `BUMPEPOCH` in one transaction, and relies on
-    /// nothing coming between them. Here the bus goes on while each is saved.
     pub fn reserve_slots(&mut self, slots: SlotSet) {
         const RESERVATION: crate::cluster::Millis = 5000;
         self.reserved = Some((slots, self.now.time + RESERVATION));
@@ -143,7 +141,7 @@ impl Cluster {
 
     /// Takes a new config epoch without an election, unless this node's is the greatest. Says whether it did.
     pub fn bump_epoch(&mut self) -> bool {
-        self.reserved = None;
+        let ends_reservation = self.reserved.take().is_some();
         let mine = self.nodes[ME].config_epoch;
         let is_greatest = mine != Epoch::default()
             && mine == self.vars.current_epoch
@@ -152,6 +150,10 @@ impl Cluster {
             self.take_new_epoch();
             self.spread_soon();
             self.review();
+        }
+        if ends_reservation {
+            // The tool's next step may be to check that all nodes agree.
+            self.announce_to(|_| true);
         }
         !is_greatest
     }
@@ -184,7 +186,7 @@ impl Cluster {
     pub fn mark_slot(&mut self, slot: Slot, slot_move: Option<SlotMove>) -> Result {
         self.check_not_migrating(slot)?;
         let Some(slot_move) = slot_move else {
-            self.moves.remove(&slot);
+            self.set_mark(slot, None);
             return self.settle();
         };
         match (slot_move, self.nodes[self.shard_master()].slots.contains(slot)) {
@@ -192,7 +194,7 @@ impl Cluster {
             (SlotMove::ImportingFrom(_), true) => return Err(Refusal::AlreadyTheOwner(slot)),
             _ => self.master_named(slot_move.peer())?,
         };
-        self.moves.insert(slot, slot_move);
+        self.set_mark(slot, Some(slot_move));
         self.settle()
     }
 
@@ -204,10 +206,10 @@ impl Cluster {
             return Err(Refusal::SlotHasKeys(slot));
         }
         let was_importing = matches!(self.moves.get(&slot), Some(SlotMove::ImportingFrom(_)));
-        if !has_keys && !was_importing {
-            self.moves.remove(&slot);
+        if !self.name_owner(slot, owner, has_keys) {
+            self.review();
+            return Ok(());
         }
-        self.transfer(&SlotSet::single(slot), owner);
         if owner == ME && was_importing {
             self.bump_epoch();
             self.commit();

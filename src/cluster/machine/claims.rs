@@ -113,7 +113,11 @@ impl Cluster {
         let node = &mut self.nodes[claimant];
         if epoch >= node.config_epoch && (node.slots != *claimed || !node.disowned.is_empty()) {
             node.disowned = node.slots.without(claimed);
+            if self.awaits_claim() {
+                self.review_soon();
+            }
         }
+        let node = &mut self.nodes[claimant];
         if epoch > node.config_epoch {
             (node.config_epoch, node.ballot.voted) = (epoch, None);
             self.note_change();
@@ -127,7 +131,7 @@ impl Cluster {
                 gained = gained.without(&holder.slots.without(&holder.disowned));
             }
         }
-        if let Some((reserved, _)) = self.reserved.as_ref().filter(|(_, until)| self.now.time < *until) {
+        if let Some(reserved) = self.reservation() {
             gained = gained.without(reserved);
         }
         if !gained.is_empty() {
@@ -146,7 +150,7 @@ impl Cluster {
         };
         for holder in self.nodes.all_mut().iter_mut().filter(|holder| holder.slots.overlaps(slots)) {
             (holder.slots, holder.disowned) = (holder.slots.without(slots), holder.disowned.without(slots));
-            if holder.shard == owner_shard && holder.slots.is_empty() {
+            if holder.shard == owner_shard && holder.slots == holder.disowned {
                 // A failover: moves to or from the old master go on with the new one.
                 for slot_move in self.moves.values_mut() {
                     let (SlotMove::MigratingTo(peer) | SlotMove::ImportingFrom(peer)) = slot_move;
@@ -163,8 +167,10 @@ impl Cluster {
         self.note_change();
 
         let within_shard = owner_shard == self.nodes[ME].shard;
+        // A Ringshard master removes its mark when the slot has no keys left, and tells its replicas.
+        let keeps_marks = within_shard || self.nodes[my_master].traits.is_some();
         self.moves.retain(|&slot, slot_move| match slot_move {
-            SlotMove::MigratingTo(_) => within_shard || !lost.contains(slot),
+            SlotMove::MigratingTo(_) => keeps_marks || !lost.contains(slot),
             SlotMove::ImportingFrom(_) => !(within_shard && slots.contains(slot)),
         });
         if lost.is_empty() || owner == ME {
@@ -174,14 +180,19 @@ impl Cluster {
         // A migration keeps its keys, and so its shard, until it is over.
         let lost = lost.without(&self.migrations.slots());
         let may_leave = self.settings.allow_replica_migration && !lost.is_empty();
+        let obsolete = if within_shard { lost.clone() } else { self.keep_unmoved_keys(&lost, owner) };
         if !self.nodes[my_master].is_voter() && (within_shard || may_leave) {
             info!("node {owner_id} has taken the last slots of this shard");
             // A master that returns after a failover may hear last of a slot that its successor has given away.
             let is_successor = |node: &&Node| node.shard == self.nodes[ME].shard && node.is_voter();
             let successor = self.nodes.all().iter().find(is_successor).filter(|_| !within_shard);
-            self.follow(successor.and_then(|node| self.nodes.find(node.id)).unwrap_or(owner));
+            match successor.and_then(|node| self.nodes.find(node.id)) {
+                Some(successor) => self.follow(successor),
+                None if within_shard || !obsolete.is_empty() => self.depart(owner),
+                None => self.depart_later(lost, owner),
+            }
         } else if my_master == ME {
-            self.outbox.drop_keys_of(&lost);
+            self.outbox.drop_keys_of(&obsolete);
         }
     }
 

@@ -116,7 +116,7 @@ impl Cluster {
             sender: myself.id,
             current_epoch: self.vars.current_epoch,
             config_epoch: master.config_epoch,
-            slots: master.slots.clone(),
+            slots: self.claimed_slots(),
             offset: myself.offset,
             master: myself.role.master(),
             address: WireAddress::new(self.settings.address, self.settings.tls),

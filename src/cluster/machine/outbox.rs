@@ -12,8 +12,9 @@ const MAX_HELD: usize = 65_536;
 
 #[derive(Default)]
 pub(super) struct Outbox {
-    /// Each with the version of the state that must be on disk first.
-    queue: VecDeque<(u64, Action)>,
+    /// Each with the version of the state that must be on disk first, and the time before which it stays here.
+    queue: VecDeque<(u64, Time, Action)>,
+    delayed_until: Time,
     version: u64,
     required: u64,
     saving: Option<u64>,
@@ -30,7 +31,12 @@ pub(super) struct Outbox {
 
 impl Outbox {
     pub fn push(&mut self, action: Action) {
-        self.queue.push_back((self.required, action));
+        self.queue.push_back((self.required, self.delayed_until, action));
+    }
+
+    /// Holds back what is pushed from now on.
+    pub fn delay_until(&mut self, time: Time) {
+        self.delayed_until = time;
     }
 
     pub fn is_full(&self) -> bool {
@@ -77,9 +83,9 @@ impl Cluster {
         {
             return Some(action);
         }
-        let outbox = &mut self.outbox;
-        if outbox.queue.front().is_some_and(|(required, _)| *required <= outbox.saved) {
-            return outbox.queue.pop_front().map(|(_, action)| action);
+        let (outbox, now) = (&mut self.outbox, self.now.time);
+        if outbox.queue.front().is_some_and(|&(required, time, _)| required <= outbox.saved && time <= now) {
+            return outbox.queue.pop_front().map(|(.., action)| action);
         }
         let may_exit = self.has_left() && self.outbox.saving.is_none();
         (may_exit && !std::mem::replace(&mut self.outbox.told_to_exit, true)).then_some(Action::ReadyToExit)

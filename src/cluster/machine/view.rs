@@ -93,7 +93,7 @@ impl Cluster {
 
     pub fn topology(&self) -> Topology {
         let members = self.nodes.all().iter().map(Node::to_member).collect();
-        Topology::new(members, self.moves.clone(), self.moving_slots(), self.status)
+        Topology::new(members, self.visible_moves().into_owned(), self.moving_slots(), self.status)
     }
 
     pub fn nodes_conf(&self) -> String {
@@ -109,17 +109,18 @@ impl Cluster {
 
     /// The text of `CLUSTER NODES`.
     pub fn describe_all(&self, viewer: Viewer) -> String {
-        let members = self.nodes.all().iter().map(|node| self.line(node, Some(viewer)));
-        let handshakes = (self.membership.handshakes.iter()).map(|handshake| Line {
-            flags: NodeFlags::HANDSHAKE,
-            ..self.line(&handshake.node, Some(viewer))
+        let members = self.nodes.all().iter().map(|node| self.describe(node, viewer));
+        let handshakes = (self.membership.handshakes.iter()).map(|handshake| {
+            Line { flags: NodeFlags::HANDSHAKE, ..self.line(&handshake.node, Some(viewer)) }.to_string()
         });
-        members.chain(handshakes).map(|line| format!("{line}\n")).collect()
+        members.chain(handshakes).map(|line| line + "\n").collect()
     }
 
     /// One node's line of `CLUSTER NODES`.
     pub fn describe(&self, node: &Node, viewer: Viewer) -> String {
-        self.line(node, Some(viewer)).to_string()
+        let line = self.line(node, Some(viewer));
+        let moves = line.moves.map(|_| self.visible_moves());
+        Line { moves: moves.as_deref(), ..line }.to_string()
     }
 
     fn line<'a>(&'a self, node: &'a Node, viewer: Option<Viewer>) -> Line<'a> {

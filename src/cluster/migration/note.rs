@@ -22,6 +22,8 @@ pub enum Note {
     Lost(MigrationId),
     /// The sender has no such migration any more.
     Over(MigrationId),
+    /// An operator has told the sender that these slots of its own are the receiver's, which has not claimed them.
+    Assigned(SlotSet),
     /// A master tells a replica all that it would need as a successor.
     State(Version, SlotState),
     /// A replica says which state it has.
@@ -51,6 +53,7 @@ impl Note {
             ["settled", word] => Note::Settled(id(word)?),
             ["lost", word] => Note::Lost(id(word)?),
             ["over", word] => Note::Over(id(word)?),
+            ["assigned", slots] => Note::Assigned(parse_slots(slots)?),
             ["state", version, ref items @ ..] => {
                 Note::State(version.parse().ok()?, SlotState::parse(items)?)
             }
@@ -68,6 +71,7 @@ impl Display for Note {
             Note::Settled(id) => write!(f, "settled {id}"),
             Note::Lost(id) => write!(f, "lost {id}"),
             Note::Over(id) => write!(f, "over {id}"),
+            Note::Assigned(slots) => write!(f, "assigned {}", slots_word(slots)),
             Note::State(version, state) => write!(f, "state {version}{state}"),
             Note::Seen(version) => write!(f, "seen {version}"),
         }
@@ -127,6 +131,7 @@ mod tests {
             migrations: vec![Migration { id, slots: slots.clone(), peer, stage: Stage::Ready { offset: 7 } }],
         };
         let notes = [
+            Note::Assigned(slots.clone()),
             Note::Given(id, slots, Epoch(3)),
             Note::Waiting(id),
             Note::Settled(id),

@@ -15,6 +15,7 @@ mod hold;
 mod import;
 mod jobs;
 mod keys;
+mod lost_slots;
 pub(super) mod migrate;
 pub(super) mod slot_stats;
 
@@ -23,6 +24,7 @@ use std::sync::{Arc, mpsc};
 pub(super) use clear::clear_slots;
 pub use hold::Hold;
 pub(super) use jobs::{adopt_migrations, end_job};
+pub(super) use lost_slots::check_lost_slots;
 use parking_lot::Mutex;
 
 use super::bus::Bus;

@@ -4,6 +4,7 @@ mod atomic;
 mod crashes;
 mod key_by_key;
 mod migrate;
+mod redis_cli;
 
 use crate::replication::wait_until_caught_up;
 use crate::support::*;

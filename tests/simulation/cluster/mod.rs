@@ -8,3 +8,4 @@ mod migration;
 mod model;
 mod operator;
 mod random;
+mod set_slot;

@@ -10,12 +10,16 @@
 //! Each side repeats where it stands until the other answers, and a successor carries on from its master's record.
 //! While a record exists, losing the slots deletes no key.
 
+mod key_by_key;
+mod reservation;
 mod sharing;
 mod source;
 mod target;
 
 use tracing::{info, warn};
 
+use self::key_by_key::KeyByKey;
+use self::reservation::FormerOwners;
 use self::sharing::Sharing;
 use super::{Cluster, Refusal};
 use crate::cluster::message::{Body, Header};
@@ -32,6 +36,8 @@ const REPEAT: Millis = 100;
 pub(super) struct Migrations {
     records: Vec<Record>,
     sharing: Sharing,
+    key_by_key: KeyByKey,
+    former_owners: FormerOwners,
     /// The records from the disk have been compared with the data that was loaded.
     is_checked: bool,
 }
@@ -142,12 +148,14 @@ impl Cluster {
             self.migrations.records.extend(stays_in_shard.then(|| Record::from(migration)));
         }
         self.migrations.sharing = Sharing::default();
+        self.leave_key_by_key(stays_in_shard);
     }
 
     pub(super) fn review_migrations(&mut self) {
         if !self.data.loading && !std::mem::replace(&mut self.migrations.is_checked, true) {
             self.check_restored_copies();
         }
+        self.review_key_by_key();
         self.share_slot_state();
         // Backwards, since a step may remove its record, or all of them.
         for index in (0..self.migrations.records.len()).rev() {
@@ -162,6 +170,7 @@ impl Cluster {
         match Note::parse(payload) {
             Some(Note::State(version, state)) => self.on_slot_state(sender, header, version, state),
             Some(Note::Seen(version)) => self.on_seen(sender, version),
+            Some(Note::Assigned(slots)) if self.may_decide() => self.on_assigned(sender, &slots),
             Some(note) if self.may_decide() => self.on_peers_note(sender, note),
             _ => return,
         }

@@ -351,6 +351,10 @@ fn node_id(text: &[u8]) -> Result<NodeId> {
     NodeId::parse(text).ok_or_else(|| Error::quoting("ERR Unknown node ", text, ""))
 }
 
+fn not_saved(reason: &str) -> Error {
+    Error::plain(format!("error saving the cluster node config: {reason}"))
+}
+
 pub fn too_many_arguments(args: Args) -> Error {
     Error::quoting(
         "ERR unknown subcommand or wrong number of arguments for '",
@@ -399,11 +403,7 @@ fn change_with_status(
     let start = |finish: Box<dyn FnOnce(Result<String>) + Send>| {
         node.on_control(move |control| {
             control.with_bus(|bus| match apply(&mut bus.cluster) {
-                Ok(status) => bus.once_saved(move |saved| {
-                    let failure =
-                        |reason| Error::plain(format!("error saving the cluster node config: {reason}"));
-                    finish(saved.map(|()| status).map_err(failure));
-                }),
+                Ok(status) => bus.once_saved(move |saved| finish(saved.map(|()| status).map_err(not_saved))),
                 Err(error) => finish(Err(error)),
             });
         });

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use super::slots::{key_count, slot_at};
-use super::{change, node_id, topology};
+use super::{change, node_id, not_saved, topology};
 use crate::cluster::{Cluster, Member, NodeId, Refusal, Role, SlotMove};
 use crate::command::{Args, Call, Error, Result};
 use crate::node::{Node, Session, Shard};
@@ -27,12 +27,11 @@ enum SlotAction {
 
 pub fn set_slot(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     let (node, topology) = (shard.node, topology(shard)?);
-    if topology.myself().role != Role::Master && !session.is_replayed() {
-        return Err(Error::plain("Please use SETSLOT only with masters."));
-    }
-    let (args, timeout) = split_timeout(call.args)?;
-    let slot = slot_at(args, 2)?;
-    let order = SetSlot { slot, action: parse_action(args)?, has_keys: key_count(call, slot) > 0 };
+    let is_master = topology.myself().role == Role::Master;
+    let (order, timeout) = match SetSlot::parse(call) {
+        Err(_) if !is_master && !session.is_replayed() => return Err(only_with_masters()),
+        parsed => parsed?,
+    };
     if session.is_replayed() {
         if topology.my_master().is_some_and(|master| !master.is_ringshard) {
             // A refusal means that the bus has brought later news already.
@@ -41,11 +40,15 @@ pub fn set_slot(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Re
         return Ok(());
     }
     if !call.caller.may_block() {
-        return change(call, shard, session, move |cluster| order.apply_as_master(node, cluster));
+        return change(call, shard, session, move |cluster| order.apply_for_client(node, cluster));
     }
     let parked = session.park(node);
     node.on_control(move |control| {
-        control.with_bus(|bus| match order.apply_as_master(node, &mut bus.cluster) {
+        control.with_bus(|bus| match order.apply_for_client(node, &mut bus.cluster) {
+            Ok(()) if !bus.cluster.myself().is_master() => bus.once_saved(|saved| {
+                let saved = saved.map_err(not_saved);
+                parked.finish(|reply| saved.map(|()| reply.ok()));
+            }),
             Ok(()) => bus.once_shared(timeout, |shared| parked.finish(|reply| shared.map(|()| reply.ok()))),
             Err(error) => parked.finish(|_| Err(error)),
         });
@@ -84,11 +87,21 @@ fn parse_action(args: Args) -> Result<SlotAction> {
     })
 }
 
+fn only_with_masters() -> Error {
+    Error::plain("Please use SETSLOT only with masters.")
+}
+
 fn unknown_peer(name: &[u8]) -> Error {
     Error::quoting("ERR I don't know about node ", name, "")
 }
 
 impl SetSlot {
+    fn parse(call: &Call) -> Result<(SetSlot, Option<Duration>)> {
+        let (args, timeout) = split_timeout(call.args)?;
+        let slot = slot_at(args, 2)?;
+        Ok((SetSlot { slot, action: parse_action(args)?, has_keys: key_count(call, slot) > 0 }, timeout))
+    }
+
     fn apply(self, cluster: &mut Cluster) -> Result {
         match self.action {
             SlotAction::Mark(mark) => {
@@ -102,7 +115,17 @@ impl SetSlot {
         }
     }
 
-    fn apply_as_master(self, node: &Node, cluster: &mut Cluster) -> Result {
+    fn apply_for_client(self, node: &Node, cluster: &mut Cluster) -> Result {
+        if !cluster.myself().is_master() {
+            // `redis-cli` tells every node that was a master when it began, and stops at the first refusal. The bus
+            // brings a replica the same news.
+            let is_only_news = match self.action {
+                SlotAction::Assign(owner) => cluster.node(owner).is_some_and(|owner| owner.is_master()),
+                SlotAction::Stable => true,
+                SlotAction::Mark(_) => false,
+            };
+            return (is_only_news && cluster.was_emptied()).then_some(()).ok_or_else(only_with_masters);
+        }
         self.apply(cluster)?;
         let myself = cluster.myself().id;
         let is_foreign_replica = |it: &Member| it.role.master() == Some(myself) && !it.is_ringshard;

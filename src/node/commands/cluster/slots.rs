@@ -47,11 +47,11 @@ pub fn delete_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -
     let slots = listed_slots(call.args, call.args.is(1, "delslotsrange"))?;
     let is_in_transaction = !call.caller.may_block();
     change(call, shard, session, move |cluster| {
-        cluster.delete_slots(&slots)?;
-        if is_in_transaction {
-            cluster.reserve_slots(slots);
-        }
-        Ok(())
+        Ok(if is_in_transaction {
+            cluster.delete_and_reserve_slots(slots)
+        } else {
+            cluster.delete_slots(&slots)
+        }?)
     })
 }
 
