@@ -23,11 +23,10 @@ pub(super) fn accept_clients(
     listeners: Vec<(Socket, Option<ShardId>)>,
 ) -> Result<(), String> {
     let (listeners, cores): (Vec<_>, Vec<_>) = listeners.into_iter().unzip();
-    // This thread is the only writer of these two counters.
     let stats = &node.shards[0].stats;
     accept_in_background("accept", listeners, move |listener, socket| {
         if node.client_count() >= node.config().maxclients {
-            stats.connections_rejected.add(1);
+            stats.connections_rejected.add_shared(1);
             let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
             let _ = socket.send_with_flags(b"-ERR max number of clients reached\r\n", flags);
             return;

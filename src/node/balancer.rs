@@ -88,16 +88,27 @@ impl Node {
     pub fn relocate(&'static self, moves: &[(Slot, ShardId)]) {
         for moves in moves.chunks(SLOTS_PER_PAUSE).map(<[_]>::to_vec) {
             let _no_snapshot = self.persistence.hold_off_snapshots();
-            // Requests routed by the old placement all run before the barrier, and no more are routed until after.
-            self.update_status(|status| status.is_relocating = true);
-            self.with_all_shards(move |shard, db| {
-                db.relocate(&moves);
-                self.placement.set(db.placement.clone());
+            while self.try_to_relocate(moves.clone()).is_none() {
+                // Requests for keys must not wait with it for a script that may never end.
                 self.update_status(|status| status.is_relocating = false);
-                shard.renew_view(db);
-                shard.stats.slots_moved.add(moves.len() as u64);
-            });
+                while !self.status().busy.is_empty() {
+                    std::thread::sleep(PROMPT);
+                }
+            }
         }
+    }
+
+    fn try_to_relocate(&'static self, moves: Vec<(Slot, ShardId)>) -> Option<()> {
+        // Requests routed by the old placement all run before the barrier, and no more are routed until after.
+        self.update_status(|status| status.is_relocating = true);
+        self.with_all_shards_unless_busy(move |shard, db| {
+            db.relocate(&moves);
+            self.placement.set(db.placement.clone());
+            self.update_status(|status| status.is_relocating = false);
+            shard.renew_view(db);
+            shard.stats.slots_moved.add(moves.len() as u64);
+            shard.publish_job(db);
+        })
     }
 
     fn cores_answer_promptly(&self) -> bool {

@@ -108,6 +108,7 @@ impl Timer {
         }
         let (node, is_function) = (shard.node, invocation.is_function);
         let script = self.listed.get_or_insert_with(|| {
+            shard.log_finished_commands(db);
             let command = invocation.args.0.iter().filter(|_| is_function).map(|&arg| arg.into()).collect();
             let state = Mutex::new(State { has_written, ..State::default() });
             let script = Arc::new(LongScript { is_function, command, started: last_chores, state });

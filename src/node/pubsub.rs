@@ -9,6 +9,7 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use smallvec::SmallVec;
 
+use super::client_memory::TABLE_ENTRY_BYTES;
 use super::connection::Connection;
 use super::pushes::{ClientSet, Letter, Push};
 use super::{Node, Session, Shard};
@@ -180,11 +181,17 @@ impl Shard {
     }
 }
 
+/// The name is shared by the session's table, its core's and the node's.
+fn subscription_bytes(name: &[u8]) -> usize {
+    name.len() + 3 * TABLE_ENTRY_BYTES
+}
+
 impl Session {
     pub fn subscribe(&mut self, shard: &mut Shard, kind: Kind, name: &[u8]) {
         if self.subscriptions[kind].contains(name) {
             return;
         }
+        self.subscription_bytes += subscription_bytes(name);
         let name = Bytes::copy_from_slice(name);
         self.subscriptions[kind].insert(name.clone());
         self.caller.flags.insert(CallerFlags::SUBSCRIBED);
@@ -196,6 +203,7 @@ impl Session {
         if !self.subscriptions[kind].remove(name) {
             return;
         }
+        self.subscription_bytes -= subscription_bytes(name);
         self.caller
             .flags
             .set(CallerFlags::SUBSCRIBED, self.subscriptions.0.iter().any(|all| !all.is_empty()));

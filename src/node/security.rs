@@ -164,7 +164,7 @@ impl Shard {
         if serves_only_local && !connection.session.is_local() {
             connection.output.error(PROTECTED_MODE);
             connection.session.is_quitting = true;
-            self.stats.connections_rejected.add(1);
+            self.stats.connections_rejected.add_shared(1);
             self.flush_later(client.index);
         }
     }

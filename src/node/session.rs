@@ -24,6 +24,8 @@ pub struct Session {
     pub(super) last_write: LastWrite,
     /// The ticket of its latest write, which that of the next must follow.
     ticket: Option<LogTicket>,
+    /// What its subscriptions take, here and in the node's tables.
+    pub(super) subscription_bytes: usize,
     /// Set on a replica's connection to its master.
     pub(super) link: Option<Box<MasterLink>>,
     /// Set on a master's connection from a replica: the first before it asks for the stream, the second after.
@@ -60,6 +62,7 @@ impl Session {
             reply_mode: ReplyMode::On,
             last_write: LastWrite::Before(0),
             ticket: None,
+            subscription_bytes: 0,
             link: None,
             announced: None,
             feed: None,
@@ -123,7 +126,11 @@ impl Session {
         Kind::ALL.into_iter().for_each(|kind| details.subscriptions[kind] = self.subscriptions[kind].len());
         details.tracking = self.tracking.as_ref().map(|it| (it.mode, it.redirect.map(|target| target.id)));
         let names = [&details.name, &details.library_name, &details.library_version].into_iter().flatten();
-        let state_bytes = details.queued_bytes + names.map(String::len).sum::<usize>();
+        let state_bytes = details.queued_bytes
+            + names.map(String::len).sum::<usize>()
+            + self.watch.byte_len()
+            + self.subscription_bytes
+            + self.tracking.as_ref().map_or(0, |tracker| tracker.byte_len());
         self.card.state_bytes.store(state_bytes, Relaxed);
     }
 }

@@ -28,6 +28,11 @@ impl Counter {
         self.set(self.get().wrapping_add(amount));
     }
 
+    /// For the few counters that several threads write.
+    pub fn add_shared(&self, amount: u64) {
+        self.count.fetch_add(amount, Relaxed);
+    }
+
     #[inline]
     pub fn set(&self, count: u64) {
         self.count.store(count, Relaxed);

@@ -14,7 +14,7 @@ use super::connection::Connection;
 use super::{Node, Shard};
 use crate::replication::{LogTicket, TicketPool};
 use crate::runtime::SocketId;
-use crate::store::{Db, ShardSet};
+use crate::store::{Db, Effects, ShardSet};
 
 thread_local! {
     /// With `appendfsync always`, the running batch's ticket, for pushes, which are sent through the `Node`.
@@ -41,6 +41,8 @@ pub(super) struct Tickets {
 struct LoggedBatch {
     /// Issued when something first needs it.
     ticket: Option<LogTicket>,
+    /// The ticket came with forwarded requests, so their origin and other shards may count on it.
+    is_shared: bool,
 }
 
 /// The batch within which another has begun, as happens while a long script keeps its core's connections going.
@@ -86,7 +88,7 @@ impl Shard {
         let status = &self.view.status;
         db.effects.enabled = status.is_logging && !status.is_relaying;
         let is_logged = status.is_logging || shared.is_some();
-        let batch = is_logged.then(|| LoggedBatch { ticket: shared });
+        let batch = is_logged.then(|| LoggedBatch { is_shared: shared.is_some(), ticket: shared });
         let outer = OuterBatch(std::mem::replace(&mut self.tickets.batch, batch));
         if is_logged {
             self.count_batch(&outer);
@@ -126,7 +128,7 @@ impl Shard {
         Some(batch.as_mut()?.ticket.get_or_insert_with(|| pool.issue(1)))
     }
 
-    fn deliver_effects(&mut self, held: ShardSet, effects: &mut crate::store::Effects) {
+    fn deliver_effects(&mut self, held: ShardSet, effects: &mut Effects) {
         let has_effects = !effects.is_empty();
         if has_effects {
             self.ticket();
@@ -141,6 +143,14 @@ impl Shard {
         self.node.log.deliver_part(&ticket, held, effects);
         if has_effects && !ticket.is_written() {
             unwritten().for_each(|mut last| *last = Some(ticket.clone()));
+        }
+    }
+
+    /// From inside a long script: lets the commands that ran before it in the same batch enter the log without it.
+    pub(super) fn log_finished_commands(&mut self, db: &mut Db) {
+        if self.tickets.batch.as_ref().is_some_and(|batch| !batch.is_shared) {
+            self.deliver_effects(db.held(), &mut db.effects.take_finished());
+            self.name_push_cause();
         }
     }
 

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
+use super::client_memory::TABLE_ENTRY_BYTES;
 use super::pubsub::encode_bulks;
 use super::pushes::{Letter, Push};
 use super::{Node, Session, Shard};
@@ -37,6 +38,13 @@ pub struct Tracker {
     pub redirect: Option<ClientRef>,
     pub skips_own_writes: bool,
     pub prefixes: BTreeSet<Box<[u8]>>,
+}
+
+impl Tracker {
+    /// What its prefixes take: the session has them, and so do two of the node's tables.
+    pub(super) fn byte_len(&self) -> usize {
+        self.prefixes.iter().map(|prefix| 3 * (prefix.len() + TABLE_ENTRY_BYTES)).sum()
+    }
 }
 
 pub struct Tracking {

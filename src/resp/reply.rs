@@ -88,7 +88,9 @@ impl Reply {
     #[inline]
     pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
         let value = value.as_ref();
-        if self.bytes.capacity() - self.bytes.len() >= value.len() + BULK_FRAME_BYTES || self.may_grow() {
+        let fits = self.bytes.capacity() - self.bytes.len() >= value.len() + BULK_FRAME_BYTES;
+        // Headers still grow the buffer once it is cut, and values must not fill what they add.
+        if fits && !self.is_cut || self.may_grow() {
             write_bulk(self.bytes.reserve(value.len() + BULK_FRAME_BYTES), value);
         }
     }

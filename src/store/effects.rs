@@ -60,6 +60,20 @@ impl Effects {
         });
     }
 
+    /// Takes out the effects of the steps that have ended.
+    pub(crate) fn take_finished(&mut self) -> Effects {
+        let is_finished = |record: &Record| record.step != self.step || record.is_relayed;
+        let count = self.records.iter().rposition(is_finished).map_or(0, |last| last + 1);
+        let records: Vec<_> = self.records.drain(..count).collect();
+        let len = records.last().map_or(0, |last| last.end);
+        self.records.iter_mut().for_each(|record| record.end -= len);
+        let mut finished = Effects { records, ..Effects::default() };
+        finished.bytes.extend_from_slice(&self.bytes[..len]);
+        self.bytes.copy_within(len.., 0);
+        self.bytes.truncate(self.bytes.len() - len);
+        finished
+    }
+
     pub fn is_empty(&self) -> bool {
         self.records.is_empty()
     }

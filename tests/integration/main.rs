@@ -35,6 +35,7 @@ mod startup;
 mod stored_formats;
 mod streams;
 mod strings;
+mod stuck_shard;
 mod tracking;
 mod transactions;
 mod tuning;

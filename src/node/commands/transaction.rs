@@ -12,6 +12,7 @@ use crate::command::{
 };
 use crate::flags;
 use crate::memory::Exemption;
+use crate::node::client_memory::TABLE_ENTRY_BYTES;
 use crate::node::{Request, Session, Shard};
 use crate::slot::Slot;
 use crate::store::{Db, DbIndex, Spot, WatchFlag};
@@ -133,11 +134,17 @@ pub struct Watch {
     /// With each key, whether it existed, which tells a key that has expired since.
     keys: HashMap<(DbIndex, Box<[u8]>), bool>,
     has_changed: WatchFlag,
+    /// What the keys take here and in their shards' tables.
+    byte_len: usize,
 }
 
 impl Watch {
     pub fn key_count(&self) -> usize {
         self.keys.len()
+    }
+
+    pub fn byte_len(&self) -> usize {
+        self.byte_len
     }
 
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
@@ -155,7 +162,7 @@ impl Watch {
             return;
         }
         // The next watch gets a new flag, since other shards may raise this one until they hear of its end.
-        let Watch { keys, has_changed } = std::mem::take(self);
+        let Watch { keys, has_changed, .. } = std::mem::take(self);
         for (index, key) in keys.into_keys() {
             let (slot, flag) = (Slot::of(&key), has_changed.clone());
             shard.at_slot(db, slot, move |_, db| {
@@ -225,6 +232,7 @@ fn watch(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
         let exists = call.db.inspect(key).is_some();
         watch.keys.entry((index, key.into())).or_insert_with(|| {
             call.db.keyspace_mut(Slot::of(key)).watchers.add(index, key, watch.has_changed.clone());
+            watch.byte_len += 2 * (key.len() + TABLE_ENTRY_BYTES);
             exists
         });
     }

@@ -7,7 +7,7 @@ use std::os::unix::process::CommandExt;
 use crate::monitoring::figure;
 use crate::support::*;
 
-fn with_descriptors(soft: u64, hard: u64) -> Spec {
+pub fn with_descriptors(soft: u64, hard: u64) -> Spec {
     with_inherited_descriptors(soft, hard, 0..0)
 }
 

@@ -1,6 +1,8 @@
 //! What happens at each limit on memory and on clients.
 
 mod buffers;
+mod bursts;
+mod client_memory;
 mod compaction;
 mod connections;
 mod eviction;
