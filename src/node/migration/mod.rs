@@ -55,7 +55,10 @@ fn with_slot<R: Send + 'static>(
     let Some(slot) = slot else { return node.with_all_shards(job) };
     let (answer, answered) = mpsc::sync_channel(1);
     node.post(node.placement.get().owner(slot), move |shard, db| {
-        shard.at_slot(db, slot, move |shard, db| drop(answer.send(job(shard, db))));
+        shard.at_slot(db, slot, move |shard, db| {
+            let result = job(shard, db);
+            shard.once_logged(move || drop(answer.send(result)));
+        });
     });
     answered.recv().expect("shards run as long as the process")
 }
