@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use super::Exemption;
 
-/// A smaller buffer is not worth a write to the total that all cores share.
+/// A smaller buffer is not worth counting.
 const EXEMPT_CAPACITY_BYTES: usize = 4096;
 
 #[derive(Debug, Default)]
@@ -64,6 +64,21 @@ impl Buffer {
             self.exemption.set(capacity);
         }
         self.bytes.reserve_exact(capacity - self.bytes.len());
+    }
+}
+
+/// Exempts it however small it is, for buffers that may pile up.
+impl From<Vec<u8>> for Buffer {
+    fn from(bytes: Vec<u8>) -> Buffer {
+        let buffer = Buffer { bytes, exemption: Exemption::new() };
+        buffer.exemption.set(buffer.capacity());
+        buffer
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        self
     }
 }
 

@@ -7,24 +7,20 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use super::record_exempt;
 
 /// Smaller blocks are never listed. The list's own blocks are smaller, so it can allocate while it is locked.
 pub(crate) const EXEMPT_FROM_BYTES: usize = 16 * 1024;
 
-static TOTAL_BYTES: AtomicUsize = AtomicUsize::new(0);
 /// An address within each listed block, and how many bytes are exempt for it.
 static BLOCKS: Mutex<BTreeMap<usize, usize>> = Mutex::new(BTreeMap::new());
 static BLOCK_COUNT: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
-    static IS_ALLOCATING_BUFFERS: Cell<bool> = const { Cell::new(false) };
-}
-
-/// The part of [`super::used_bytes`] that is known not to be data.
-pub(crate) fn exempt_bytes() -> usize {
-    TOTAL_BYTES.load(SeqCst).cast_signed().max(0).cast_unsigned()
+    static OPEN_SCOPES: Cell<usize> = const { Cell::new(0) };
 }
 
 /// A number of bytes that are exempt until this is dropped.
@@ -42,7 +38,7 @@ impl Exemption {
 
     pub fn add(&self, bytes: usize) {
         self.0.fetch_add(bytes, Relaxed);
-        TOTAL_BYTES.fetch_add(bytes, SeqCst);
+        record_exempt(bytes);
     }
 
     pub fn subtract(&self, bytes: usize) {
@@ -50,10 +46,10 @@ impl Exemption {
     }
 
     pub fn set(&self, bytes: usize) {
-        TOTAL_BYTES.fetch_add(bytes.wrapping_sub(self.0.swap(bytes, Relaxed)), SeqCst);
+        record_exempt(bytes.wrapping_sub(self.0.swap(bytes, Relaxed)));
     }
 
-    /// As [`Exemption::set`], for a size that changes often: small changes do not touch the shared total.
+    /// As [`Exemption::set`], for a size that changes often: small changes cost no atomic write.
     #[inline]
     pub fn follow(&self, bytes: usize) {
         const TOLERANCE_BYTES: usize = 16 * 1024;
@@ -74,26 +70,26 @@ impl Drop for Exemption {
 
 /// While this lives, the large blocks that its thread allocates are exempt until they are freed.
 pub(crate) struct BufferScope {
-    was_open: bool,
     _stays_on_its_thread: PhantomData<*const ()>,
 }
 
 impl BufferScope {
     pub fn open() -> BufferScope {
-        BufferScope { was_open: IS_ALLOCATING_BUFFERS.replace(true), _stays_on_its_thread: PhantomData }
+        OPEN_SCOPES.set(OPEN_SCOPES.get() + 1);
+        BufferScope { _stays_on_its_thread: PhantomData }
     }
 }
 
 impl Drop for BufferScope {
     fn drop(&mut self) {
-        IS_ALLOCATING_BUFFERS.set(self.was_open);
+        OPEN_SCOPES.set(OPEN_SCOPES.get() - 1);
     }
 }
 
 /// Exempts these bytes of a heap block until the block is freed, unless they are few.
 pub(crate) fn exempt_until_freed(bytes: &[u8]) {
     if bytes.len() >= EXEMPT_FROM_BYTES {
-        TOTAL_BYTES.fetch_add(bytes.len(), SeqCst);
+        record_exempt(bytes.len());
         list(bytes.as_ptr(), bytes.len());
     }
 }
@@ -101,13 +97,13 @@ pub(crate) fn exempt_until_freed(bytes: &[u8]) {
 /// For the allocator: runs `allocate`, which makes a block of so many bytes.
 #[inline]
 pub(super) fn allocating(bytes: usize, is_exempt: bool, allocate: impl FnOnce() -> *mut u8) -> *mut u8 {
-    if bytes < EXEMPT_FROM_BYTES || !(is_exempt || IS_ALLOCATING_BUFFERS.get()) {
+    if bytes < EXEMPT_FROM_BYTES || !(is_exempt || OPEN_SCOPES.get() > 0) {
         return allocate();
     }
-    TOTAL_BYTES.fetch_add(bytes, SeqCst);
+    record_exempt(bytes);
     let block = allocate();
     if block.is_null() {
-        TOTAL_BYTES.fetch_sub(bytes, SeqCst);
+        record_exempt(bytes.wrapping_neg());
     } else {
         list(block, bytes);
     }
@@ -121,7 +117,7 @@ pub(super) fn freeing<R>(block: *const u8, size: usize, free: impl FnOnce(bool) 
     let bytes = if may_be_listed { unlist(block, size) } else { 0 };
     let result = free(bytes > 0);
     if bytes > 0 {
-        TOTAL_BYTES.fetch_sub(bytes, SeqCst);
+        record_exempt(bytes.wrapping_neg());
     }
     result
 }
@@ -129,7 +125,7 @@ pub(super) fn freeing<R>(block: *const u8, size: usize, free: impl FnOnce(bool) 
 #[cold]
 fn list(address: *const u8, bytes: usize) {
     let mut blocks = blocks();
-    TOTAL_BYTES.fetch_sub(blocks.insert(address.addr(), bytes).unwrap_or(0), SeqCst);
+    record_exempt(blocks.insert(address.addr(), bytes).unwrap_or(0).wrapping_neg());
     BLOCK_COUNT.store(blocks.len(), Relaxed);
 }
 

@@ -14,7 +14,8 @@ mod tests;
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU64};
 use std::sync::{Mutex, PoisonError};
 
 use mimalloc::MiMalloc;
@@ -22,7 +23,7 @@ use mimalloc::MiMalloc;
 use self::arena::Arena;
 pub(crate) use self::buffer::Buffer;
 use self::class::Class;
-pub(crate) use self::exempt::{BufferScope, EXEMPT_FROM_BYTES, Exemption, exempt_bytes, exempt_until_freed};
+pub(crate) use self::exempt::{BufferScope, EXEMPT_FROM_BYTES, Exemption, exempt_until_freed};
 use self::heap::{Heap, Owner};
 use crate::store::ShardId;
 
@@ -50,6 +51,10 @@ thread_local! {
 struct Account {
     /// Negative if the thread has freed more than it allocated.
     bytes: AtomicIsize,
+    /// What the thread has exempted, less the exemptions that it has ended.
+    exempt_bytes: AtomicIsize,
+    /// The [`Account::counted_bytes`] of a shard when it was last between commands.
+    settled_bytes: AtomicIsize,
     allocations: AtomicU64,
     is_taken: AtomicBool,
     heap: Heap,
@@ -57,8 +62,20 @@ struct Account {
 
 impl Account {
     const fn new() -> Account {
-        let (bytes, allocations) = (AtomicIsize::new(0), AtomicU64::new(0));
-        Account { bytes, allocations, is_taken: AtomicBool::new(false), heap: Heap::new() }
+        Account {
+            bytes: AtomicIsize::new(0),
+            exempt_bytes: AtomicIsize::new(0),
+            settled_bytes: AtomicIsize::new(0),
+            allocations: AtomicU64::new(0),
+            is_taken: AtomicBool::new(false),
+            heap: Heap::new(),
+        }
+    }
+
+    fn counted_bytes(&self) -> isize {
+        // Read on both sides: a buffer that comes or goes meanwhile must not be taken for data.
+        let (exempt, bytes) = (self.exempt_bytes.load(Acquire), self.bytes.load(Acquire));
+        bytes - exempt.max(self.exempt_bytes.load(Acquire))
     }
 }
 
@@ -81,6 +98,28 @@ pub fn building_data<R>(work: impl FnOnce() -> R) -> R {
 /// Bytes allocated and not yet freed.
 pub fn used_bytes() -> usize {
     accounts().map(|account| account.bytes.load(Relaxed)).sum::<isize>().max(0) as usize
+}
+
+/// The part of [`used_bytes`] that is known not to be data.
+pub(crate) fn exempt_bytes() -> usize {
+    accounts().map(|account| account.exempt_bytes.load(Relaxed)).sum::<isize>().max(0) as usize
+}
+
+/// The bytes that count towards `maxmemory`: those that are not exempt, without what another shard has allocated
+/// since it last called [`settle`], since that may be a command's temporary memory.
+pub(crate) fn counted_bytes() -> usize {
+    settle();
+    let of_shard = |account: &Account| account.settled_bytes.load(Acquire).min(account.counted_bytes());
+    let taken = SHARD_ACCOUNTS.iter().filter(|account| account.is_taken.load(Relaxed));
+    (taken.map(of_shard).sum::<isize>() + OTHER_THREADS.counted_bytes()).max(0) as usize
+}
+
+/// On a shard between commands, before their replies leave: lets what they have kept count for the other shards.
+#[inline]
+pub(crate) fn settle() {
+    if let Some(account) = OWN_ACCOUNT.get() {
+        account.settled_bytes.store(account.counted_bytes(), Release);
+    }
 }
 
 /// The free blocks in pages that are partly used. Only moving the others can give them back to the system.
@@ -207,6 +246,11 @@ fn record(bytes: isize, allocations: u64) {
             OTHER_THREADS.bytes.fetch_add(bytes, Relaxed);
         }
     }
+}
+
+/// A decrease is given as its two's complement.
+fn record_exempt(bytes: usize) {
+    OWN_ACCOUNT.get().unwrap_or(&OTHER_THREADS).exempt_bytes.fetch_add(bytes.cast_signed(), SeqCst);
 }
 
 #[inline(always)]

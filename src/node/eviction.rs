@@ -139,9 +139,7 @@ impl Node {
     }
 
     pub fn counted_bytes(&self) -> u64 {
-        // Read on both sides: a buffer that comes or goes meanwhile must not be taken for data.
-        let (before, used) = (self.uncounted_bytes(), memory::used_bytes() as u64);
-        used.saturating_sub(before.max(self.uncounted_bytes()))
+        memory::counted_bytes() as u64
     }
 
     fn evictable_keys(&self, shard: ShardId, rule: EvictionRule) -> u64 {

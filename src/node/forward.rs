@@ -372,6 +372,7 @@ impl Shard {
         if part.origin == self.id {
             self.take_answers(db, part);
         } else {
+            crate::memory::settle();
             self.node.shards[part.origin.index()].inbox.send(Message::Answered(part));
         }
     }

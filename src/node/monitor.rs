@@ -57,6 +57,8 @@ impl Shard {
             None => "?:0".into(),
         };
         let now = clock::unix_time();
+        // A long line waits in monitors' output by reference.
+        let _scope = crate::memory::BufferScope::open();
         let mut line = format!("+{}.{:06} [{} {origin}]", now.as_secs(), now.subsec_micros(), caller.db);
         args.for_each(|arg| _ = write!(line, " {}", words::quote(arg)));
         let push = Push::MonitorLine(Bytes::from(line + "\r\n"));

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::reply_meter::Charges;
 use crate::command::{Caller, Registered, Waiter};
+use crate::memory::Buffer;
 use crate::replication::LogTicket;
 use crate::resp::{Mark, Reply};
 use crate::slot::Slot;
@@ -52,7 +53,7 @@ impl Order {
 
 /// Arguments one after another, each after its length.
 #[derive(Default)]
-pub(super) struct PackedArgs(Vec<u8>);
+pub(super) struct PackedArgs(Buffer);
 
 impl PackedArgs {
     /// A first byte which says that the length follows in full.
@@ -60,11 +61,12 @@ impl PackedArgs {
 
     #[inline(always)]
     pub fn push(&mut self, arg: &[u8]) {
-        self.0.push(arg.len().min(Self::LONG.into()) as u8);
+        let bytes = self.0.reserve(1 + size_of::<usize>() + arg.len());
+        bytes.push(arg.len().min(Self::LONG.into()) as u8);
         if arg.len() >= Self::LONG.into() {
-            self.0.extend_from_slice(&arg.len().to_ne_bytes());
+            bytes.extend_from_slice(&arg.len().to_ne_bytes());
         }
-        self.0.extend_from_slice(arg);
+        bytes.extend_from_slice(arg);
     }
 
     pub fn as_bytes(&self) -> &[u8] {

@@ -212,6 +212,7 @@ impl Shard {
             }
         }
         self.flush_connections(db);
+        crate::memory::settle();
     }
 
     /// How long the shard may sleep if nothing arrives.

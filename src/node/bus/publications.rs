@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::Bus;
 use crate::cluster::message::Publication;
 use crate::cluster::wire;
+use crate::memory::Buffer;
 use crate::node::Node;
 
 impl Bus {
@@ -15,7 +16,7 @@ impl Bus {
         if links.is_empty() {
             return;
         }
-        let frame = Bytes::from(wire::encode(&message));
+        let frame = Bytes::from_owner(Buffer::from(wire::encode(&message)));
         for link in links.iter().filter_map(|link| self.links.get(link)) {
             let is_queued =
                 link.queue.push_publication(frame.clone(), self.config.cluster_link_sendbuf_limit);

@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 use super::encode::Commands;
 use crate::cluster::SlotSet;
 use crate::command::{Args, Flags, Group, Reach};
+use crate::memory::BufferScope;
 use crate::node::Node;
 use crate::replication::{LogReader, Offset};
 use crate::resp::{Parsed, Parser, RequestLimits};
@@ -25,6 +26,8 @@ pub(super) struct Changes {
     parser: Parser,
     found: Vec<Commands>,
     found_bytes: usize,
+    /// Changes that wait for the target are not data.
+    _buffers: BufferScope,
 }
 
 impl Changes {
@@ -37,6 +40,7 @@ impl Changes {
             parser: Parser::default(),
             found: Vec::new(),
             found_bytes: 0,
+            _buffers: BufferScope::open(),
         }
     }
 

@@ -16,6 +16,7 @@ use crate::command::{
     Args, Call, Command, Error, Find, FoundKey, FoundKeys, Group, Handler, KeyFlags, KeySpec, Result,
 };
 use crate::flags;
+use crate::memory::BufferScope;
 use crate::node::{Node, Session, Shard};
 use crate::resp::Reply;
 use crate::slot::Slot;
@@ -124,8 +125,10 @@ fn migrate(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
     }
     if order.keeps_originals {
         let parcels = pack(call.db, &order.keys);
-        return shard
-            .answer_in_background(call, session, move |reply| order.sender.send(&parcels).answer(reply));
+        return shard.answer_in_background(call, session, move |reply| {
+            let _buffers = BufferScope::open();
+            order.sender.send(&parcels).answer(reply)
+        });
     }
     // With the keys in hand, so that a rival for them is admitted only afterwards.
     let holding = Holding::begin(node, Hold::Keys(order.keys.iter().cloned().collect()));
@@ -135,7 +138,10 @@ fn migrate(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
         slot: shard.view.topology.as_ref().and(order.keys.first()).map(|key| Slot::of(key)),
         is_replica: shard.view.status.is_replica,
     };
-    shard.answer_in_background(call, session, move |reply| origin.move_keys(order, holding, reply))
+    shard.answer_in_background(call, session, move |reply| {
+        let _buffers = BufferScope::open();
+        origin.move_keys(order, holding, reply)
+    })
 }
 
 /// In a transaction or a script, which no other command may see half done, the shards wait for the target.

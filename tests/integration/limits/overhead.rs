@@ -2,7 +2,7 @@
 
 use super::{counted, leave_room};
 use crate::monitoring::figure;
-use crate::replication::{follow, wait_until_caught_up};
+use crate::replication::{follow, replica_of, wait_until_caught_up};
 use crate::support::*;
 
 const MB: f64 = 1e6;
@@ -202,6 +202,43 @@ fn what_clients_and_scripts_hold_evicts_nothing() {
         client.run("FCALL keep 0");
         assert_nothing_is_evicted(&mut client, limit);
     });
+}
+
+#[test]
+fn a_large_write_on_its_way_to_the_aof_and_a_replica_counts_once() {
+    cache(1).on_1_and_4_shards(|master| {
+        let replica = replica_of(&master, Server::ringshard(1));
+        let mut client = master.connect();
+        write(&mut client, "key", 2);
+        let limit = leave_room(&mut client, 18.0 * MB);
+        for key in ["a", "b", "c", "d"] {
+            client.run(request!["SET", key, "x".repeat(16_000_000)]);
+            wait_until_caught_up(&master, &replica);
+            assert_nothing_is_evicted(&mut client, limit);
+            client.run(request!["DEL", key]);
+        }
+    });
+}
+
+#[test]
+fn what_a_command_needs_while_it_runs_evicts_nothing_on_other_shards() {
+    let server = cache(4).start();
+    let mut client = server.connect();
+    write(&mut client, "key", 2);
+    for batch in 0..10 {
+        client.run(request!["SADD", "set"].args((0..10_000).map(|number| format!("{batch}:{number}"))));
+    }
+    let limit = leave_room(&mut client, MB);
+    let owner = client.integer("DEBUG SHARD-OF set");
+    let mut keys = (0..).map(|number| format!("other{number}"));
+    let other = keys.find(|key| client.integer(format!("DEBUG SHARD-OF {key}")) != owner).unwrap();
+    std::thread::scope(|scope| {
+        let sorter = scope.spawn(|| server.connect().pipeline(["SORT set ALPHA LIMIT 0 1", "ZUNION 1 set"]));
+        while !sorter.is_finished() {
+            client.run(request!["SET", &other, "value"]);
+        }
+    });
+    assert_nothing_is_evicted(&mut client, limit);
 }
 
 #[test]
