@@ -77,8 +77,13 @@ impl Group {
         let online_as = is_online.then(|| address.host.clone());
         if let Some(index) = self.find_replica(cx, &address) {
             self.replicas[index].online_as = online_as;
+            self.replicas[index].never_online &= !is_online;
         } else if self.replicas.len() < MAX_REPLICAS {
-            self.replicas.push(Server { online_as, ..Server::new(address, Role::Replica, cx.now) });
+            self.replicas.push(Server {
+                online_as,
+                never_online: !is_online,
+                ..Server::new(address, Role::Replica, cx.now)
+            });
             self.emit(cx, Severity::Notice, "+slave", Member::Replica(self.replicas.len() - 1));
             cx.journal.note_change();
         }

@@ -22,7 +22,11 @@ impl Histories {
 
     /// Greater for data from a later master, and `None` for data from none that is known.
     pub fn rank(&self, data: &DataReport) -> Option<usize> {
-        self.0.iter().rposition(|&id| [data.history, data.former_history].contains(&Some(id)))
+        [data.history, data.former_history].into_iter().filter_map(|id| self.rank_of(id?)).max()
+    }
+
+    pub fn rank_of(&self, id: RunId) -> Option<usize> {
+        self.0.iter().position(|&known| known == id)
     }
 
     /// Whether the data is known to have come from elsewhere.

@@ -58,6 +58,8 @@ pub(super) struct Server {
     pub run_id: Option<RunId>,
     /// While its master lists it as online: its host as spelt there, which is how `FAILOVER TO` must name it.
     pub online_as: Option<String>,
+    /// It was discovered while it waited for a sync, and its master has not listed it as online since.
+    pub never_online: bool,
     pub info: Option<CachedInfo>,
     pub info_asked_at: Option<Millis>,
     pub role: Role,
@@ -108,6 +110,7 @@ impl Server {
             subscription: Link::default(),
             run_id: None,
             online_as: None,
+            never_online: false,
             info: None,
             info_asked_at: None,
             role,

@@ -67,9 +67,7 @@ impl Group {
     pub fn holds_data(&self, cx: &Context, replica: &Server) -> bool {
         let (data, master) = (&replica.data, &self.master);
         if self.master_lost_data(cx) {
-            let copies_the_loss = data.history.is_some() && data.history == master.data.history;
-            return !copies_the_loss
-                && (data.has_keys || !data.never_linked && !self.histories.excludes(data));
+            return self.has_what_master_lost(replica);
         }
         if replica.role == Role::Master {
             // A failover that was cut short has promoted it, or else it is an earlier master that has come back.
@@ -89,6 +87,20 @@ impl Group {
             cx.age(at) <= self.max_link_down_time(cx) + cx.timing.info_period
                 && (has_kept_offset || data.has_aof && data.has_keys)
         })
+    }
+
+    /// Any copy will do, of whatever age, unless the master has restored a later one.
+    fn has_what_master_lost(&self, replica: &Server) -> bool {
+        let (data, master) = (&replica.data, &self.master.data);
+        let copies_the_loss = data.history.is_some() && data.history == master.history;
+        let restored = master.former_history.and_then(|id| self.histories.rank_of(id));
+        let predates_snapshot = self.histories.rank(data).is_some_and(|rank| Some(rank) < restored);
+        let is_copy = match data.never_linked {
+            // A server that has only just been made a replica has keys of its own.
+            true => data.has_keys && !replica.never_online,
+            false => data.has_keys || !self.histories.excludes(data),
+        };
+        is_copy && !copies_the_loss && !predates_snapshot
     }
 
     /// Whether the master has restarted without its data, by its own word or that of a replica.

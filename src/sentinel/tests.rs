@@ -125,6 +125,53 @@ fn a_replica_that_answers_ping_but_not_info_is_passed_over() {
     assert_eq!(rig.events("+selected-slave"), ["slave 127.0.0.1:2 127.0.0.1 2 @ m 127.0.0.1 1"]);
 }
 
+/// Whether a replica is promoted that was linked to history `a` at offset 100, and says `later` once the master is dead.
+fn is_promoted(later: &str) -> bool {
+    let replica = |rest: &str| {
+        let rest = rest.replace('A', &"a".repeat(40)).replace('B', &"b".repeat(40)).replace(' ', "\n");
+        Some(format!("role:slave\nmaster_host:127.0.0.1\nmaster_port:1\n{rest}\n"))
+    };
+    let mut rig = Rig::new(&format!("{ONE_MASTER}\nknown-replica m 127.0.0.1 2"));
+    rig.info.insert(1, Some(format!("role:master\nmaster_replid:{}\n", "a".repeat(40))));
+    rig.info.insert(2, replica("master_link_status:up master_replid:A slave_repl_offset:100"));
+    rig.run_for(500);
+    rig.info.remove(&1);
+    rig.info.insert(2, replica(later));
+    rig.run_for(5000);
+    assert_eq!(rig.events("+elected-leader").len(), 1);
+    rig.has_sent("SLAVEOF NO ONE")
+}
+
+#[test]
+fn only_a_replica_with_the_masters_data_is_promoted() {
+    for (seconds_down, report, expected) in [
+        (1, "master_replid:A slave_repl_offset:100", true),
+        (1, "master_replid:B slave_repl_offset:900", false),
+        (-1, "master_replid:B slave_repl_offset:1", false),
+        (-1, "master_replid:A slave_repl_offset:100", true),
+        (-1, "master_replid:A slave_repl_offset:99", false),
+        (-1, "master_replid:B slave_repl_offset:1 aof_enabled:1 db0:keys=5", true),
+        (-1, "master_replid:B slave_repl_offset:1 aof_enabled:1", false),
+    ] {
+        let report = format!("master_link_down_since_seconds:{seconds_down} {report}");
+        assert_eq!(is_promoted(&report), expected, "{report}");
+    }
+}
+
+#[test]
+fn force_falls_back_on_a_replica_that_never_synced() {
+    let mut rig = orphans("");
+    for info in rig.info.values_mut().flatten() {
+        info.push_str("master_link_down_since_seconds:-1\nslave_priority:0\nslave_configured_priority:100\n");
+    }
+    rig.run_for(3000);
+    assert!(rig.call("failover m").as_error().is_some_and(|error| error.starts_with("NOGOODSLAVE")));
+    assert!(!rig.has_sent("SLAVEOF NO ONE"));
+    rig.call("failover m force");
+    rig.run_for(500);
+    assert!(rig.has_sent("SLAVEOF NO ONE"));
+}
+
 #[test]
 fn a_sentinel_that_moves_or_is_replaced_still_counts_once() {
     let mut rig = Rig::new(ONE_MASTER);

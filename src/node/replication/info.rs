@@ -15,7 +15,7 @@ pub fn section(node: &Node, report: &mut Report) {
     // A promotion shows once the node takes writes.
     report.field("role", if node.status().is_replica { "slave" } else { "master" });
     if let Some(master) = &state.master {
-        link(node, master, report);
+        link(node, master, state.is_recorded, report);
     }
     report.field("connected_slaves", state.replicas.len() + state.replicas_with_lost_data().len());
     if config.min_replicas_to_write > 0 && !config.min_replicas_max_lag.is_zero() {
@@ -58,7 +58,7 @@ pub fn section(node: &Node, report: &mut Report) {
     report.field("repl_backlog_histlen", if state.is_recorded { end.saturating_sub(start) } else { 0 });
 }
 
-fn link(node: &Node, master: &Master, report: &mut Report) {
+fn link(node: &Node, master: &Master, has_history: bool, report: &mut Report) {
     let config = node.config();
     let card = if let LinkState::Up(client) = master.link { node.clients.get(client.id) } else { None };
     report.field("master_host", &master.host);
@@ -91,7 +91,7 @@ fn link(node: &Node, master: &Master, report: &mut Report) {
         report.flag("master_lost_data", true);
     }
     // The priority is all that keeps a Redis or Valkey sentinel from promoting a replica.
-    if is_watched(node) && master.is_unfit_for_promotion(node) {
+    if is_watched(node) && master.is_unfit_for_promotion(node, has_history) {
         report.field("slave_priority", 0);
         report.field("slave_configured_priority", config.replica_priority);
     } else {

@@ -59,11 +59,13 @@ impl Master {
     }
 
     /// Whether promoting this replica would replace the master's data with none, or with that of a replaced master.
-    pub(super) fn is_unfit_for_promotion(&self, node: &Node) -> bool {
+    pub(super) fn is_unfit_for_promotion(&self, node: &Node, has_history: bool) -> bool {
         let Protection { was_master, master_admits_loss, .. } = self.protection;
         let has_had_link = matches!(self.link, LinkState::Up(_)) || self.down_since.is_some();
-        let has_copy =
-            if was_master { master_admits_loss } else { node.persistence.restored() != Restored::Nothing };
+        // An append-only file may not say which history it was part of.
+        let has_restored_copy =
+            node.persistence.restored() != Restored::Nothing && (has_history || node.config().appendonly);
+        let has_copy = if was_master { master_admits_loss } else { has_restored_copy };
         !has_had_link && !has_copy
     }
 }

@@ -96,6 +96,18 @@ fn a_cluster_nodes_file() {
 }
 
 #[test]
+fn a_replaced_masters_nodes_file() {
+    let unused = Ports::reserve(1);
+    let file = include_str!("0.2/replaced-master-nodes.conf");
+    let file = file.replace(":6393@16393", &format!(":{0}@{0}", unused.first()));
+    let server = Server::ringshard(1).with("cluster-enabled yes").file("nodes.conf", &file).start();
+    server.run("CLUSTER SAVECONFIG");
+    let saved = fs::read_to_string(server.path("nodes.conf")).unwrap();
+    assert!(saved.contains(file.lines().last().unwrap()), "{saved}");
+    assert_eq!(server.info("role"), "slave");
+}
+
+#[test]
 fn a_sentinels_file() {
     let (master, peer) = (Ports::reserve(1), Ports::reserve(1));
     let file = stored_text("sentinel.conf").replace(" 6391 ", &format!(" {} ", master.first()));
