@@ -15,12 +15,13 @@ const PAUSE_RETRY: Duration = Duration::from_millis(100);
 pub(super) fn observe(control: &mut Control) -> Data {
     // Read first, since the rest is final only once loading has ended.
     let loading = control.node.status().is_loading;
+    let has_just_synced = control.node.take_first_sync();
     let summary = control.node.replication_summary();
     Data {
         loading,
         restored: control.node.persistence.restored(),
         offset: summary.offset,
-        link_is_up: summary.link_is_up,
+        link_is_up: summary.link_is_up || has_just_synced,
     }
 }
 

@@ -22,6 +22,8 @@ pub(super) struct Protection {
     pub was_master: bool,
     /// The data came from this master.
     has_synced: bool,
+    /// The cluster has yet to be told so.
+    is_sync_unreported: bool,
     /// The history of the snapshot that was refused.
     refused: Option<String>,
     /// The master answered the last attempt to connect with `DATALOST`.
@@ -30,7 +32,13 @@ pub(super) struct Protection {
 
 impl Protection {
     pub fn new(was_master: bool) -> Protection {
-        Protection { was_master, has_synced: false, refused: None, master_admits_loss: false }
+        Protection {
+            was_master,
+            has_synced: false,
+            is_sync_unreported: false,
+            refused: None,
+            master_admits_loss: false,
+        }
     }
 
     pub fn has_refused(&self) -> bool {
@@ -38,13 +46,22 @@ impl Protection {
     }
 
     pub fn note_sync(&mut self) {
-        *self = Protection { has_synced: true, ..Protection::new(false) };
+        let is_sync_unreported = self.is_sync_unreported || !self.has_synced;
+        *self = Protection { has_synced: true, is_sync_unreported, ..Protection::new(false) };
     }
 
     pub fn accept_loss(&mut self) {
         if self.refused.take().is_some() {
             self.has_synced = false;
         }
+    }
+}
+
+impl Node {
+    /// True once after the first sync with a master, even if the link has closed again before anybody looked.
+    pub(in crate::node) fn take_first_sync(&self) -> bool {
+        let mut state = self.replication.state.lock();
+        state.master.as_mut().is_some_and(|master| std::mem::take(&mut master.protection.is_sync_unreported))
     }
 }
 
