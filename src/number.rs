@@ -1,5 +1,7 @@
 //! Numbers as text, read and written by Redis's rules.
 
+use std::cell::Cell;
+
 use crate::grisu::{self, Decimal};
 
 /// Reads a canonical decimal integer: no sign but `-`, no leading zero, no space.
@@ -33,6 +35,42 @@ pub fn parse_unsigned(text: &[u8]) -> Option<u64> {
 
 /// Reads a float. Infinities are allowed by name; NaN, overflow and underflow to zero are not.
 pub fn parse_float(text: &[u8]) -> Option<f64> {
+    parse_decimal_float(text).or_else(|| parse_replayed_float(text))
+}
+
+thread_local! {
+    static IS_REPLAYING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Says whether this thread's present command comes from a master or an AOF: see [`parse_replayed_float`].
+#[inline(always)]
+pub(crate) fn set_replaying(is_replaying: bool) {
+    IS_REPLAYING.set(is_replaying);
+}
+
+/// In a replayed command only, reads a float in any form that Redis may have accepted, as C's `strtod` does:
+/// after spaces, up to a NUL, empty, or in hexadecimal.
+#[cold]
+pub(crate) fn parse_replayed_float(text: &[u8]) -> Option<f64> {
+    let text = text.split(|&byte| byte == 0).next().filter(|_| IS_REPLAYING.get())?;
+    let text = str::from_utf8(text.trim_ascii_start()).ok()?.to_ascii_lowercase();
+    let Some((sign @ ("" | "+" | "-"), number)) = text.split_once("0x") else {
+        return if text.is_empty() {
+            Some(0.0)
+        } else {
+            text.parse().ok().filter(|value: &f64| !value.is_nan())
+        };
+    };
+    let (digits, exponent) = number.split_once('p').unwrap_or((number, "0"));
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let mantissa = u128::from_str_radix(&[whole, fraction].concat(), 16).ok()?;
+    let exponent = i32::from(exponent.parse::<i16>().ok()?) - 4 * fraction.len().min(4096) as i32;
+    // In two steps, since a float in range can have a power of two that is not.
+    let value = mantissa as f64 * 2f64.powi(exponent / 2) * 2f64.powi(exponent - exponent / 2);
+    Some(if sign == "-" { -value } else { value }).filter(|value| !value.is_nan())
+}
+
+fn parse_decimal_float(text: &[u8]) -> Option<f64> {
     let text = std::str::from_utf8(text).ok()?;
     let value: f64 = text.parse().ok()?;
     let mut mantissa = text.bytes().take_while(|byte| !byte.eq_ignore_ascii_case(&b'e'));

@@ -51,6 +51,7 @@ impl Shard {
             args = Args(&renamed_back);
         }
         db.selected = caller.db;
+        crate::number::set_replaying(caller.flags.contains(CallerFlags::REPLAYED));
         db.on_expiry = if caller.flags.intersects(CallerFlags::REPLAYED | CallerFlags::IMPORTS) {
             if self.follows_failed_write(caller) {
                 reply.error("ERR An earlier write of the master's failed");

@@ -170,7 +170,8 @@ impl<'a> Cut<'a> {
         let score = if number.is_empty() {
             Some(0.0)
         } else {
-            str::from_utf8(number).ok().and_then(|text| text.parse().ok())
+            let decimal = str::from_utf8(number).ok().and_then(|text| text.parse().ok());
+            decimal.or_else(|| crate::number::parse_replayed_float(number))
         };
         let score =
             score.filter(|score: &f64| !score.is_nan()).ok_or(Error::plain("min or max is not a float"))?;
