@@ -92,6 +92,8 @@ pub struct ReplicationLinks {
     pub online_replicas: usize,
     /// The master named by the last [`Action::Follow`] has offered a full sync that would destroy this node's data.
     pub master_lost_data: bool,
+    /// This replica has stopped at a write of its master's that it could not apply.
+    pub is_at_failed_write: bool,
 }
 
 /// What the node found on disk when it started.

@@ -80,6 +80,13 @@ impl Registry {
         true
     }
 
+    /// What clients must call the command of this usual name, if it was renamed and not removed.
+    pub(crate) fn new_name(&self, usual: &[u8]) -> Option<&[u8]> {
+        let is_it = |&&index: &&usize| self.commands[index].name.as_bytes().eq_ignore_ascii_case(usual);
+        let index = *self.renamed.iter().find(is_it)?;
+        self.by_name.iter().find(|name| name.index == index).map(|name| &name.lower_case[..])
+    }
+
     /// The renamed or removed command, or its subcommand, that a request calls by its usual name.
     #[inline]
     pub(crate) fn by_usual_name(&self, args: Args) -> Option<&Registered> {

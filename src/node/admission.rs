@@ -155,8 +155,11 @@ impl Shard {
         if self.view.lacks_replicas {
             return Err(Error::coded("NOREPLICAS Not enough good replicas to write."));
         }
-        if status.is_replica && self.view.config.replica_read_only {
-            return Err(Error::coded("READONLY You can't write against a read only replica."));
+        if status.is_replica {
+            if self.view.config.replica_read_only {
+                return Err(Error::coded("READONLY You can't write against a read only replica."));
+            }
+            self.node.note_own_write();
         }
         Ok(())
     }

@@ -7,8 +7,9 @@ use super::connection::{Connection, Stall};
 use super::replication::{LastWrite, is_about_slots, selects_absent_database};
 use super::route::Route;
 use super::security::is_http;
-use super::{ReplyMode, Request, Shard};
+use super::{ReplyMode, Request, Session, Shard};
 use crate::command::{Args, CallerFlags, Error, Flags, Handler, Reach, Registered};
+use crate::slot::Slot;
 use crate::store::{Db, Spot};
 
 /// The errors that `EXEC` passes on as they are, since cluster clients act on them.
@@ -32,6 +33,10 @@ impl Shard {
         spot: Option<Spot>,
         raw: &[u8],
     ) -> Flow {
+        let (command, spot) = match self.renamed_for_node(&connection.session, args) {
+            Some(command) => (Some(command).filter(|command| command.accepts(args)), None),
+            None => (command, spot),
+        };
         let reply_start = connection.output.mark();
         let flow = match command {
             Some(command) => self.dispatch(db, connection, Request { command, args, spot }),
@@ -79,6 +84,30 @@ impl Shard {
             self.relay(db, connection, raw);
         }
         flow
+    }
+
+    /// The renamed command that another node calls by its usual name, where that node has a use for it.
+    #[inline]
+    fn renamed_for_node(&self, session: &Session, args: Args) -> Option<&'static Registered> {
+        let (flags, commands) = (session.caller.flags, &self.node.commands);
+        if !flags.intersects(CallerFlags::REPLAYED | CallerFlags::REPLICA | CallerFlags::IMPORTS) {
+            return None;
+        }
+        let command = commands.by_usual_name(args)?;
+        if flags.contains(CallerFlags::REPLAYED) {
+            return commands.resolve_replayed(args).ok();
+        }
+        // A client can pose as a replica or as a migration's source, so these get no more than they need.
+        let is_imported =
+            |key: &[u8]| self.view.hidden.as_ref().is_some_and(|is_hidden| is_hidden(Slot::of(key)));
+        let is_needed = if flags.contains(CallerFlags::REPLICA) {
+            command.name == "replconf"
+        } else {
+            command.flags.contains(Flags::WRITE)
+                && command.accepts(args)
+                && is_imported(args.get(command.keys_in(args)?.first()?.index))
+        };
+        is_needed.then_some(command)
     }
 
     #[inline]

@@ -18,6 +18,7 @@ const UNUSUAL: CallerFlags = CallerFlags::ASKING
     .union(CallerFlags::SUBSCRIBED)
     .union(CallerFlags::MONITORING)
     .union(CallerFlags::REPLAYED)
+    .union(CallerFlags::IMPORTS)
     .union(CallerFlags::REPLICA);
 
 /// Only the general way keeps a single reply within the client's output limit.

@@ -327,8 +327,11 @@ impl Shard {
             connection.session.caller.client.id,
             error.to_string().escape_debug()
         );
-        if !connection.session.is_replayed() {
-            connection.output.error(format!("ERR Protocol error: {error}"));
+        let text = format!("ERR Protocol error: {error}");
+        if connection.session.is_replayed() {
+            self.stop_following(&mut connection.session, text.as_bytes());
+        } else {
+            connection.output.error(text);
         }
         connection.session.is_quitting = true;
     }

@@ -33,6 +33,13 @@ pub fn of_entry(entry: &Entry, compresses: bool) -> Vec<u8> {
     collect(compresses, |output| encode::entry(output, None, entry))
 }
 
+pub(crate) fn of_empty_string() -> Vec<u8> {
+    collect(false, |output| {
+        output.byte(codes::STRING);
+        output.string(b"");
+    })
+}
+
 /// The payload for these sources of libraries.
 pub fn of_functions(sources: impl IntoIterator<Item: AsRef<[u8]>>) -> Vec<u8> {
     collect(true, |output| {

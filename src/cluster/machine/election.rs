@@ -106,6 +106,10 @@ impl Cluster {
             Some("this node is stuck or shutting down")
         } else if self.data.loading {
             Some("this node is loading data")
+        } else if self.replication.is_at_failed_write {
+            Some(
+                "this node could not apply one of the master's writes; CLUSTER FAILOVER FORCE overrides that",
+            )
         } else if !self.holds_shard_data() {
             Some("this node has never finished a sync; CLUSTER FAILOVER FORCE overrides that")
         } else if !master_lost_data && self.data_source() == Source::Myself {

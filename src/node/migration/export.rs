@@ -67,7 +67,15 @@ async fn watch(node: &'static Node, job: Arc<Job>, mut failure: Option<String>) 
 
 fn export(node: &'static Node, job: &Arc<Job>) -> Outcome {
     let mut link = Link::open(node, job)?;
-    link.ask(&["BEGIN", job.id.as_str(), job.source.as_str(), &slots_word(&job.slots)])?;
+    let begin = ["BEGIN", job.id.as_str(), job.source.as_str(), &slots_word(&job.slots)];
+    match (link.ask(&begin), node.commands.new_name(b"cluster")) {
+        // The target may have the same `rename-command` line.
+        (Err(refusal), Some(name)) if refusal.contains("ERR unknown command") => {
+            link.cluster_command = name;
+            link.ask(&begin)?;
+        }
+        (outcome, _) => outcome?,
+    }
 
     let (mut snapshot, reader) = begin_snapshot(node, job);
     let changes = Changes::new(node, job.slots.clone(), reader);
@@ -162,6 +170,8 @@ impl Sink for Export<'_> {
 struct Link<'a> {
     job: &'a Job,
     client: Client,
+    /// What the target calls `CLUSTER`.
+    cluster_command: &'static [u8],
     unsent: Commands,
     /// For each batch that has been sent, how many replies are due.
     unanswered: VecDeque<usize>,
@@ -187,12 +197,20 @@ impl Link<'_> {
             let user = config.masteruser.as_deref().unwrap_or(b"default");
             unsent.add(&[b"AUTH", user, password]);
         }
-        Ok(Link { job, client, unsent, unanswered: VecDeque::new(), bytes_since_sync: 0 })
+        Ok(Link {
+            job,
+            client,
+            cluster_command: b"CLUSTER",
+            unsent,
+            unanswered: VecDeque::new(),
+            bytes_since_sync: 0,
+        })
     }
 
     /// Sends a step of `CLUSTER SYNCSLOTS`, and waits until it and all before it are answered.
     fn ask(&mut self, words: &[&str]) -> Outcome {
-        self.unsent.add(&[&["CLUSTER", "SYNCSLOTS"], words].concat());
+        let step = words.iter().map(|word| word.as_bytes());
+        self.unsent.add(&[self.cluster_command, b"SYNCSLOTS"].into_iter().chain(step).collect::<Vec<_>>());
         self.bytes_since_sync = 0;
         self.write()?;
         self.read_replies(0)

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::connections::{self, Connection, Destination};
 use super::copies::live_replicas;
 use crate::client::{self, Request, Value};
+use crate::cluster::{NodeId, Topology};
 use crate::command::{Error, Result};
 use crate::node::Node;
 use crate::persist::dump;
@@ -75,14 +76,20 @@ impl Sender {
     }
 
     fn replicas_of_target(&self, slot: Slot) -> Option<usize> {
-        let (topology, Destination { host, port, .. }) = (self.node.routes.topology()?, &self.destination);
-        let mut members = topology.members().iter();
-        let by_address = members.find(|it| {
-            it.address.ip == host.parse().ok() && [it.address.port, it.address.tls_port].contains(port)
-        });
-        let target =
-            by_address.map(|member| member.id).or(topology.slot_move(slot).map(|mark| mark.peer()))?;
+        let topology = self.node.routes.topology()?;
+        let target = self.member_in(&topology).or(topology.slot_move(slot).map(|mark| mark.peer()))?;
         Some(live_replicas(&topology, target))
+    }
+
+    /// The member of the cluster that has the target's address.
+    fn member_in(&self, topology: &Topology) -> Option<NodeId> {
+        let Destination { host, port, .. } = &self.destination;
+        let ip = host.parse().ok()?;
+        let member = topology
+            .members()
+            .iter()
+            .find(|it| it.address.ip == Some(ip) && [it.address.port, it.address.tls_port].contains(port));
+        member.map(|member| member.id)
     }
 
     fn deliver(&self, parcels: &[Parcel], replicas: usize) -> Delivery {
@@ -143,40 +150,72 @@ impl Sender {
         }
         *selected = self.db;
 
-        let (mut wire, mut reply_counts) = (Vec::new(), Vec::with_capacity(parcels.len()));
-        for parcel in parcels {
-            reply_counts.push(self.encode(parcel, &mut wire));
-            if wire.len() >= SEND_BYTES || reply_counts.len() == parcels.len() {
-                client.send_bytes(&wire).map_err(Breakdown::Writing)?;
-                wire.clear();
+        let (mut unsent, mut first_refusal): (Vec<usize>, _) = ((0..parcels.len()).collect(), None);
+        for (attempt, name) in self.restore_names().into_iter().enumerate() {
+            let (mut wire, mut reply_counts) = (Vec::new(), Vec::with_capacity(unsent.len()));
+            for &index in &unsent {
+                reply_counts.push(self.encode(&parcels[index], name, attempt > 0, &mut wire));
+                if wire.len() >= SEND_BYTES || reply_counts.len() == unsent.len() {
+                    client.send_bytes(&wire).map_err(Breakdown::Writing)?;
+                    wire.clear();
+                }
+            }
+            for (index, count) in std::mem::take(&mut unsent).into_iter().zip(reply_counts) {
+                // Only the last reply for a parcel counts: a target outside a cluster refuses `ASKING`.
+                let reply =
+                    (0..count).try_fold(Value::Null, |_, _| client.receive()).map_err(Breakdown::Reading)?;
+                if reply.as_error().is_some_and(|error| error.starts_with("ERR unknown command")) {
+                    unsent.push(index);
+                    first_refusal.get_or_insert(reply);
+                } else if delivery.note(&reply) {
+                    delivery.accepted.push(index);
+                }
             }
         }
-        for (index, count) in reply_counts.into_iter().enumerate() {
-            // Only the last reply for a parcel counts: a target outside a cluster refuses `ASKING`.
-            let reply =
-                (0..count).try_fold(Value::Null, |_, _| client.receive()).map_err(Breakdown::Reading)?;
-            if delivery.note(&reply) {
-                delivery.accepted.push(index);
-            }
+        // A later refusal could show the client a hidden name.
+        if let Some(refusal) = first_refusal.filter(|_| !unsent.is_empty()) {
+            delivery.note(&refusal);
         }
+        delivery.accepted.sort_unstable();
         Ok(())
     }
 
+    /// The commands to try in turn, in case `rename-command` has hidden some at the target.
+    fn restore_names(&self) -> Vec<&'static [u8]> {
+        let mut names: Vec<&[u8]> = vec![b"RESTORE", b"RESTORE-ASKING"];
+        if self.node.config().cluster_enabled {
+            names.reverse();
+        }
+        // Any client can name a target, so only a member of the cluster is told this node's secret names.
+        let own: Vec<_> = names.iter().filter_map(|name| self.node.commands.new_name(name)).collect();
+        if !own.is_empty() && self.node.routes.topology().is_some_and(|it| self.member_in(&it).is_some()) {
+            names.extend(own);
+        }
+        names
+    }
+
     /// Returns how many commands it took.
-    fn encode(&self, Parcel { key, entry }: &Parcel, wire: &mut Vec<u8>) -> usize {
-        let config = self.node.config();
-        let Some(entry) = entry else {
+    fn encode(&self, parcel: &Parcel, restore: &[u8], is_retry: bool, wire: &mut Vec<u8>) -> usize {
+        let (Parcel { key, entry }, config) = (parcel, self.node.config());
+        let asks = entry.is_none() || is_retry && config.cluster_enabled;
+        if asks {
             write_command(wire, &["ASKING"]);
-            write_command(wire, &[&b"DEL"[..], key]);
-            return 2;
-        };
-        let name = if config.cluster_enabled { "RESTORE-ASKING" } else { "RESTORE" };
-        // The time left, so that the two clocks need not agree.
-        let ttl = entry.deadline().map_or(0, |deadline| deadline.saturating_sub(clock::unix_ms()).max(1));
-        let (ttl, payload) = (ttl.to_string(), dump::of_entry(entry, config.rdbcompression));
-        let words = [name.as_bytes(), key, ttl.as_bytes(), &payload, b"REPLACE"];
-        write_command(wire, &words[..4 + usize::from(self.replaces)]);
-        1
+        }
+        match entry {
+            Some(entry) => {
+                // The time left, so that the two clocks need not agree.
+                let ttl = entry.deadline().map_or(0, |at| at.saturating_sub(clock::unix_ms()).max(1));
+                let (ttl, payload) = (ttl.to_string(), dump::of_entry(entry, config.rdbcompression));
+                let words = [restore, key, ttl.as_bytes(), &payload, b"REPLACE"];
+                write_command(wire, &words[..4 + usize::from(self.replaces)]);
+            }
+            // Restoring a key that has expired deletes it too.
+            None if is_retry => {
+                write_command(wire, &[restore, key, b"1", &dump::of_empty_string(), b"REPLACE", b"ABSTTL"])
+            }
+            None => write_command(wire, &[&b"DEL"[..], key]),
+        }
+        1 + usize::from(asks)
     }
 
     /// `ROLE` lists the replicas that are past their sync, and so able to answer.

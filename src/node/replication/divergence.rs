@@ -4,12 +4,13 @@
 //! before it. One that fails may have been passed on already, and overtaken on other shards, so it costs a full sync.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use super::State;
 use crate::command::{Args, Caller, CallerFlags, ClientRef, Error, Registered};
 use crate::config::{Config, PropagationErrors};
 use crate::node::persistence::database_named;
-use crate::node::{Request, Session, Shard};
+use crate::node::{Node, Request, Session, Shard};
 use crate::replication::History;
 
 /// The beginnings of the errors that any server gives for the same command on the same data.
@@ -48,6 +49,50 @@ pub fn selects_absent_database(request: Request, config: &Config) -> bool {
 /// The AOF is replayed too, but by no connection.
 fn is_master(caller: &Caller) -> bool {
     caller.flags.contains(CallerFlags::REPLAYED) && caller.client != ClientRef::default()
+}
+
+/// The pauses before full syncs that may be of no more use than those before them.
+#[derive(Default)]
+pub(super) struct Backoff(Duration);
+
+impl Backoff {
+    const SHORTEST: Duration = Duration::from_secs(1);
+    const LONGEST: Duration = Duration::from_secs(60);
+
+    /// The pause after a link that was up for so long and then met a write, or a snapshot, that it could not apply.
+    pub fn after_failure(&mut self, up_for: Duration) -> Duration {
+        let pause = if up_for < Self::LONGEST { self.0 } else { Duration::ZERO };
+        self.0 = (pause * 2).clamp(Self::SHORTEST, Self::LONGEST);
+        pause
+    }
+}
+
+impl State {
+    /// Whether this replica has yet to get past a write that it could not apply.
+    pub(super) fn is_at_failed_write(&self, node: &Node) -> bool {
+        self.master.as_ref().is_some_and(|master| {
+            self.diverged_at.is_some() || master.stuck.is_some_and(|(offset, _)| offset >= node.log.end())
+        })
+    }
+
+    /// The data counts as whole from now on: a full sync has replaced it, or the node has been promoted.
+    pub(super) fn forget_divergence(&mut self, node: &Node) {
+        self.diverged_at = None;
+        self.master.iter_mut().for_each(|master| master.stuck = None);
+        // Later writes may build on the node's own, and could not be replayed from an AOF that lacks those.
+        if node.replication.has_own_writes.swap(false, Relaxed) && self.master.is_none() {
+            node.persistence.abandon_log();
+        }
+    }
+}
+
+impl Node {
+    /// Notes that a client may write to this replica.
+    pub(in crate::node) fn note_own_write(&self) {
+        if !self.replication.has_own_writes.load(Relaxed) {
+            self.replication.has_own_writes.store(true, Relaxed);
+        }
+    }
 }
 
 impl Shard {
@@ -116,6 +161,7 @@ impl Shard {
         node.persistence.abandon_log();
         if !node.replication.has_diverged.swap(true, Relaxed) {
             tracing::warn!("this replica has missed a write, and asks for a full sync");
+            state.diverged_at = state.position(node);
             (state.history, state.is_recorded) = (History::new(crate::node::random_id()), false);
             state.drop_replicas(node);
             node.post(client.shard, move |shard, db| shard.disconnect(db, client));

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::feed::Stage;
 use super::restart::is_watched;
-use super::{LinkState, Master};
+use super::{LinkState, Master, State};
 use crate::node::Node;
 use crate::node::commands::info::Report;
 use crate::runtime::clock;
@@ -15,7 +15,7 @@ pub fn section(node: &Node, report: &mut Report) {
     // A promotion shows once the node takes writes.
     report.field("role", if node.status().is_replica { "slave" } else { "master" });
     if let Some(master) = &state.master {
-        link(node, master, state.is_recorded, report);
+        link(node, &state, master, report);
     }
     report.field("connected_slaves", state.replicas.len() + state.replicas_with_lost_data().len());
     if config.min_replicas_to_write > 0 && !config.min_replicas_max_lag.is_zero() {
@@ -58,9 +58,13 @@ pub fn section(node: &Node, report: &mut Report) {
     report.field("repl_backlog_histlen", if state.is_recorded { end.saturating_sub(start) } else { 0 });
 }
 
-fn link(node: &Node, master: &Master, has_history: bool, report: &mut Report) {
+fn link(node: &Node, state: &State, master: &Master, report: &mut Report) {
     let config = node.config();
-    let card = if let LinkState::Up(client) = master.link { node.clients.get(client.id) } else { None };
+    let is_stopped = state.is_at_failed_write(node);
+    let card = match master.link {
+        LinkState::Up(client) if !is_stopped => node.clients.get(client.id),
+        _ => None,
+    };
     report.field("master_host", &master.host);
     report.field("master_port", master.port);
     report.field("master_link_status", if card.is_some() { "up" } else { "down" });
@@ -91,7 +95,9 @@ fn link(node: &Node, master: &Master, has_history: bool, report: &mut Report) {
         report.flag("master_lost_data", true);
     }
     // The priority is all that keeps a Redis or Valkey sentinel from promoting a replica.
-    if is_watched(node) && master.is_unfit_for_promotion(node, has_history) {
+    if is_stopped {
+        report.field("slave_priority", 0);
+    } else if is_watched(node) && master.is_unfit_for_promotion(node, state.is_recorded) {
         report.field("slave_priority", 0);
         report.field("slave_configured_priority", config.replica_priority);
     } else {

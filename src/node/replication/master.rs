@@ -8,13 +8,16 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, Socket, Type};
 
 use super::LinkState;
+use super::divergence::Backoff;
 use super::link::Opened;
 use super::protection::REFUSAL;
 use super::restart::{STANDING_OPTION, Standing};
 use super::wire::{Transport, Wire};
+use crate::client::Request;
 use crate::config::Config;
 use crate::node::Node;
 use crate::node::persistence::{self, Staged};
+use crate::persist::Problem;
 use crate::replication::handshake::{END_MARK_BYTES, Framing, Handshake, Introduction, Resync, Step};
 use crate::replication::{History, Position};
 use crate::request;
@@ -28,8 +31,16 @@ const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(5);
 const MAX_LINE_BYTES: u64 = 4096;
 
 const OBSOLETE: &str = "the node no longer follows it";
+const UNLOADABLE: &str = "its snapshot cannot be loaded";
 
 type Attempt<T = ()> = Result<T, Box<dyn std::error::Error>>;
+
+/// A link that was up and has closed.
+#[derive(Clone, Copy, Default)]
+struct Closed {
+    up_for: Duration,
+    began_with_full_sync: bool,
+}
 
 /// Keeps a link to the master of this epoch open until the epoch ends.
 pub(super) fn connect_in_background(node: &'static Node, epoch: u64) {
@@ -40,6 +51,7 @@ pub(super) fn connect_in_background(node: &'static Node, epoch: u64) {
 
 fn keep_linked(node: &'static Node, epoch: u64) {
     let (mut retry, mut last_failure) = (FIRST_RETRY, String::new());
+    let mut backoff = Backoff::default();
     while node.status().is_loading {
         std::thread::sleep(FIRST_RETRY);
     }
@@ -53,13 +65,24 @@ fn keep_linked(node: &'static Node, epoch: u64) {
             node.update_status(|status| status.is_stale = true);
         }
         master.socket = None;
-        let failure = outcome.map_or_else(|error| error.to_string(), |()| "the connection was lost".into());
+        let closed = outcome.as_ref().ok().copied();
+        let failure = outcome.map_or_else(|error| error.to_string(), |_| "the connection was lost".into());
         if failure != last_failure || started.elapsed() > LONGEST_RETRY {
             tracing::warn!("no link to the master {}:{}: {failure}", master.host, master.port);
         }
         master.protection.master_admits_loss = failure.contains(DATA_LOST);
         state.abort_handover(node, &failure);
+        // Merely trying the same write again costs the master next to nothing.
+        let is_costly = closed.is_some_and(|link| link.began_with_full_sync || state.diverged_at.is_some());
+        let has_failed = is_costly && state.is_at_failed_write(node) || failure.starts_with(UNLOADABLE);
         drop(state);
+        if has_failed {
+            let pause = backoff.after_failure(closed.unwrap_or_default().up_for);
+            if !pause.is_zero() {
+                tracing::warn!("waiting {} s before asking the master again", pause.as_secs());
+            }
+            std::thread::sleep(pause);
+        }
         if failure == REFUSAL {
             tell_cluster(node);
             std::thread::sleep(RETRY_AFTER_REFUSAL);
@@ -76,7 +99,7 @@ fn tell_cluster(node: &Node) {
 }
 
 /// Returns once the link has been up and has closed.
-fn run_link(node: &'static Node, epoch: u64) -> Attempt {
+fn run_link(node: &'static Node, epoch: u64) -> Attempt<Closed> {
     // From here on the log holds only the master's stream, and all of that which has been applied.
     let opening = node.with_all_shards(move |_, _| {
         let mut state = node.replication.state.lock();
@@ -129,6 +152,7 @@ fn run_link(node: &'static Node, epoch: u64) -> Attempt {
             state.drop_replicas(node);
         }
     }
+    let began_with_full_sync = matches!(resync, Resync::Full { .. });
     let mut early_input = match resync {
         Resync::Continue { .. } => {
             tracing::info!("continuing the master's stream from offset {}", node.log.end());
@@ -149,8 +173,9 @@ fn run_link(node: &'static Node, epoch: u64) -> Attempt {
         tell_cluster(node);
     });
     // Nothing is ever sent: the link holds the sender, and drops it as it closes.
+    let up_since = Instant::now();
     let _ = closed.recv();
-    Ok(())
+    Ok(Closed { up_for: up_since.elapsed(), began_with_full_sync })
 }
 
 fn connect(address: &(String, u16), config: &Config) -> io::Result<TcpStream> {
@@ -182,17 +207,35 @@ fn shake_hands(
     let is_protecting = || {
         node.replication.state.lock().master.as_ref().is_some_and(|it| it.protected_source(node).is_some())
     };
-    let may_protect = introduction.position.is_some() && (node.config().cluster_enabled || is_protecting());
+    let has_copy = introduction.position.is_some() || node.replication.state.lock().diverged_at.is_some();
+    let may_protect = has_copy && (node.config().cluster_enabled || is_protecting());
     loop {
         if may_protect && request.0[0] == b"PSYNC" {
-            wire.get_mut().send(&request!["REPLCONF", STANDING_OPTION, "?"])?;
-            standing = Standing::from_reply(&read_line(wire)?);
+            standing = Standing::from_reply(&ask(node, wire, request!["REPLCONF", STANDING_OPTION, "?"])?);
         }
-        wire.get_mut().send(&request)?;
-        match handshake.answered(&read_line(wire)?)? {
+        match handshake.answered(&ask(node, wire, request)?)? {
             Step::Send(next) => request = next,
             Step::Done(resync) => return Ok((resync, standing)),
         }
+    }
+}
+
+/// Returns the master's answer. If it does not know the command, it may have this node's `rename-command` lines.
+fn ask(node: &Node, wire: &mut BufReader<Wire>, mut request: Request) -> Attempt<String> {
+    wire.get_mut().send(&request)?;
+    let answer = read_line(wire)?;
+    if !answer.starts_with("-ERR unknown command") {
+        return Ok(answer);
+    }
+    match node.commands.new_name(&request.0[0]) {
+        // It is only asked for a sign of life, and has given one.
+        _ if request.0[0] == b"PING" => Ok("+PONG".into()),
+        Some(name) => {
+            request.0[0] = name.to_vec();
+            wire.get_mut().send(&request)?;
+            read_line(wire)
+        }
+        None => Ok(answer),
     }
 }
 
@@ -230,8 +273,12 @@ fn take_snapshot(
     node.replication.transfer.begin(if limit == u64::MAX { 0 } else { limit }, wire.buffer().len() as u64);
     let mut source = wire.take(limit);
     let staged = Staged::read(node, &mut source);
-    let mut staged =
-        staged.map_err(|error| format!("its snapshot cannot be loaded, so the old data stays: {error}"))?;
+    let mut staged = staged.map_err(|error| match error.problem {
+        Problem::Io(_) | Problem::Truncated => {
+            format!("its snapshot broke off, so the old data stays: {error}")
+        }
+        _ => format!("{UNLOADABLE}, so the old data stays: {error}"),
+    })?;
     let mut rest = std::mem::take(&mut staged.loaded.rest);
     let is_whole = match framing {
         Framing::Length(_) => source.limit() == 0 && rest.is_empty(),
@@ -254,6 +301,7 @@ fn take_snapshot(
         persistence::note_full_sync(node);
         node.log.restart(position.offset, Some(position.db));
         (state.history, state.is_recorded) = (History::new(position.id), true);
+        state.forget_divergence(node);
         state.drop_replicas(node);
         Some(())
     });

@@ -44,6 +44,8 @@ pub struct Replication {
     transfer: wire::Transfer,
     /// A write of the present link's was not applied, so nothing more of it counts.
     has_diverged: AtomicBool,
+    /// Clients have written to this replica since its last full sync. The AOF lacks those writes.
+    has_own_writes: AtomicBool,
     /// In a cluster, where this replica's data came from, if it is to be kept from a master that has lost its own.
     pub(super) protected_source: Mutex<Option<Source>>,
 }
@@ -52,6 +54,8 @@ struct State {
     history: History,
     /// Whether the log has had every change since the history got its name, so that offsets mean something.
     is_recorded: bool,
+    /// Where the data stood when a write of the master's failed, until a full sync or a promotion.
+    diverged_at: Option<Position>,
     /// Rises with every change of master, which makes all work for the one before give up.
     epoch: u64,
     master: Option<Master>,
@@ -112,6 +116,7 @@ impl Default for Replication {
         let state = State {
             history: History::new(super::random_id()),
             is_recorded: false,
+            diverged_at: None,
             epoch: 0,
             master: None,
             replicas: Vec::new(),
@@ -132,6 +137,7 @@ impl Default for Replication {
             opening_bytes: AtomicU64::new(0),
             transfer: Default::default(),
             has_diverged: AtomicBool::new(false),
+            has_own_writes: AtomicBool::new(false),
             protected_source: Mutex::new(None),
         }
     }
@@ -169,6 +175,7 @@ impl Node {
             replicas: state.replicas.len(),
             online_replicas: state.replicas.iter().filter(is_online).count(),
             master_lost_data: state.master.as_ref().is_some_and(|master| master.protection.has_refused()),
+            is_at_failed_write: state.is_at_failed_write(self),
         }
     }
 

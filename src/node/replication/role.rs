@@ -79,6 +79,7 @@ impl State {
                 state.history.branch(crate::node::random_id(), node.log.end());
                 // A Redis that was the master goes on in database 0, whatever its stream last selected.
                 node.log.forget_selected();
+                state.forget_divergence(node);
                 state.drop_replicas(node);
                 node.update_status(|status| {
                     (status.is_replica, status.is_relaying, status.is_stale) = (false, false, false)

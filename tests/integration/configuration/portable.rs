@@ -127,3 +127,11 @@ fn the_peers_take_over_a_sentinels_file() {
         assert_eq!(peer.run("SENTINEL MASTER m").get("parallel-syncs"), Some(&Value::bulk("3")));
     }
 }
+
+#[test]
+fn a_stored_file_with_lines_for_ringshard_alone_opens() {
+    let server = Server::ringshard(1).config(include_str!("../stored_formats/0.2/ringshard.conf")).start();
+    for (name, value) in [("spin-before-sleep", "7"), ("ring-depth", "64"), ("maxmemory-samples", "9")] {
+        assert_eq!(setting(&server, name), Some(Value::bulk(value)));
+    }
+}

@@ -93,7 +93,9 @@ fn only_commands_on_the_moving_keys_wait_and_pipelines_keep_their_order() {
 #[test]
 fn a_key_that_changes_without_being_named_is_sent_again() {
     on_1_and_4_shards(|server| {
-        let target = Server::ringshard(1).start();
+        // One of the two targets has to do without `DEL`.
+        let renames = if server.spec.kind == Kind::Ringshard(4) { "rename-command DEL ''" } else { "" };
+        let target = Server::ringshard(1).config(renames).start();
         let (proxy, mut other) = (Proxy::to(target.port), server.connect());
         for (change, arrives) in [("'RPUSH', 'moving', 'b'", "['a', 'b']"), ("'DEL', 'moving'", "[]")] {
             target.run("FLUSHALL");

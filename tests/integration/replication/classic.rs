@@ -18,6 +18,10 @@ impl Tap {
         tap
     }
 
+    pub fn send(&mut self, text: &str) {
+        self.0.get_mut().write_all(text.as_bytes()).unwrap();
+    }
+
     fn number(&mut self) -> usize {
         let line = (&mut self.0).lines().map(Result::unwrap).find(|line| !line.is_empty()).unwrap();
         line[1..].parse().unwrap()
@@ -58,13 +62,17 @@ fn redis_applies_all_that_ringshard_replicates() {
     ]);
     let payload = |request| donor.run(request).as_bytes().unwrap().to_vec();
     on_1_and_4_shards(|master| {
-        let replica = replica_of(&master, Server::redis().with("propagation-error-behavior panic"));
+        let replica = replica_of(&master, Server::redis());
         let mut client = master.connect();
-        client.pipeline(Generator::new(seed()).requests(rounds(1500) as usize));
+        let mut requests = Generator::new(seed()).requests(rounds(1500) as usize);
+        // Unlike Valkey's, Redis's `SORT` refuses a number this small.
+        requests.retain(|request| !request.0.contains(&b"5e-324".to_vec()));
+        client.pipeline(requests);
         // Valkey's payloads are of a version that Redis 7.0 refuses.
         client.run(request!["RESTORE", "restored", 100_000_000, payload("DUMP set")]);
         client.run(request!["FUNCTION", "RESTORE", payload("FUNCTION DUMP"), "REPLACE"]);
         wait_until_caught_up(&master, &replica);
+        assert_eq!(replica.log().lines().find(|line| line.contains("CRITICAL")), None);
         let keyspace = |server: &Server| sorted(server.run("KEYS *"));
         assert_eq!(keyspace(&replica), keyspace(&master));
         assert_eq!(replica.run("FUNCTION LIST").items().len(), 1);

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
+use std::time::{Duration, Instant};
 
 use super::*;
 
@@ -84,6 +85,11 @@ impl Link {
     }
 }
 
+#[track_caller]
+fn assert_is_down(replica: &Server) {
+    assert_eq!([replica.info("master_link_status"), replica.info("slave_priority")], ["down", "0"]);
+}
+
 #[test]
 fn a_replica_acknowledges_no_failed_write_and_asks_for_a_full_sync() {
     on_1_and_4_shards(|replica| {
@@ -96,8 +102,82 @@ fn a_replica_acknowledges_no_failed_write_and_asks_for_a_full_sync() {
                 assert!(offset <= encode(&PROLOGUE).len());
             }
             assert_eq!(master.accept().1, "-1");
-            assert_eq!(replica.info("master_link_status"), "down");
+            assert_is_down(&replica);
         }
+    });
+}
+
+#[test]
+fn a_replica_stops_before_what_it_cannot_start_and_goes_on_once_it_can() {
+    let stops = [&b"*1\r\n$6\r\nNOSUCH\r\n"[..], b"*1\r\n$3\r\nSET\r\n", b"*1\r\n$x\r\n"];
+    for (stop, shards) in stops.into_iter().zip([4, 1, 4]) {
+        let replica = node(shards).with("replica-serve-stale-data no").start();
+        let (master, prologue) = (MockMaster::of(&replica), encode(&PROLOGUE));
+        let mut link = master.full_sync(EMPTY_SNAPSHOT);
+        link.send(&[&prologue, &encode(&["MULTI", "DEL a"]), stop, &encode(&["EXEC"])].concat());
+        let (mut link, wanted) = master.accept();
+        assert_eq!(wanted, (prologue.len() + 1).to_string());
+        link.send(b"+CONTINUE\r\n");
+        assert_eq!(link.next_ack(), Some(prologue.len()));
+        assert_is_down(&replica);
+        replica.connect().fails("GET a", "MASTERDOWN");
+
+        link.send(&encode(&["DEL b"]));
+        replica.connect().eventually("EXISTS a b", "1");
+        assert_eq!([replica.info("master_link_status"), replica.info("slave_priority")], ["up", "100"]);
+    }
+}
+
+#[test]
+fn full_syncs_that_do_not_help_come_ever_more_slowly() {
+    let unloadable = b"REDIS0099\xff\0\0\0\0\0\0\0\0";
+    let replica = node(4).start();
+    let master = MockMaster::of(&replica);
+    master.full_sync(unloadable);
+    for (failing, least_pause) in [("RENAME missing a", 1), ("NOSUCHCOMMAND", 2)] {
+        let mut link = master.full_sync(EMPTY_SNAPSHOT);
+        let sent = Instant::now();
+        link.send(&encode(&[failing]));
+        wait_until("the replica is back", || master.0.accept().is_ok());
+        assert!(sent.elapsed() >= Duration::from_secs(least_pause));
+    }
+}
+
+#[test]
+fn a_replica_that_missed_a_write_takes_over_only_when_it_is_forced_to() {
+    let spec =
+        |shards| node(shards).with("cluster-node-timeout 1500").with("cluster-replica-validity-factor 0");
+    let mut cluster = Cluster::of([spec(1), spec(1), spec(1)]).with_replicas([spec(4)]);
+    // A list for the master, and a string for the replica. The slot is the first master's.
+    cluster[3].run("DEBUG POPULATE 1 {b}");
+    let mut client = cluster[0].connect();
+    client.pipeline(["CONFIG SET repl-diskless-sync-delay 1000", "RPUSH {b}:0 1"]);
+    wait_until("the replica has noticed", || cluster[3].log().contains("missed a write"));
+    client.check("WAIT 1 1", "0");
+    cluster[0].kill();
+    wait_until("it declines", || cluster[3].log().contains("could not apply one of the master's writes"));
+    assert_eq!(cluster[3].info("role"), "slave");
+    wait_until("it is the master", || {
+        cluster[3].call("CLUSTER FAILOVER FORCE");
+        cluster[3].info("role") == "master"
+    });
+}
+
+#[test]
+fn the_aof_of_a_promoted_writable_replica_has_its_own_keys() {
+    node(1).with("replica-read-only no").with("appendonly yes").on_1_and_4_shards(|mut replica| {
+        let master = node(1).start();
+        follow(&replica, master.port);
+        wait_until_caught_up(&master, &replica);
+        let rewrites = |server: &Server| server.log().matches("rewrite finished").count();
+        wait_until("the AOF follows the stream", || {
+            rewrites(&replica) > 0 && replica.info("aof_rewrite_in_progress") == "0"
+        });
+        let mut client = replica.connect();
+        client.pipeline(["SET own 1", "REPLICAOF NO ONE", "RENAME own moved"]);
+        client.check("WAITAOF 1 0 0", "[1, 0]");
+        replica.restart();
+        replica.connect().check("GET moved", "'1'");
     });
 }
 
@@ -195,5 +275,47 @@ fn scripts_that_failed_when_they_were_logged_still_load() {
     ];
     for spec in [node(1), node(4)] {
         with_aof(spec, &commands).start().connect().check("GET n", "'4'");
+    }
+}
+
+#[test]
+fn floats_that_only_redis_accepts_are_replayed() {
+    let commands = [
+        "ZADD z 0x10 a -0X1.8p1 b 0x.8 c 1 d 2 e",
+        "ZREMRANGEBYSCORE z ' 1' \"2\\x00x\"",
+        "ZUNIONSTORE z 1 z WEIGHTS 0x2",
+        "RPUSH list 0x10 '' ' 3'",
+        "SORT list STORE list",
+    ];
+    for spec in [Server::redis(), node(1), node(4)] {
+        let server = with_aof(spec, &commands).start();
+        let mut client = server.connect();
+        client.check("ZRANGE z 0 -1 WITHSCORES", "['b', '-6', 'c', '1', 'a', '32']");
+        client.check("LRANGE list 0 -1", "['', ' 3', '0x10']");
+        assert_eq!(client.call("ZADD z 0x10 a").as_error().is_none(), server.spec.kind == Kind::Redis);
+    }
+}
+
+#[test]
+fn whatever_redis_and_valkey_replicate_and_log_is_replayed_without_an_error() {
+    for (spec, shards) in [(Server::redis(), 4), (Server::valkey(), 1)] {
+        let mut master = spec.with("appendonly yes").start();
+        let replica = replica_of(&master, node(shards));
+        master.connect().pipeline(Generator::new(seed()).requests(rounds(2000) as usize));
+        master.run("DBSIZE");
+        let offset = |server: &Server| server.info("master_repl_offset").parse::<u64>().unwrap();
+        let goal = offset(&master);
+        wait_until("the replica has caught up", || {
+            assert_eq!(replica.info("unexpected_error_replies"), "0", "{}", replica.log());
+            offset(&replica) >= goal
+        });
+        let keys = master.run("DBSIZE");
+        master.terminate().success();
+        let mut loader = node(shards).with("appendonly yes");
+        for file in std::fs::read_dir(master.path("appendonlydir")).unwrap().map(Result::unwrap) {
+            let name = format!("appendonlydir/{}", file.file_name().display());
+            loader = loader.file(&name, std::fs::read(file.path()).unwrap());
+        }
+        assert_eq!(loader.start().run("DBSIZE"), keys);
     }
 }
