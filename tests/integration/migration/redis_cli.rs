@@ -61,10 +61,9 @@ fn cli(cluster: &Cluster, command: &str, arguments: &str) -> Finished {
     redis_cli(&format!("--cluster {command} {} {arguments} --cluster-yes", cluster[0].address()))
 }
 
-/// `fix` reports the open slots that it found by its exit code too, so `check` has the last word.
 #[track_caller]
 fn fix(cluster: &Cluster) {
-    let output = cli(cluster, "fix", "").output();
+    let output = cli(cluster, "fix", "").success();
     assert!(!output.contains("replied with error") && !output.contains("can't fix"), "{output}");
     await_clean_check(cluster);
 }
@@ -138,6 +137,16 @@ fn fix_loses_no_key_of_a_half_moved_slot() {
         fix(&cluster);
         moves.iter().for_each(|(slot_move, order)| slot_move.assert_intact(order));
     }
+}
+
+/// Redis deletes a slot's keys on hearing a new claim, so the tool must reach it first.
+#[test]
+fn fix_loses_no_key_that_a_redis_source_holds() {
+    let cluster = Cluster::of([Kind::Redis, FOUR]);
+    let moves: Vec<_> = (0..6).map(|slot| Move::new(&cluster, slot, 0, 1, 4)).collect();
+    moves.iter().for_each(|slot_move| slot_move.take("IMkkk"));
+    fix(&cluster);
+    moves.iter().for_each(|slot_move| slot_move.assert_intact("from Redis"));
 }
 
 /// The tool's steps, with the claim heard before the source is told.
