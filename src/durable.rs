@@ -25,6 +25,14 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
     }
 }
 
+/// Removes a file, if there is one. Blocks until the change is on disk.
+pub(crate) fn remove_file(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed.and_then(|()| sync_parent(path)),
+    }
+}
+
 /// The next content of a file, written (unbuffered) beside it. Dropping it leaves the file as it was.
 #[derive(Debug)]
 pub struct Replacement {

@@ -25,11 +25,9 @@ impl Control {
     /// Sets up all that runs on this core. An error stops start-up.
     pub(super) fn new(node: &'static Node) -> std::result::Result<Control, String> {
         super::diagnostics::http::start(node)?;
-        Ok(Control {
-            node,
-            bus: super::bus::Bus::start(node)?,
-            sentinel: super::sentinel::Driver::start(node)?,
-        })
+        let bus = super::bus::Bus::start(node)?;
+        super::persistence::note_role_at_start(node);
+        Ok(Control { node, bus, sentinel: super::sentinel::Driver::start(node)? })
     }
 
     pub(super) async fn run(self, jobs: async_channel::Receiver<Job>) {

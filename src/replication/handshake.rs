@@ -78,7 +78,8 @@ impl Handshake {
     /// `line` is not empty and has no line end. An error is the reason to give this attempt up.
     pub fn answered(&mut self, line: &str) -> Result<Step, String> {
         let is_acceptable = match &self.last_sent[..] {
-            b"PING" => ["+", "-NOAUTH", "-NOPERM"].iter().any(|start| line.starts_with(start)),
+            // A master whose disk is failing needs a replica more than ever.
+            b"PING" => ["+", "-NOAUTH", "-NOPERM", "-MISCONF"].iter().any(|start| line.starts_with(start)),
             b"AUTH" => line.starts_with('+'),
             b"PSYNC" => return self.resync(line).map(Step::Done).ok_or_else(|| self.refusal(line)),
             // A master may not know an option, and does without it.

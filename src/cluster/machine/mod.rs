@@ -69,6 +69,8 @@ pub struct Cluster {
     data: Data,
     replication: ReplicationLinks,
     offset_at_start: Option<u64>,
+    /// An operator put the loaded files there, so no replica's data counts as newer.
+    prefers_own_data: bool,
     /// When this node last had its shard's newest data: as a linked replica, or as the master.
     last_current: Option<Time>,
     /// When this replica's master was last known to be linked to it and to have a majority.
@@ -121,6 +123,7 @@ impl Cluster {
             data: Data { loading: true, ..Data::default() },
             replication: ReplicationLinks::default(),
             offset_at_start: None,
+            prefers_own_data: false,
             last_current: None,
             last_confirmed: None,
             thawed_at: None,

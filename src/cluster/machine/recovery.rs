@@ -35,6 +35,15 @@ enum Finding {
 }
 
 impl Cluster {
+    /// Has this master keep its slots whatever its replicas hold. Call it before loading ends.
+    pub(crate) fn prefer_own_data(&mut self) {
+        self.prefers_own_data = true;
+    }
+
+    fn outranks_replicas(&self) -> bool {
+        self.prefers_own_data || self.data.restored == Restored::Everything
+    }
+
     pub(super) fn review_recovery(&mut self) {
         let Some(recovery) = self.recovery else { return };
         let myself = &self.nodes[ME];
@@ -68,7 +77,7 @@ impl Cluster {
     /// Any node may have become this master's replica too shortly before the restart for nodes.conf to say so.
     fn awaits_roles(&self) -> bool {
         let may_answer = |node: &Node| node.contact.answered.is_none() && !node.contact.refused;
-        self.data.restored != Restored::Everything
+        !self.outranks_replicas()
             && self.now.time < self.started + ROLE_WAIT.min(self.timeout() / 2)
             && self.nodes.others().iter().any(may_answer)
     }
@@ -77,7 +86,7 @@ impl Cluster {
         if self.data.loading {
             return Finding::Unknown;
         }
-        if self.data.restored == Restored::Everything {
+        if self.outranks_replicas() {
             return Finding::NothingNewer;
         }
         let is_empty = self.data.restored == Restored::Nothing;

@@ -7,18 +7,24 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::path::Path;
 use std::time::Duration;
 
+use parking_lot::MutexGuard;
+
 use super::files::about;
+use super::fingerprint::{self, Fingerprint, Hasher};
 use super::folder::Folder;
 use super::gate::{self, Gate};
 use super::increment::{Cut, Increment};
+use super::record::RecordFile;
 use super::rewrite::{self, News, Rewrite};
-use super::{Runs, outdated};
+use super::{Runs, outdated, restore};
 use crate::config::{AppendFsync, Config};
 use crate::durable;
 use crate::node::Node;
-use crate::persist::aof::{Manifest, Part};
+use crate::persist::aof::{Manifest, Part, closing};
+use crate::persist::rdb::Header;
 use crate::replication::Offset;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -56,8 +62,8 @@ pub(super) struct Appender {
     is_listed: bool,
     /// The log was marked as out of date at start, and nothing has been added to it.
     is_marked: bool,
-    /// The size of the listed files before that one.
-    earlier_size: u64,
+    /// The listed files before the one that `increment` writes.
+    earlier: Vec<Fingerprint>,
     rewrite: Option<Rewrite>,
     /// Somebody waits for the log to be synced up to here, whatever `appendfsync` says.
     sync_goal: Offset,
@@ -76,7 +82,7 @@ impl Appender {
             increment: None,
             is_listed: false,
             is_marked: false,
-            earlier_size: 0,
+            earlier: Vec::new(),
             rewrite: None,
             sync_goal: 0,
             loss: None,
@@ -95,24 +101,24 @@ impl Appender {
             let base = self.manifest.next_base(&self.folder.log_name, config.aof_use_rdb_preamble);
             rewrite::write_base(node, &self.folder.path_of(&base), &|| false, || {})?;
             self.manifest.base = Some(base);
+            self.record_file().remove().map_err(|error| error.to_string())?;
             self.folder.write_manifest(&self.manifest)?;
             node.persistence.markers.unmark(&self.folder.manifest_path());
+        }
+        let closed_count = self.manifest.parts().count() - self.manifest.increments.len().min(1);
+        for path in self.manifest.parts().take(closed_count).map(|part| self.folder.path_of(part)) {
+            self.earlier.push(Fingerprint::of_part(&path).map_err(|error| about(&path, error))?);
         }
         node.start_logging();
         let cut = node.with_all_shards(move |_, _| Cut::here(node));
         if let Some(path) = self.manifest.increments.last().map(|part| self.folder.path_of(part)) {
-            // What a killed process wrote may not be on disk yet, and new writes will build on it.
-            let file = File::options().write(true).open(&path).and_then(|file| {
-                file.sync_data()?;
-                durable::sync_parent(&path).map(|()| file)
-            });
-            let file = file.map_err(|error| about(&path, error))?;
-            let len = file.metadata().map_err(|error| about(&path, error))?.len();
-            self.increment = Some(Increment::new(file, len, cut));
+            let (file, content) = reopen(&path).map_err(|error| about(&path, error))?;
+            self.increment = Some(Increment::new(file, content, cut));
         } else {
             self.add_increment(cut)?;
         }
         self.is_listed = true;
+        self.record_files().map_err(|error| about(&self.folder.record_path, error))?;
         self.is_marked = outdated::is_marked(&self.folder.manifest_path());
         self.tidy_up(config);
         Ok(())
@@ -127,8 +133,10 @@ impl Appender {
         // Before the news: whatever was gathered beyond a rewrite's instant is then known to be.
         self.gather(Increment::gather_unless_stuck);
         let closing = self.node.persistence.closing.lock().clone();
-        if let Some((end, line)) = closing {
-            self.write_closing(end, &line, &config);
+        if let Some((end, header)) = closing {
+            if let Err(why) = self.write_closing(end, header, &config) {
+                tracing::warn!("cannot close the append-only log: {why}");
+            }
             *self.node.persistence.closing.lock() = None;
             return None;
         }
@@ -165,15 +173,16 @@ impl Appender {
         }
     }
 
-    fn write_closing(&mut self, end: Offset, line: &str, config: &Config) {
+    fn write_closing(&mut self, end: Offset, mut header: Header, config: &Config) -> Result<(), String> {
         self.gather(Increment::gather);
-        let closed = self.write_up_to(end, true, config).and_then(|()| match &mut self.increment {
-            Some(increment) if self.is_listed => increment.close(line).map_err(|error| error.to_string()),
-            _ => Ok(()),
-        });
-        if let Err(why) = closed {
-            tracing::warn!("cannot close the append-only log: {why}");
-        }
+        self.write_up_to(end, true, config)?;
+        let files = self.synced_files();
+        let Some(increment) = self.increment.as_mut().filter(|_| self.is_listed) else { return Ok(()) };
+        header.add(closing::CHECKSUM, fingerprint::combined(&files));
+        increment.close(&closing::line(&header)).map_err(|error| error.to_string())?;
+        self.record_file()
+            .update(|record| (record.files, record.offset, record.is_open) = (files, end, false));
+        Ok(())
     }
 
     fn write(&mut self, config: &Config) -> Result<(), String> {
@@ -187,6 +196,9 @@ impl Appender {
             self.node.persistence.markers.unmark(&self.folder.manifest_path());
         }
         self.write_up_to(end, syncs_at_once, config)?;
+        if let Some(increment) = self.increment.as_ref().filter(|_| self.is_listed) {
+            self.record_file().extend(increment.synced_content);
+        }
         if config.appendfsync == AppendFsync::Always && self.loss.is_none() {
             self.node.log.mark_durable(end);
         }
@@ -299,7 +311,9 @@ impl Appender {
                 let Some(Rewrite { base, dropped, .. }) = self.rewrite.take() else { return };
                 let outcome = match dropped {
                     Some(failure) => Err(failure),
-                    None => written.and_then(|()| self.adopt_base(base.clone(), config)).map_err(Some),
+                    None => written
+                        .and_then(|content| self.adopt_base(base.clone(), content, config))
+                        .map_err(Some),
                 };
                 if self.manifest.base.as_ref() != Some(&base) {
                     let _ = fs::remove_file(self.folder.path_of(&base));
@@ -319,11 +333,12 @@ impl Appender {
             // Only the last file of a log may be torn, so this one must be on disk before another is listed.
             self.write_up_to(cut.offset(), true, config)?;
             self.add_increment(cut)?;
-            self.measure();
+            // The old record is still true.
+            let _ = self.record_files();
         } else {
             let path = self.folder.unlisted_path();
             let file = File::create(&path).map_err(|error| about(&path, error))?;
-            self.increment = Some(Increment::new(file, 0, cut));
+            self.increment = Some(Increment::new(file, Hasher::default(), cut));
         }
         Ok(())
     }
@@ -341,12 +356,30 @@ impl Appender {
             }
             return Err(failure.why);
         }
-        (self.manifest, self.increment) = (manifest, Some(Increment::new(file, 0, cut)));
+        let former = self.increment.replace(Increment::new(file, Hasher::default(), cut));
+        self.earlier.extend(former.map(|increment| increment.synced_content));
+        self.manifest = manifest;
         Ok(())
     }
 
     /// Makes the log consist of this base and the file that was begun at its instant.
-    fn adopt_base(&mut self, base: Part, config: &Config) -> Result<(), String> {
+    fn adopt_base(&mut self, base: Part, content: Fingerprint, config: &Config) -> Result<(), String> {
+        let kept = self.node.persistence.displaced.before_replacing(self.node, &self.folder.path);
+        let former = kept.and_then(|()| self.record_file().remove()).map_err(|error| error.to_string())?;
+        if let Err(why) = self.replace_base(base.clone(), content) {
+            if let Some(former) = former.filter(|_| self.manifest.base != Some(base)) {
+                let _ = self.record_file().set(former);
+            }
+            return Err(why);
+        }
+        // There is no old record that could have stayed.
+        let _ = self.record_files();
+        self.node.persistence.markers.unmark(&self.folder.manifest_path());
+        self.tidy_up(config);
+        Ok(())
+    }
+
+    fn replace_base(&mut self, base: Part, content: Fingerprint) -> Result<(), String> {
         let mut manifest = self.manifest.clone();
         let current = if self.is_listed {
             manifest.increments.pop()
@@ -363,8 +396,7 @@ impl Appender {
         if let Err(failure) = self.folder.write_manifest(&manifest) {
             if failure.is_renamed {
                 // A listed file is in both manifests, so writes go on in it. Any other is about to be closed.
-                self.manifest = manifest;
-                self.measure();
+                (self.manifest, self.earlier) = (manifest, vec![content]);
                 if !self.is_listed {
                     self.node.persistence.markers.mark(&self.folder.manifest_path());
                 }
@@ -374,8 +406,7 @@ impl Appender {
             return Err(failure.why);
         }
         (self.manifest, self.is_listed, self.loss) = (manifest, self.increment.is_some(), None);
-        self.node.persistence.markers.unmark(&self.folder.manifest_path());
-        self.tidy_up(config);
+        self.earlier = vec![content];
         Ok(())
     }
 
@@ -398,14 +429,28 @@ impl Appender {
         if !config.aof_disable_auto_gc {
             self.folder.delete_history(&mut self.manifest);
         }
-        self.node.persistence.log.lock().base_size = self.measure();
+        self.node.persistence.log.lock().base_size = self.size();
     }
 
-    /// Returns the size of all listed files.
-    fn measure(&mut self) -> u64 {
-        let size = self.folder.size_of(self.manifest.parts());
-        self.earlier_size = size.saturating_sub(self.increment.as_ref().map_or(0, |increment| increment.len));
-        size
+    fn size(&self) -> u64 {
+        let open = self.increment.as_ref().map_or(0, |increment| increment.len);
+        self.earlier.iter().map(|file| file.len).sum::<u64>() + open
+    }
+
+    /// What is on disk of each file of the log.
+    fn synced_files(&self) -> Vec<Fingerprint> {
+        let open = self.increment.as_ref().map(|increment| increment.synced_content);
+        self.earlier.iter().copied().chain(open).collect()
+    }
+
+    fn record_file(&self) -> MutexGuard<'static, RecordFile> {
+        self.node.persistence.records.of_log(&self.folder)
+    }
+
+    /// Once a manifest that names these files is on disk. See [`RecordFile::set`].
+    fn record_files(&self) -> io::Result<()> {
+        let mut file = self.record_file();
+        file.set(restore::describe(self.node, self.synced_files(), self.increment.is_some()))
     }
 
     fn publish(&self) {
@@ -414,7 +459,7 @@ impl Appender {
         (log.is_open, log.has_lost_writes) = (increment.is_some(), self.loss.is_some());
         let synced = increment.filter(|_| self.is_listed).map(|increment| increment.synced);
         let has_progressed = std::mem::replace(&mut log.synced, synced) != synced;
-        log.size = self.earlier_size + increment.map_or(0, |increment| increment.len);
+        log.size = self.size();
         log.written = increment.map_or(0, Increment::written);
         drop(log);
         gate::adjust(self.node);
@@ -422,4 +467,13 @@ impl Appender {
             self.node.replication_progressed();
         }
     }
+}
+
+/// Opens the last file of a loaded log, to add to it.
+fn reopen(path: &Path) -> io::Result<(File, Hasher)> {
+    let file = File::options().read(true).write(true).open(path)?;
+    // What a killed process wrote may not be on disk yet, and new writes will build on it.
+    file.sync_data()?;
+    durable::sync_parent(path)?;
+    Hasher::over(&file, u64::MAX).map(|content| (file, content))
 }

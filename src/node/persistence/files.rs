@@ -49,6 +49,10 @@ impl<'a> NewFile<'a> {
         Ok(NewFile { replacement, is_synced_early, is_unwanted, len: 0, synced_len: 0, sync: None })
     }
 
+    pub fn file(&self) -> &File {
+        self.replacement.file()
+    }
+
     /// See [`Replacement::rename`].
     pub fn rename(self) -> io::Result<PathBuf> {
         self.sync.map_or(Ok(()), BackgroundSync::outcome)?;
@@ -74,6 +78,12 @@ impl Write for NewFile<'_> {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// Gives a file a second name, or copies it where the file system cannot do that.
+pub fn link_or_copy(from: &Path, to: &Path) -> io::Result<()> {
+    let linked = fs::canonicalize(from).and_then(|from| fs::hard_link(from, to));
+    linked.or_else(|_| fs::copy(from, to).and_then(|_| File::open(to)?.sync_all()))
 }
 
 /// Removes the unfinished replacements that processes which are gone have left in a folder.

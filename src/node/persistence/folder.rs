@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use super::files::about;
+use super::files::{about, link_or_copy};
 use crate::config::Config;
 use crate::durable::{self, Replacement};
 use crate::persist::aof::{Manifest, Part};
@@ -16,6 +16,8 @@ pub(super) struct Folder {
     pub log_name: String,
     /// Where a log from before Redis 7 is.
     pub single_file: PathBuf,
+    /// Outside the folder, so that it stays when the folder is replaced by a backup.
+    pub record_path: PathBuf,
 }
 
 /// Why a change of the manifest is not on disk.
@@ -37,6 +39,9 @@ impl Folder {
             path: config.dir.join(&config.appenddirname),
             log_name: config.appendfilename.clone(),
             single_file: config.dir.join(&config.appendfilename),
+            record_path: config
+                .dir
+                .join(format!(".{}.{}.record", config.appenddirname, config.appendfilename)),
         }
     }
 
@@ -102,10 +107,6 @@ impl Folder {
         }
     }
 
-    pub fn size_of<'a>(&self, parts: impl IntoIterator<Item = &'a Part>) -> u64 {
-        parts.into_iter().filter_map(|part| self.path_of(part).metadata().ok()).map(|it| it.len()).sum()
-    }
-
     /// A file of commands that no manifest accounts for, and that a new log would overwrite.
     pub fn orphan(&self) -> Option<PathBuf> {
         let is_increment = |name: &str| {
@@ -124,9 +125,7 @@ impl Folder {
         let base = Part { name: self.log_name.clone(), sequence: 1 };
         let (old, new) = (&self.single_file, self.path_of(&base));
         let _ = fs::remove_file(&new);
-        let copy = |_| fs::copy(old, &new).and_then(|_| File::open(&new)?.sync_all());
-        let linked = fs::canonicalize(old).and_then(|old| fs::hard_link(old, &new));
-        linked.or_else(copy).map_err(|error| about(&new, error))?;
+        link_or_copy(old, &new).map_err(|error| about(&new, error))?;
         self.write_manifest(&Manifest { base: Some(base), ..Manifest::default() })?;
         fs::remove_file(old).map_err(|error| about(old, error))
     }

@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
 use super::files::BackgroundSync;
+use super::fingerprint::{Fingerprint, Hasher};
 use crate::node::Node;
 use crate::replication::{LogReader, Offset};
 use crate::resp::write_command;
@@ -38,6 +39,7 @@ pub(super) struct Increment {
     file: File,
     /// The file is whole up to here.
     pub len: u64,
+    content: Hasher,
     /// A failed write has left bytes beyond `len` that could not be cut off yet.
     has_excess: bool,
     reader: LogReader,
@@ -47,19 +49,25 @@ pub(super) struct Increment {
     to_select: Option<DbIndex>,
     stamped_second: u64,
     pub synced: Offset,
+    /// The part of the file that is on disk.
+    pub synced_content: Fingerprint,
     /// A failed sync may have dropped bytes that are no longer `pending`, so the file cannot be trusted.
     pub has_lost_writes: bool,
-    sync: Option<(BackgroundSync, Offset)>,
+    sync: Option<(BackgroundSync, Offset, Fingerprint)>,
     sync_started: Instant,
 }
 
 impl Increment {
-    pub fn new(file: File, len: u64, cut: Cut) -> Increment {
+    /// The file's `content` so far must be on disk.
+    pub fn new(file: File, content: Hasher, cut: Cut) -> Increment {
+        let synced_content = content.fingerprint();
         Increment {
             file,
-            len,
+            len: synced_content.len,
+            content,
             has_excess: false,
             synced: cut.offset(),
+            synced_content,
             has_lost_writes: false,
             reader: cut.reader,
             pending: Vec::new(),
@@ -120,11 +128,13 @@ impl Increment {
         if count > 0 {
             self.len += (opening.len() + count) as u64;
             (self.to_select, self.stamped_second) = (None, if stamps { second } else { 0 });
+            self.content.add(&opening);
+            self.content.add(&self.pending[..count]);
             self.pending.drain(..count);
             self.pending.shrink_to(KEPT_BYTES);
         }
         if syncs {
-            self.synced = end;
+            (self.synced, self.synced_content) = (end, self.content.fingerprint());
         }
         Ok(())
     }
@@ -152,7 +162,8 @@ impl Increment {
     /// Starts to sync what is written, if there is any and the last such sync began at least `interval` ago.
     pub fn start_sync(&mut self, interval: Duration) -> io::Result<()> {
         if !self.is_syncing() && self.synced < self.written() && self.sync_started.elapsed() >= interval {
-            self.sync = Some((BackgroundSync::start(&self.file)?, self.written()));
+            self.sync =
+                Some((BackgroundSync::start(&self.file)?, self.written(), self.content.fingerprint()));
             self.sync_started = Instant::now();
         }
         Ok(())
@@ -160,9 +171,9 @@ impl Increment {
 
     /// Takes note of a sync that has ended. After an error the file cannot be trusted.
     pub fn finish_sync(&mut self, waits: bool) -> io::Result<()> {
-        if let Some((sync, offset)) = self.sync.take_if(|(sync, _)| waits || sync.is_over()) {
+        if let Some((sync, offset, content)) = self.sync.take_if(|(sync, ..)| waits || sync.is_over()) {
             sync.outcome()?;
-            self.synced = self.synced.max(offset);
+            (self.synced, self.synced_content) = (offset, content);
         }
         Ok(())
     }

@@ -3,11 +3,14 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
+use super::displaced::Files;
 use super::files::{about, remove_leftovers};
 use super::folder::Folder;
-use super::{outdated, replay, saving, snapshot};
+use super::record::Record;
+use super::{outdated, replay, restore, saving, snapshot};
 use crate::cluster::Restored;
 use crate::config::{AppendFsync, Config};
 use crate::node::status::store_settings;
@@ -30,6 +33,7 @@ pub(super) struct Loads {
     pub keys: usize,
     pub expired_keys: usize,
     pub restored: Restored,
+    pub is_restored_by_operator: bool,
 }
 
 /// A snapshot that has been read and checked to its end, and has changed nothing yet.
@@ -99,7 +103,9 @@ pub fn load_unless(
     node: &'static Node,
     is_stopped: impl Fn() -> bool,
 ) -> Option<Result<Option<Header>, String>> {
+    node.persistence.records.open(node);
     if !node.status().is_loading {
+        node.persistence.records.set_restore_pending(false);
         remove_leftovers(&node.config().dir);
         return Some(Ok(None));
     }
@@ -120,30 +126,77 @@ fn load(node: &'static Node) -> Result<Option<Header>, String> {
     let (folder, path) = (Folder::of(&config), saving::path(&config));
     remove_leftovers(&config.dir);
     remove_leftovers(&folder.path);
+    let persistence = &node.persistence;
     let log = if config.appendonly { replay::load_log(node, &folder)? } else { None };
-    let syncs_each_write = config.appendfsync == AppendFsync::Always && !config.no_appendfsync_on_rewrite;
-    let is_outdated = outdated::is_marked(&if log.is_some() { folder.manifest_path() } else { path.clone() });
-    let (header, restored) = match log {
-        Some(Ending::Closed { header, .. }) => (Some(header), Restored::Snapshot),
-        Some(_) if syncs_each_write => (None, Restored::Everything),
-        Some(_) => (None, Restored::NearlyEverything),
+    let (header, restored, origin, snapshot_record) = match log {
+        Some(ending) => {
+            let origin = restore::examine_log(node, &folder, &ending)?;
+            let syncs_each_write =
+                config.appendfsync == AppendFsync::Always && !config.no_appendfsync_on_rewrite;
+            let (header, restored) = match ending {
+                Ending::Closed { header, .. } => (Some(header), Restored::Snapshot),
+                _ if origin.is_foreign => (None, Restored::Snapshot),
+                _ if syncs_each_write => (None, Restored::Everything),
+                _ => (None, Restored::NearlyEverything),
+            };
+            (header, restored, origin, None)
+        }
         None if path.try_exists().map_err(|error| about(&path, error))? => {
             let staged = read_file(node, &path)?;
-            (Some(node.with_all_shards(|shard, db| staged.install(shard, db))), Restored::Snapshot)
+            let header = node.with_all_shards(|shard, db| staged.install(shard, db));
+            let (origin, record) = restore::examine_snapshot(node, &path)?;
+            (Some(header), Restored::Snapshot, origin, Some(record))
         }
-        None => return Ok(None),
+        None => {
+            persistence.records.set_restore_pending(false);
+            return Ok(None);
+        }
     };
-    let keys = node.with_all_shards(|_, db| snapshot::sizes(db)).iter().map(|size| size.0).sum();
-    // An empty log may be one that the last start made after the real one was lost.
-    let restored = if keys == 0 || is_outdated { Restored::Nothing } else { restored };
+    let (files, marked) = match snapshot_record {
+        Some(_) => (Files::Snapshot(path.clone()), path.clone()),
+        None => (Files::Log(Folder::of(&config)), folder.manifest_path()),
+    };
+    // A marker is about the file that the operator has replaced.
+    let is_outdated = !origin.is_changed && outdated::is_marked(&marked);
+    let is_replica = persistence.starts_as_replica.load(SeqCst);
+    let is_restore = !is_replica && !is_outdated && (origin.is_changed || origin.is_restore_pending);
+    let name = files.path().display();
     if is_outdated {
         tracing::warn!("the loaded files are marked as out of date, so a replica's data is preferred");
+    } else if origin.is_changed {
+        persistence.markers.unmark(&marked);
+        let outcome = match is_replica {
+            true => "this node is a replica, so it takes its master's data by a full sync",
+            false => "it is taken to be restored on purpose, and its data replaces that of the replicas",
+        };
+        tracing::warn!("{name} is not what this node last wrote: {outcome}");
+    } else if is_restore {
+        tracing::warn!(
+            "{name} holds restored data that no replica has yet, and it replaces that of the replicas"
+        );
     }
-    let mut loads = node.persistence.loads.lock();
-    (loads.keys, loads.restored) = (keys, restored);
+    persistence.records.set_restore_pending(is_restore);
+    if is_restore {
+        node.ask_control(|control| control.with_bus(|bus| bus.cluster.prefer_own_data()));
+    }
+    if let Some(record) = snapshot_record {
+        // A failure leaves the node as it would be after a crash just now, and has been logged.
+        let _ =
+            persistence.records.of_snapshot(&path).set(Record { is_restore_pending: is_restore, ..record });
+    }
+
+    let keys = node.with_all_shards(|_, db| snapshot::sizes(db)).iter().map(|size| size.0).sum();
+    if origin.is_changed || is_restore || !is_replica && keys > 0 {
+        persistence.displaced.watch(files, origin.is_changed || is_restore);
+    }
+    // An empty log may be one that the last start made after the real one was lost.
+    let restored = if keys == 0 && !is_restore || is_outdated { Restored::Nothing } else { restored };
+    let mut loads = persistence.loads.lock();
+    (loads.keys, loads.restored, loads.is_restored_by_operator) = (keys, restored, is_restore);
     drop(loads);
     tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
-    Ok(header.filter(|_| !is_outdated))
+    let header = header.filter(|_| !is_outdated && !origin.is_foreign);
+    Ok(header.or_else(|| is_restore.then(|| persistence.records.new_history())))
 }
 
 pub(super) fn read_file(node: &Node, path: &Path) -> Result<Staged, String> {
@@ -163,7 +216,8 @@ pub(super) fn begin_counting(node: &Node, paths: impl IntoIterator<Item: AsRef<P
     let total_bytes =
         paths.into_iter().filter_map(|path| path.as_ref().metadata().ok()).map(|it| it.len()).sum();
     let mut loads = node.persistence.loads.lock();
-    *loads = Loads { started: clock::unix_time(), total_bytes, restored: loads.restored, ..Loads::default() };
+    *loads =
+        Loads { started: clock::unix_time(), total_bytes, read_bytes: 0, keys: 0, expired_keys: 0, ..*loads };
 }
 
 /// A file whose reading shows in `INFO`.

@@ -5,21 +5,25 @@
 
 mod appender;
 pub(super) mod commands;
+mod displaced;
 mod files;
+mod fingerprint;
 mod folder;
 mod gate;
 mod increment;
 pub(super) mod info;
 mod loading;
 mod outdated;
+mod record;
 mod replay;
+mod restore;
 mod rewrite;
 mod saving;
 mod snapshot;
 mod stopping;
 
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
@@ -32,8 +36,11 @@ pub(super) use stopping::finish;
 
 use self::appender::{Appender, LogState};
 use super::Node;
-use crate::cluster::Restored;
+use crate::cluster::{Restored, Role};
+use crate::persist::rdb::Header;
 use crate::replication::Offset;
+
+const UPKEEP_PERIOD: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Persistence {
@@ -44,10 +51,14 @@ pub struct Persistence {
     /// The number of the save that the snapshot file holds. Locked while the file is replaced.
     file_holds: Mutex<u64>,
     markers: outdated::Markers,
+    records: restore::Records,
+    displaced: displaced::Displaced,
+    /// The configuration or nodes.conf named a master for this node when it started.
+    starts_as_replica: AtomicBool,
     loads: Mutex<loading::Loads>,
     log: Mutex<LogState>,
-    /// Asks the keeper to end the log at this offset with this line. It is taken back when that is done.
-    closing: Mutex<Option<(Offset, String)>>,
+    /// Asks the keeper to end the log at this offset with a line of this header. It is taken back when that is done.
+    closing: Mutex<Option<(Offset, Header)>>,
     keeper: OnceLock<Thread>,
     /// Makes the files that are being written in the background give up.
     is_stopping: AtomicBool,
@@ -62,6 +73,12 @@ impl Persistence {
     /// What the node found on disk when it started. Known once it has loaded.
     pub fn restored(&self) -> Restored {
         self.loads.lock().restored
+    }
+
+    /// Whether this master started from files that an operator put there, so that its data replaces that of its
+    /// replicas. Known once it has loaded.
+    pub(super) fn is_restored_by_operator(&self) -> bool {
+        self.loads.lock().is_restored_by_operator
     }
 
     /// Waits for the snapshot under way, and keeps the next from starting while the result lives.
@@ -133,14 +150,28 @@ impl Runs {
     }
 }
 
+/// Before the node loads, and before a client or another node can have changed its role.
+pub(super) fn note_role_at_start(node: &Node) {
+    let is_replica = match node.routes.topology() {
+        Some(topology) => topology.myself().role != Role::Master,
+        None => node.config().replicaof.is_some(),
+    };
+    node.persistence.starts_as_replica.store(is_replica, SeqCst);
+}
+
 /// Opens the append-only log if there is to be one, and ends the loading.
 pub(super) fn start(node: &'static Node) -> Result<(), String> {
     let mut appender = Appender::open(node)?;
     saving::count_as_saved(node);
+    restore::store_records(node);
     let keep = move || {
+        let mut last_upkeep = Instant::now();
         while let Some(patience) = appender.step() {
             saving::follow_rules(node);
-            node.persistence.markers.retry();
+            if last_upkeep.elapsed() >= UPKEEP_PERIOD {
+                last_upkeep = Instant::now();
+                keep_up(node);
+            }
             thread::park_timeout(patience);
         }
     };
@@ -151,6 +182,22 @@ pub(super) fn start(node: &'static Node) -> Result<(), String> {
         node.update_status(|status| status.is_loading = false);
     }
     Ok(())
+}
+
+/// Brings the markers, records and displaced files in line with the node's role, and retries what has failed.
+fn keep_up(node: &Node) {
+    node.persistence.markers.retry();
+    node.persistence.displaced.follow_role(node);
+    if node.status().is_replica {
+        node.persistence.records.end_restore();
+    }
+    restore::store_records(node);
+}
+
+/// Before a replica that has been sent a snapshot gets any later write. It may wait for the disk.
+pub(super) fn note_snapshot_sent(node: &Node) {
+    node.persistence.records.end_restore();
+    restore::store_records(node);
 }
 
 /// Applies at once what a change of the configuration means for the next write.

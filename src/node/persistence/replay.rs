@@ -9,6 +9,7 @@ use super::files::about;
 use super::folder::Folder;
 use super::loading::{Counted, Staged, begin_counting, cannot_load, database_named, usable_databases};
 use crate::command::{Args, Caller, CallerFlags, Flags};
+use crate::durable;
 use crate::node::replication::is_about_slots;
 use crate::node::{Node, Request, Shard};
 use crate::persist::aof::{Batch, Ending, Next, Reader};
@@ -22,9 +23,10 @@ const WITHOUT_EFFECT: [&str; 6] = ["multi", "exec", "ping", "replconf", "publish
 /// Gives how the log ended, if there is one. A torn tail is cut off; nothing is changed unless all else is sound.
 pub(super) fn load_log(node: &'static Node, folder: &Folder) -> Result<Option<Ending>, String> {
     if let Some(manifest) = folder.read_manifest().map_err(|why| format!("cannot load {why}"))? {
-        load_files(node, &manifest.parts().map(|part| folder.path_of(part)).collect::<Vec<_>>()).map(Some)
+        load_files(node, folder, &manifest.parts().map(|part| folder.path_of(part)).collect::<Vec<_>>())
+            .map(Some)
     } else if folder.single_file.is_file() {
-        let ending = load_files(node, std::slice::from_ref(&folder.single_file))?;
+        let ending = load_files(node, folder, std::slice::from_ref(&folder.single_file))?;
         folder.adopt_single_file().map_err(|why| format!("cannot move the append-only file: {why}"))?;
         Ok(Some(ending))
     } else if let Some(orphan) = folder.orphan() {
@@ -38,7 +40,7 @@ pub(super) fn load_log(node: &'static Node, folder: &Folder) -> Result<Option<En
     }
 }
 
-fn load_files(node: &'static Node, paths: &[PathBuf]) -> Result<Ending, String> {
+fn load_files(node: &'static Node, folder: &Folder, paths: &[PathBuf]) -> Result<Ending, String> {
     begin_counting(node, paths);
     let mut ending = Ending::Whole;
     for (index, path) in paths.iter().enumerate() {
@@ -58,6 +60,9 @@ fn load_files(node: &'static Node, paths: &[PathBuf]) -> Result<Ending, String> 
                         format!("{torn}; set aof-load-truncated yes to have it cut there"),
                     ));
                 }
+                // Once it is cut, a file that is shorter than recorded would look like an operator's work.
+                durable::remove_file(&folder.record_path)
+                    .map_err(|error| about(&folder.record_path, error))?;
                 cut_at(whole_len)?;
                 tracing::warn!("{}; it was cut back to there", about(path, torn));
             }

@@ -7,6 +7,7 @@ use std::sync::mpsc::{self, Receiver};
 
 use super::Snapshot;
 use super::files::{NewFile, about};
+use super::fingerprint::Fingerprint;
 use super::increment::Cut;
 use crate::durable;
 use crate::node::Node;
@@ -23,7 +24,7 @@ pub(super) struct Rewrite {
 pub(super) enum News {
     /// The base holds what is before this place. It is sent before anything after it can be read from the log.
     Instant(Cut),
-    Written(Result<(), String>),
+    Written(Result<Fingerprint, String>),
 }
 
 impl Rewrite {
@@ -65,7 +66,7 @@ pub(super) fn write_base(
     path: &Path,
     is_unwanted: &dyn Fn() -> bool,
     at_instant: impl FnOnce() + Send + 'static,
-) -> Result<(), String> {
+) -> Result<Fingerprint, String> {
     let is_synced_early = node.config().aof_rewrite_incremental_fsync;
     let written = NewFile::create(path, is_synced_early, is_unwanted).and_then(|mut file| {
         let (snapshot, ()) = Snapshot::begin(node, None, |_, _, header| {
@@ -77,7 +78,8 @@ pub(super) fn write_base(
         } else {
             snapshot.write_commands(&mut file)?;
         }
-        durable::sync_parent(&file.rename()?)
+        durable::sync_parent(&file.rename()?)?;
+        Fingerprint::of_part(path)
     });
     written.map_err(|error| about(path, error))
 }

@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::files::{NewFile, about};
-use super::{Runs, Snapshot, snapshot};
+use super::fingerprint::Fingerprint;
+use super::{Runs, Snapshot, restore, snapshot};
 use crate::command::Error;
 use crate::config::Config;
 use crate::durable;
@@ -212,9 +213,8 @@ fn replace_file(
                 // Its sync of the folder may have failed.
                 return durable::sync_parent(&path);
             }
-            let target = file.rename()?;
-            *file_holds = moment.number;
-            durable::sync_parent(&target)?;
+            put_in_place(node, file, &path, || *file_holds = moment.number)?;
+            restore::store_records(node);
             update_mark(node, &path, moment.number);
             let mut saves = node.persistence.saves.lock();
             (saves.saved_at, saves.saved_changes) = ((clock::unix_time(), Instant::now()), moment.changes);
@@ -224,4 +224,18 @@ fn replace_file(
         .map_err(|error| format!("cannot save {}", about(&path, error)))
         .inspect(|()| tracing::info!("DB saved on disk"))
         .inspect_err(|why| tracing::warn!("{why}"))
+}
+
+/// Replaces the snapshot and its record. `on_rename` runs once the new file has the name, even if an error follows.
+fn put_in_place(node: &Node, file: NewFile, path: &Path, on_rename: impl FnOnce()) -> io::Result<()> {
+    let persistence = &node.persistence;
+    let fingerprint = Fingerprint::of_snapshot(file.file())?;
+    persistence.displaced.before_replacing(node, path)?;
+    let mut record = persistence.records.of_snapshot(path);
+    let former = record.remove()?;
+    let target =
+        file.rename().inspect_err(|_| former.into_iter().for_each(|former| _ = record.set(former)))?;
+    on_rename();
+    durable::sync_parent(&target)?;
+    record.set(restore::describe(node, vec![fingerprint], false))
 }

@@ -4,10 +4,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::appender::LogState;
-use super::{saving, snapshot, wait_until};
+use super::{restore, saving, snapshot, wait_until};
 use crate::config::ShutdownFlag;
 use crate::node::Node;
-use crate::persist::aof::closing;
 
 /// How long the disk may take.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -46,6 +45,8 @@ pub fn finish(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String>
         close_log(node);
     }
     persistence.markers.retry();
+    persistence.records.note_offset(node.log.end());
+    restore::store_records(node);
     Ok(())
 }
 
@@ -67,8 +68,8 @@ pub(super) fn flush_log(node: &Node) -> Result<(), String> {
 fn close_log(node: &'static Node) {
     let persistence = &node.persistence;
     node.with_all_shards_unless_busy(move |_, _| {
-        let line = closing::line(&snapshot::header(node));
-        *persistence.closing.lock() = Some((node.log.end(), line));
+        let header = snapshot::header(node);
+        *persistence.closing.lock() = Some((node.log.end(), header));
     });
     persistence.wake();
     wait_until(PATIENCE, || persistence.closing.lock().is_none());

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::acks::Goal;
+use super::acks::{Goal, aof_disabled};
 use super::failover::Plan;
 use super::feed::{Claim, Stage};
 use super::restart::STANDING_OPTION;
@@ -175,7 +175,7 @@ fn waitaof(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
         ));
     }
     if local && !shard.view.config.appendonly {
-        return Err(Error::plain("WAITAOF cannot be used when numlocal is set but appendonly is disabled."));
+        return Err(aof_disabled());
     }
     shard.wait_for_acks(call, session, Goal::Synced { local, replicas }, deadline)
 }

@@ -144,6 +144,9 @@ fn send_snapshot(node: &'static Node) {
         replica.transfer.push(format!("$EOF:{mark}\r\n").into());
     }
     let is_written = snapshot.write(&mut sink).is_ok();
+    if is_written && sink.marked.iter().chain(&sink.measured).any(|it| !it.announced.wants_only_snapshot) {
+        crate::node::persistence::note_snapshot_sent(node);
+    }
     sink.marked.iter().for_each(|replica| replica.transfer.push(mark.clone().into()));
     for replica in &sink.measured {
         replica.transfer.queue.lock().has_begun = true;

@@ -78,8 +78,8 @@ impl State {
 
     /// An append-only file is as recent as any replica, though it may not tell the history it was part of.
     pub(super) fn note_loaded(&mut self, node: &Node) {
-        let config = node.config();
-        if config.appendonly && node.persistence.restored() != Restored::Nothing {
+        let has_log = node.config().appendonly && node.persistence.restored() != Restored::Nothing;
+        if has_log || node.persistence.is_restored_by_operator() {
             self.settle_restart(node);
         } else if let Restart::Unproven(since) = &mut self.restart {
             *since = Instant::now();

@@ -1,5 +1,7 @@
 //! Masters that come back before they are missed, with less data than they had.
 
+mod restores;
+
 use super::*;
 
 /// The node timeout is 15 s, so a master that restarts at once is never declared failed for its silence.

@@ -4,7 +4,7 @@ use libc::{EINVAL, EIO};
 
 use super::faults::{Disk, STALL};
 use super::*;
-use crate::replication::node;
+use crate::replication::{node, replica_of};
 
 const LOG_FOLDER: &str = "*/appendonlydir";
 const INCREMENTS: &str = "*.incr*";
@@ -153,7 +153,7 @@ fn every_command_that_writes_a_file_reports_a_failure_of_any_step() {
 }
 
 #[test]
-fn ping_fails_while_a_save_does_as_in_valkey() {
+fn ping_fails_while_a_save_does_as_in_valkey_and_a_replica_can_still_sync() {
     for spec in [Server::valkey(), node(1), node(4)] {
         let server = spec.with("save 3600 1").start();
         let (mut client, mut subscriber) = (server.connect(), server.connect());
@@ -169,6 +169,7 @@ fn ping_fails_while_a_save_does_as_in_valkey() {
         client.run("MULTI");
         client.fails("PING", "MISCONF");
         client.fails("EXEC", "EXECABORT");
+        replica_of(&server, node(1)).connect().check("GET a", "'1'");
         client.run("CONFIG SET stop-writes-on-bgsave-error no");
         client.check("PING", "PONG");
     }

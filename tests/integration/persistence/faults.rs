@@ -9,6 +9,8 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
+/// In place of an error number: the process is killed before the call.
+pub const KILL: i32 = 0;
 /// In place of an error number: the call waits for [`Disk::heal`].
 pub const STALL: i32 = -1;
 

@@ -8,6 +8,7 @@ mod full_disk;
 mod interchange;
 mod log;
 mod payloads;
+pub mod restores;
 mod snapshots;
 
 use std::fs;

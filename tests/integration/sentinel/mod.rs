@@ -3,6 +3,7 @@
 mod commands;
 mod failover;
 mod restart;
+mod restore;
 mod setup;
 
 use crate::support::*;

@@ -1,0 +1,133 @@
+//! A backup that an operator puts in place of a master's files wins over the replica's data.
+
+use std::fs;
+
+use super::*;
+use crate::persistence::restores::{cut_out_flushall, displaced};
+
+const RESTORED: &str = "replaces that of the replicas";
+
+fn shard(master: impl Into<Spec>, replica: impl Into<Spec>) -> Cluster {
+    Cluster::of([master.into(), ONE.into(), ONE.into()]).with_replicas([replica])
+}
+
+fn write(cluster: &Cluster, value: &str) {
+    cluster[0].connect().eventually(request!["SET", "b", value], "OK");
+    replicate_all(&cluster[0], 1);
+}
+
+fn backup(master: &Server) -> Vec<u8> {
+    master.run("SAVE");
+    fs::read(master.path("dump.rdb")).unwrap()
+}
+
+/// Without handing the slots over.
+fn stop(node: &mut Server) {
+    node.connect().send("SHUTDOWN SAVE NOW");
+    node.finish().success();
+}
+
+fn assert_both_have(cluster: &Cluster, master: usize, replica: usize, expected: &str) {
+    cluster[master].connect().eventually("GET b", expected);
+    wait_until("the replica is linked", || is_linked_replica(&cluster[replica]));
+    let mut reader = cluster[replica].connect();
+    reader.run("READONLY");
+    reader.eventually("GET b", expected);
+}
+
+#[test]
+fn an_older_or_empty_snapshot_of_the_same_node_wins() {
+    for (master, replica, old) in
+        [(ONE, FOUR, Some("old")), (FOUR, ONE, None), (ONE, Kind::Redis, Some("old"))]
+    {
+        let mut cluster = shard(master, replica);
+        old.into_iter().for_each(|value| write(&cluster, value));
+        let backup = backup(&cluster[0]);
+        write(&cluster, "new");
+        stop(&mut cluster[0]);
+        fs::write(cluster[0].path("dump.rdb"), backup).unwrap();
+        cluster[0].restart();
+        assert!(cluster[0].log().contains(RESTORED));
+        assert_both_have(&cluster, 0, 3, if old.is_some() { "'old'" } else { "nil" });
+        assert!(is_master(&cluster[0]) && displaced(&cluster[0]).is_empty());
+    }
+}
+
+#[test]
+fn a_restore_holds_through_restarts_until_the_replica_has_it_and_no_longer() {
+    let mut cluster = shard(FOUR, ONE);
+    write(&cluster, "old");
+    let backup = backup(&cluster[0]);
+    write(&cluster, "new");
+    [3, 0].into_iter().for_each(|index| stop(&mut cluster[index]));
+    fs::write(cluster[0].path("dump.rdb"), &backup).unwrap();
+    cluster[0].restart();
+    cluster[0].restart();
+    cluster[3].restart();
+    assert_both_have(&cluster, 0, 3, "'old'");
+
+    write(&cluster, "newest");
+    cluster[0].restart();
+    assert!(!cluster[0].log().contains(RESTORED));
+    assert_both_have(&cluster, 3, 0, "'newest'");
+    cluster[0].run("SAVE");
+    assert!(displaced(&cluster[0]) == [backup]);
+}
+
+#[test]
+fn a_replica_that_missed_the_restore_does_not_undo_it() {
+    let mut cluster = shard(ONE, ONE);
+    let late = cluster.add(FOUR);
+    cluster.replicate([(late, 0)]);
+    write(&cluster, "old");
+    let backup = backup(&cluster[0]);
+    cluster[0].connect().pipeline([request!["SET", "b", "new".repeat(1000)], request!["WAIT", 2, 0]]);
+    [late, 0].into_iter().for_each(|index| stop(&mut cluster[index]));
+    fs::write(cluster[0].path("dump.rdb"), backup).unwrap();
+    cluster[0].restart();
+    assert_both_have(&cluster, 0, 3, "'old'");
+    stop(&mut cluster[0]);
+    [late, 0].into_iter().for_each(|index| cluster[index].restart());
+    assert_both_have(&cluster, 0, late, "'old'");
+}
+
+#[test]
+fn a_log_that_was_edited_after_a_crash_wins() {
+    let mut cluster = shard(Spec::from(ONE).with("appendonly yes"), FOUR);
+    write(&cluster, "old");
+    cluster[0].connect().pipeline(["FLUSHALL", "WAITAOF 1 0 0"]);
+    replicate_all(&cluster[0], 1);
+    cluster[0].kill();
+    cut_out_flushall(&cluster[0]);
+    cluster[0].restart();
+    assert_both_have(&cluster, 0, 3, "'old'");
+}
+
+#[test]
+fn a_snapshot_with_no_record_gives_way_and_is_kept() {
+    let mut cluster = shard(ONE, ONE);
+    write(&cluster, "old");
+    let backup = backup(&cluster[0]);
+    write(&cluster, "new");
+    stop(&mut cluster[0]);
+    fs::write(cluster[0].path("dump.rdb"), &backup).unwrap();
+    fs::remove_file(cluster[0].path(".dump.rdb.record")).unwrap();
+    cluster[0].restart();
+    assert_both_have(&cluster, 3, 0, "'new'");
+    cluster[0].run("SAVE");
+    assert!(displaced(&cluster[0]) == [backup]);
+}
+
+#[test]
+fn a_backup_on_a_replica_does_not_replace_the_masters_data() {
+    let mut cluster = shard(ONE, FOUR);
+    write(&cluster, "old");
+    let backup = backup(&cluster[0]);
+    write(&cluster, "new");
+    [3, 0].into_iter().for_each(|index| stop(&mut cluster[index]));
+    fs::write(cluster[3].path("dump.rdb"), &backup).unwrap();
+    [3, 0].into_iter().for_each(|index| cluster[index].restart());
+    assert_both_have(&cluster, 0, 3, "'new'");
+    assert!(!cluster[3].log().contains(RESTORED));
+    wait_until("the backup is kept", || displaced(&cluster[3]) == [backup.clone()]);
+}
