@@ -4,6 +4,7 @@
 //! it waiting may finish it, by serving it or by timing it out, so exactly one of those happens.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
@@ -45,6 +46,8 @@ pub struct Waiter {
     args: Vec<Box<[u8]>>,
     serve: Box<Serve>,
     state: Mutex<State>,
+    /// What serving it changed is in the log, so its client may be told.
+    is_collectable: AtomicBool,
 }
 
 enum State {
@@ -129,6 +132,7 @@ impl Call<'_> {
             args: self.args.0.iter().map(|&arg| arg.into()).collect(),
             serve: Box::new(serve),
             state: Mutex::new(State::Waiting),
+            is_collectable: AtomicBool::new(false),
         });
         for key in &waiter.keys {
             self.db.keyspace_mut(Slot::of(key)).waiters.add(self.caller.db, key, waiter.clone());
@@ -155,6 +159,14 @@ impl Waiter {
 
     pub fn is_served(&self) -> bool {
         matches!(*self.state.lock(), State::Answered(_))
+    }
+
+    pub(crate) fn allow_collecting(&self) {
+        self.is_collectable.store(true, SeqCst);
+    }
+
+    pub(crate) fn is_collectable(&self) -> bool {
+        self.is_collectable.load(SeqCst)
     }
 
     /// The reply, once, if the waiter has been served.

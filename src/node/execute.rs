@@ -149,7 +149,11 @@ impl Shard {
         let outcome = command::serve_ready_keys(db, !self.view.is_read_only());
         for waiter in outcome.answered {
             let client = waiter.caller.client;
-            self.node.shards[client.shard.index()].inbox.send(Message::Wake(client));
+            let (inbox, served) = (&self.node.shards[client.shard.index()].inbox, waiter.clone());
+            self.once_logged(move || {
+                served.allow_collecting();
+                inbox.send(Message::Wake(client));
+            });
             // The change that served a reader has also ended the tracking of its key.
             if waiter.caller.is_tracked() && !waiter.writes() {
                 self.track_read(db, waiter.keys.iter().map(|key| &key[..]), client);

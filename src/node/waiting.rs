@@ -182,6 +182,7 @@ impl Shard {
 
     pub(super) fn collect_if_served(&mut self, db: &mut Db, connection: &mut Connection) {
         if let Stall::Blocked(waiter, _) = &connection.stall
+            && waiter.is_collectable()
             && let Some(reply) = waiter.collect()
         {
             self.stop_waiting(db, connection);
@@ -198,7 +199,10 @@ impl Shard {
         // What only the node's own work holds up will soon be answered, and the requests after it still run.
         let is_over = match connection.stall {
             Stall::None | Stall::Replies | Stall::Loan { .. } => false,
-            Stall::Blocked(..) => true,
+            // A reply that is on its way is waited for, since the client may still be reading.
+            Stall::Blocked(ref waiter, _) => {
+                connection.session.is_quitting || waiter.expire() || waiter.is_collectable()
+            }
             Stall::Paused => connection.session.is_quitting || !self.view.status.pauses.is_empty(),
             Stall::Parked(_) => connection.session.is_quitting || connection.session.awaits_replicas,
         };

@@ -234,3 +234,22 @@ fn moving_slots_between_cores_does_not_make_requests_wait_for_a_script() {
     clients[2].check("SCRIPT KILL", "OK");
     clients[1].expect("OK");
 }
+
+#[test]
+fn a_blocked_client_is_served_only_once_its_pop_is_in_the_log() {
+    let cluster = pair(4, "everysec", 0);
+    let keys = key_on_each_shard(4);
+    let mut clients = one_on_each_core(&cluster[0], &keys);
+    clients[3].send(request!["BLPOP", &keys[1], 0]);
+    wait_until("the client is blocked", || clients[1].info("blocked_clients") == "1");
+    // The push is pipelined behind a script, so it cannot be logged before that ends.
+    let mut bytes = Vec::new();
+    request!["EVAL", ANNOUNCED_READER, 1, &keys[0], "begun"].encode(&mut bytes);
+    request!["RPUSH", &keys[1], "item"].encode(&mut bytes);
+    clients[2].send_bytes(bytes);
+    wait_until("the push has run", || clients[1].info("cmdstat_rpush").starts_with("calls=1,"));
+    wait_until("the script runs", || cluster[0].log().contains("begun"));
+    clients[3].expect_silence();
+    clients[1].eventually("SCRIPT KILL", "OK");
+    clients[3].expect(&format!("['{}', 'item']", keys[1]));
+}
