@@ -96,7 +96,7 @@ impl State {
         standing: Standing,
         keys: Option<usize>,
     ) -> bool {
-        let own = self.position(node);
+        let own = self.diverged_at.clone().or_else(|| self.position(node));
         let Some(master) = &mut self.master else { return false };
         let source = master.protected_source(node);
         let is_protected = match standing {

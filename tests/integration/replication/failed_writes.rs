@@ -164,6 +164,22 @@ fn a_replica_that_missed_a_write_takes_over_only_when_it_is_forced_to() {
 }
 
 #[test]
+fn a_watched_replica_that_missed_a_write_keeps_its_data_from_an_emptied_master() {
+    on_1_and_4_shards(|replica| {
+        let mut sentinel = replica.connect();
+        sentinel.run("SUBSCRIBE __sentinel__:hello");
+        let master = MockMaster::of(&replica);
+        let mut link = master.full_sync(EMPTY_SNAPSHOT);
+        link.send(&encode(&["SET a 1", "LPUSH a 1"]));
+        let mut link = master.accept().0;
+        let offer = format!("+FULLRESYNC {} 0\r\n${}\r\n", "e".repeat(40), EMPTY_SNAPSHOT.len());
+        link.send(&[offer.as_bytes(), EMPTY_SNAPSHOT].concat());
+        assert_eq!(link.next_ack(), None);
+        replica.connect().check("GET a", "'1'");
+    });
+}
+
+#[test]
 fn the_aof_of_a_promoted_writable_replica_has_its_own_keys() {
     node(1).with("replica-read-only no").with("appendonly yes").on_1_and_4_shards(|mut replica| {
         let master = node(1).start();
