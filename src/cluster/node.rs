@@ -77,6 +77,8 @@ pub(super) struct Contact {
 pub(super) struct Ballot {
     /// Who has reported it unreachable, and when.
     pub reports: Vec<(NodeId, Time)>,
+    /// Its config epoch when this process last marked it as failed.
+    pub failed_in: Option<Epoch>,
     /// Which of its replicas this node last voted for.
     pub voted: Option<CastVote>,
     /// This node has vouched for it until then.

@@ -4,7 +4,7 @@ use tracing::{info, warn};
 
 use super::Cluster;
 use super::gossip::is_suspect;
-use crate::cluster::message::{Body, Message};
+use crate::cluster::message::{Body, Header, Message};
 use crate::cluster::node::{Health, ME, Node, Place};
 use crate::cluster::{NodeId, Time};
 
@@ -19,6 +19,11 @@ impl Cluster {
     pub(super) fn review_health(&mut self) {
         let mut newly_suspected = Vec::new();
         for place in self.nodes.other_places() {
+            // The next routine ping may be half a node timeout away, and a replica can be elected before then.
+            let node = &self.nodes[place];
+            if node.has_failed() && node.contact.waiting_since.is_none() && !self.stays_failed(node) {
+                self.ping(place);
+            }
             let Some(deadline) = self.answer_deadline(&self.nodes[place]) else { continue };
             if self.now.time < deadline {
                 self.review_by(deadline);
@@ -87,7 +92,12 @@ impl Cluster {
         }
     }
 
-    pub(super) fn on_fail(&mut self, sender: Place, id: NodeId) {
+    pub(super) fn on_fail(&mut self, sender: Place, header: &Header, id: NodeId) {
+        // News of a master's later election can overtake its resignation, by way of another node.
+        let node = &self.nodes[sender];
+        if node.id == id && node.is_voter() && header.config_epoch < node.config_epoch {
+            return;
+        }
         if let Some(place) =
             self.nodes.find(id).filter(|&place| place != ME && !self.nodes[place].has_failed())
         {
@@ -97,14 +107,27 @@ impl Cluster {
     }
 
     fn mark_failed(&mut self, place: Place) {
-        self.nodes[place].health = Health::Failed { since: self.now.time };
+        let node = &mut self.nodes[place];
+        node.health = Health::Failed { since: self.now.time };
+        node.ballot.failed_in = Some(node.config_epoch);
         self.note_change();
         self.review_now();
     }
 
-    /// A node has answered. A voter stays failed for a while, so that an election under way can end.
+    /// A voter that answers stays failed for a while, so that an election under way can end. That election is over
+    /// once the node has lost its slots, or has been given them anew.
+    fn stays_failed(&self, node: &Node) -> bool {
+        let Health::Failed { since } = node.health else { return false };
+        node.is_voter()
+            && node.ballot.failed_in.is_none_or(|epoch| epoch == node.config_epoch)
+            && self.now.time.since(since) <= self.timeout().saturating_mul(VALIDITY_TIMEOUTS)
+    }
+
+    /// A node has answered.
     pub(super) fn clear_failure(&mut self, place: Place) {
-        let grace = self.timeout().saturating_mul(VALIDITY_TIMEOUTS);
+        if self.stays_failed(&self.nodes[place]) {
+            return;
+        }
         let node = &mut self.nodes[place];
         match node.health {
             Health::Ok => {}
@@ -112,7 +135,6 @@ impl Cluster {
                 node.health = Health::Ok;
                 self.review_soon();
             }
-            Health::Failed { since } if node.is_voter() && self.now.time.since(since) <= grace => {}
             Health::Failed { .. } => {
                 info!("node {} is reachable again", node.id);
                 node.health = Health::Ok;

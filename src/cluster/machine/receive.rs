@@ -100,7 +100,7 @@ impl Cluster {
 
     fn on_request(&mut self, sender: Place, header: &Header, body: Body) {
         match body {
-            Body::Fail(node) => self.on_fail(sender, node),
+            Body::Fail(node) => self.on_fail(sender, header, node),
             Body::VoteRequest => self.on_vote_request(sender, header),
             Body::Vote => self.on_vote(sender, header.current_epoch),
             Body::Update(claim) => self.on_update(&claim),

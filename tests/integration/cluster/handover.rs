@@ -125,3 +125,24 @@ fn a_replaced_master_takes_over_again_only_with_its_successors_data() {
     assert!(claims_to_be_master(&cluster[3]));
     cluster[3].connect().eventually("GET b", "'acknowledged'");
 }
+
+#[test]
+fn a_master_that_gave_way_and_is_elected_again_at_once_does_not_stay_failed() {
+    for (kind, freezes_a_voter) in [(ONE, true), (FOUR, false)] {
+        // A master that has failed would keep the flag for longer than the test waits.
+        let [node, voter] = [kind, ONE].map(|kind| Spec::from(kind).with("cluster-node-timeout 100000"));
+        let mut cluster = Cluster::of([node.clone(), voter.clone(), voter]).with_replicas([node]);
+        cluster[0].run("SET b kept");
+        replicate_all(&cluster[0], 1);
+        if freezes_a_voter {
+            cluster[2].signal(Signal::Stop);
+        }
+        cluster[0].restart();
+        wait_until("they have swapped", || is_master(&cluster[3]) && is_linked_replica(&cluster[0]));
+        cluster[0].run("CLUSTER FAILOVER");
+        wait_until("they have swapped back", || is_master(&cluster[0]) && is_linked_replica(&cluster[3]));
+        cluster[2].signal(Signal::Continue);
+        cluster.wait_until_settled();
+        cluster[0].connect().check("GET b", "'kept'");
+    }
+}
