@@ -64,6 +64,19 @@ fn every_option_takes_effect_and_serves_the_same() {
 }
 
 #[test]
+fn the_smallest_limits_together_take_effect_and_serve_the_same() {
+    // Under `tests/run small-limits` a server must have them without being asked.
+    let is_default = std::env::var_os("RINGSHARD_SMALL_LIMITS").is_some();
+    let spec = if is_default { Server::ringshard(1) } else { Server::ringshard(1).with_small_limits() };
+    spec.on_1_and_4_shards(|server| {
+        let ring = ["ring_depth", "ring_buffers", "ring_buffer_size"].map(|field| server.info(field));
+        assert_eq!(ring, ["8", "8", "512"]);
+        assert!(figure(&mut server.connect(), "maxclients") < 256.0);
+        exercise(&server);
+    });
+}
+
+#[test]
 fn a_unix_socket_is_served_by_copying_where_sends_are_not_copied() {
     let server = Server::ringshard(1).with("ring-zero-copy-send 1").with("unixsocket node.sock").start();
     let (mut socket, mut reply) = (UnixStream::connect(server.path("node.sock")).unwrap(), [0; 7]);

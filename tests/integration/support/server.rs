@@ -1,10 +1,11 @@
 //! Ringshard, Valkey and Redis servers, each in a temporary folder and on a port of its own.
 
-use std::fs;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{env, fs, io};
 
 use ringshard::client::{Client, Options};
 use tempfile::TempDir;
@@ -13,6 +14,8 @@ use super::{Connection, Finished, Ports, Process, Signal, ToRequest, Value, requ
 use super::{ringshard, tool, wait_for, wait_until};
 
 const CONFIG_FILE: &str = "server.conf";
+const SMALL_DESCRIPTOR_LIMIT: libc::rlim_t = 256;
+const CAP_SYS_RESOURCE: libc::c_ulong = 24;
 
 /// Runs `test` with a new Ringshard server of one shard, then with one of four.
 pub fn on_1_and_4_shards(test: impl Fn(Server)) {
@@ -45,6 +48,7 @@ impl From<Kind> for Spec {
         let spec = Self { kind, directives: Vec::new(), files: Vec::new(), sentinel: false, adjust: None };
         let spec = spec.with("save ''").with("enable-debug-command yes").with("repl-diskless-sync-delay 0");
         match kind {
+            Kind::Ringshard(_) if env::var_os("RINGSHARD_SMALL_LIMITS").is_some() => spec.with_small_limits(),
             Kind::Ringshard(_) => spec,
             Kind::Redis => spec.with("bind 127.0.0.1"),
             Kind::Valkey => Self { kind, ..Kind::Redis.into() }.with("extended-redis-compatibility yes"),
@@ -65,6 +69,24 @@ impl Spec {
     pub fn without(mut self, name: &str) -> Self {
         self.directives.retain(|words| words[0] != name);
         self
+    }
+
+    /// The smallest ring, the fewest and smallest receive buffers, and a low limit on descriptors. Every Ringshard
+    /// server starts out with these if `RINGSHARD_SMALL_LIMITS` is set.
+    pub fn with_small_limits(self) -> Self {
+        let limit_descriptors = || {
+            let limit = libc::rlimit { rlim_cur: SMALL_DESCRIPTOR_LIMIT, rlim_max: SMALL_DESCRIPTOR_LIMIT };
+            // SAFETY: the only pointer is to a live `rlimit`.
+            let outcome = unsafe {
+                // Root could otherwise raise the limit again. For other users this fails, and is not needed.
+                libc::prctl(libc::PR_CAPBSET_DROP, CAP_SYS_RESOURCE);
+                libc::setrlimit(libc::RLIMIT_NOFILE, &limit)
+            };
+            if outcome == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+        };
+        let spec = self.with("ring-depth 8").with("ring-buffers 8").with("ring-buffer-size 512");
+        // SAFETY: between fork and exec the closure only makes system calls.
+        spec.adjust(move |command| _ = unsafe { command.pre_exec(limit_descriptors) })
     }
 
     /// Puts a file in the server's folder before its first start.
