@@ -119,6 +119,8 @@ pub(super) struct Seat {
     pub has_ended: bool,
     /// The peer takes no more, or is to be given no more.
     pub is_deaf: bool,
+    /// The lease ran out while a long script of this connection kept the shard going.
+    pub has_missed_lapse: bool,
     pub is_woken: bool,
     pub is_flush_due: bool,
 }

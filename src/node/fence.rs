@@ -59,6 +59,7 @@ impl Shard {
     /// A write that has run and is not yet answered may or may not survive. Only a closed connection says that.
     #[cold]
     fn withdraw_acknowledgements(&mut self, db: &mut Db) {
+        self.seats.iter_mut().for_each(|seat| seat.has_missed_lapse = seat.connection.is_none());
         let connections = self.seats.iter().filter_map(|seat| seat.connection.as_ref());
         let owed = connections
             .filter(|it| it.has_written && !it.session.is_replayed())

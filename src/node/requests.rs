@@ -177,6 +177,12 @@ impl Shard {
                 other => other,
             };
         }
+        if seat.has_missed_lapse {
+            seat.has_missed_lapse = false;
+            if connection.has_written && !connection.session.is_replayed() {
+                (seat.is_deaf, connection.session.is_quitting) = (true, true);
+            }
+        }
         if seat.has_ended {
             self.give_up_waiting(db, &mut connection);
         }

@@ -113,6 +113,7 @@ impl Shard {
         }
         let seat = &mut self.seats[index as usize];
         (seat.connection, seat.has_ended, seat.is_deaf) = (Some(connection), false, false);
+        seat.has_missed_lapse = false;
     }
 
     /// Takes a waiting client off its keys at once, so that nothing is popped for a client that has gone.
