@@ -299,6 +299,8 @@ fn replconf(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
                 announced.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
             }
             b"version" => announced.takes_setslot = true,
+            // `redis-cli --replica` sends this, and discards the snapshot whatever it holds.
+            b"rdb-filter-only" if value.is_empty() => {}
             b"rdb-only" => {
                 announced.wants_only_snapshot = parse_integer(value).ok_or(Error::NotInteger)? == 1
             }

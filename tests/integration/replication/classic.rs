@@ -54,6 +54,11 @@ fn every_full_sync_is_followed_by_a_select() {
 }
 
 #[test]
+fn the_options_that_redis_cli_sends_are_known() {
+    check_like_valkey("REPLCONF capa eof\nREPLCONF rdb-only 1\nREPLCONF rdb-filter-only ''");
+}
+
+#[test]
 fn redis_applies_all_that_ringshard_replicates() {
     let donor = Server::valkey().start();
     donor.connect().pipeline([
