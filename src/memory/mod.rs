@@ -15,7 +15,7 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU64, AtomicUsize};
 use std::sync::{Mutex, PoisonError};
 
 use mimalloc::MiMalloc;
@@ -42,6 +42,8 @@ static SHARD_ACCOUNTS: [Account; ShardId::LIMIT] = [const { Account::new() }; Sh
 /// Its heap belongs to whoever holds [`COMMON_HEAP`]. Shards take its pages over as those get room.
 static OTHER_THREADS: Account = Account::new();
 static COMMON_HEAP: Mutex<()> = Mutex::new(());
+/// The bytes of the huge blocks that growth has moved out of.
+static OUTGROWN_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static OWN_ACCOUNT: Cell<Option<&'static Account>> = const { Cell::new(None) };
@@ -130,6 +132,11 @@ pub fn spare_bytes() -> usize {
 /// The empty pages that [`purge`] would give back, not counting mimalloc's.
 pub fn idle_bytes() -> usize {
     Arena::get().map_or(0, Arena::idle_bytes)
+}
+
+/// What huge blocks have left behind by moving since the last call. It stays resident until a [`purge`].
+pub(crate) fn take_outgrown_bytes() -> usize {
+    OUTGROWN_BYTES.swap(0, Relaxed)
 }
 
 /// How many times a shard's thread has allocated.
@@ -315,7 +322,12 @@ unsafe impl GlobalAlloc for Counting {
                 let grows = new_size > layout.size();
                 let reallocate = || {
                     record(charged(new_layout) as isize - charged(layout) as isize, 1);
-                    MiMalloc.realloc(block, layout, if grows { size_to_grow_to(new_size) } else { new_size })
+                    let size = if grows { size_to_grow_to(new_size) } else { new_size };
+                    let new_block = MiMalloc.realloc(block, layout, size);
+                    if new_block != block && layout.size() >= HUGE_BYTES {
+                        OUTGROWN_BYTES.fetch_add(layout.size(), Relaxed);
+                    }
+                    new_block
                 };
                 return exempt::freeing(block, layout.size(), |was_exempt| {
                     exempt::allocating(charged(new_layout), was_exempt && grows, reallocate)

@@ -67,7 +67,7 @@ impl Watch {
             }
         }
 
-        self.highest_used = self.highest_used.max(used);
+        self.highest_used = self.highest_used.max(used + memory::take_outgrown_bytes() as u64);
         let is_unused = self.highest_used - used >= NOTABLE_BYTES
             || memory::idle_bytes() as u64 >= NOTABLE_BYTES.max(used / 32);
         self.looks_unused = if is_unused { self.looks_unused + 1 } else { 0 };

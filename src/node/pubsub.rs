@@ -181,9 +181,9 @@ impl Shard {
     }
 }
 
-/// The name is shared by the session's table, its core's and the node's.
+/// The name is shared by the session's table, its core's and the node's. The last two have a collection for it.
 fn subscription_bytes(name: &[u8]) -> usize {
-    name.len() + 3 * TABLE_ENTRY_BYTES
+    name.len() + 6 * TABLE_ENTRY_BYTES
 }
 
 impl Session {

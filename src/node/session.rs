@@ -9,6 +9,7 @@ use super::replication::{Announced, Feed, LastWrite, MasterLink};
 use super::tracking::Tracker;
 use super::{ClientCard, Shard};
 use crate::command::{Caller, CallerFlags};
+use crate::memory::Exemption;
 use crate::replication::LogTicket;
 use crate::store::Db;
 
@@ -26,6 +27,8 @@ pub struct Session {
     ticket: Option<LogTicket>,
     /// What its subscriptions take, here and in the node's tables.
     pub(super) subscription_bytes: usize,
+    /// Of its names, watched keys, subscriptions and tracking prefixes.
+    exemption: Exemption,
     /// Set on a replica's connection to its master.
     pub(super) link: Option<Box<MasterLink>>,
     /// Set on a master's connection from a replica: the first before it asks for the stream, the second after.
@@ -63,6 +66,7 @@ impl Session {
             last_write: LastWrite::Before(0),
             ticket: None,
             subscription_bytes: 0,
+            exemption: Exemption::new(),
             link: None,
             announced: None,
             feed: None,
@@ -132,5 +136,6 @@ impl Session {
             + self.subscription_bytes
             + self.tracking.as_ref().map_or(0, |tracker| tracker.byte_len());
         self.card.state_bytes.store(state_bytes, Relaxed);
+        self.exemption.follow(state_bytes - details.queued_bytes);
     }
 }

@@ -72,7 +72,7 @@ impl Stripe {
     /// The table is not data, and has a limit of its own.
     fn update_exemption(&self) {
         let further_ids = self.items.saturating_sub(self.keys.len());
-        self.exemption.follow(self.keys.table_bytes() + self.key_bytes + further_ids * size_of::<u64>());
+        self.exemption.set(self.keys.table_bytes() + self.key_bytes + further_ids * size_of::<u64>());
     }
 }
 

@@ -141,6 +141,16 @@ fn a_large_string_grows_by_little_also_while_a_reply_holds_it() {
 }
 
 #[test]
+fn the_block_that_a_string_has_outgrown_goes_back_to_the_system() {
+    let server = cache(1).start();
+    let mut client = server.connect();
+    client.run("SETRANGE large 60000000 x");
+    let resident = figure(&mut client, "used_memory_rss");
+    client.run("SETRANGE large 70000000 x");
+    wait_until("one copy is resident", || figure(&mut client, "used_memory_rss") < resident + 40.0 * MB);
+}
+
+#[test]
 fn a_copy_is_data_after_its_original_is_deleted() {
     let server = cache(1).start();
     let mut client = server.connect();
@@ -194,6 +204,15 @@ fn what_clients_and_scripts_hold_evicts_nothing() {
         for batch in 0..50 {
             tracking.run(request!["MGET"].args((0..100).map(|number| format!("{batch}:{number:01000}"))));
         }
+        assert_nothing_is_evicted(&mut client, limit);
+
+        let names = || (0..5000).map(|number| format!("{number:01000}"));
+        let mut watcher = server.connect();
+        watcher.run(request!["WATCH"].args(names()));
+        assert_nothing_is_evicted(&mut client, limit);
+        let mut listener = server.connect();
+        listener.send(request!["SUBSCRIBE"].args(names()));
+        names().for_each(|_| _ = listener.receive());
         assert_nothing_is_evicted(&mut client, limit);
 
         let library = "#!lua name=library\nlocal kept redis.register_function('keep', \
