@@ -44,6 +44,10 @@ impl Buffer {
         self.bytes.truncate(len);
     }
 
+    pub fn remove_front(&mut self, len: usize) {
+        self.bytes.drain(..len);
+    }
+
     #[inline]
     pub fn clear(&mut self) {
         self.bytes.clear();

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::files::BackgroundSync;
 use super::fingerprint::{Fingerprint, Hasher};
+use crate::memory::Buffer;
 use crate::node::Node;
 use crate::replication::{LogReader, Offset};
 use crate::resp::write_command;
@@ -44,7 +45,7 @@ pub(super) struct Increment {
     has_excess: bool,
     reader: LogReader,
     /// Read from the log and not yet written. It ends with a whole transaction.
-    pending: Vec<u8>,
+    pending: Buffer,
     /// The database that the first command is to find selected.
     to_select: Option<DbIndex>,
     stamped_second: u64,
@@ -70,7 +71,7 @@ impl Increment {
             synced_content,
             has_lost_writes: false,
             reader: cut.reader,
-            pending: Vec::new(),
+            pending: Buffer::default(),
             to_select: cut.selected,
             stamped_second: 0,
             sync: None,
@@ -130,7 +131,7 @@ impl Increment {
             (self.to_select, self.stamped_second) = (None, if stamps { second } else { 0 });
             self.content.add(&opening);
             self.content.add(&self.pending[..count]);
-            self.pending.drain(..count);
+            self.pending.remove_front(count);
             self.pending.shrink_to(KEPT_BYTES);
         }
         if syncs {

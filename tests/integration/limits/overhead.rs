@@ -225,7 +225,7 @@ fn what_clients_and_scripts_hold_evicts_nothing() {
 
 #[test]
 fn a_large_write_on_its_way_to_the_aof_and_a_replica_counts_once() {
-    cache(1).on_1_and_4_shards(|master| {
+    cache(1).with("appendonly yes").with("appendfsync no").on_1_and_4_shards(|master| {
         let replica = replica_of(&master, Server::ringshard(1));
         let mut client = master.connect();
         write(&mut client, "key", 2);
