@@ -6,6 +6,7 @@ mod admin;
 mod affinity;
 mod bench;
 mod blocking;
+mod chaos;
 mod client;
 mod client_command;
 mod clients;
