@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::Session;
 use super::forward::Awaited;
 use super::input::Input;
+use super::known_scripts::ScriptHash;
 use super::tickets::{ReleaseCondition, Revealed};
 use super::timers::TimerKey;
 use crate::command::{CallerFlags, Waiter};
@@ -30,6 +31,8 @@ pub struct Connection {
     pub(super) logged_on: ShardSet,
     /// It has just run such a request on this core.
     pub(super) is_logged_here: bool,
+    /// The script that it is waiting for, if that travels alone.
+    pub(super) unknown_script: Option<ScriptHash>,
     pub(super) revealed: Revealed,
     /// Replies that wait for the log or the disk.
     pub(super) held: Option<Box<(ReleaseCondition, Reply)>>,
@@ -74,6 +77,7 @@ impl Connection {
             forwarded_bytes: 0,
             logged_on: ShardSet::EMPTY,
             is_logged_here: false,
+            unknown_script: None,
             revealed: Revealed::default(),
             held: None,
             has_written: false,

@@ -149,6 +149,18 @@ impl Shard {
         }
         if self.may_forward(connection, request) && !matches!(command.run, Handler::Session(_)) {
             if let Some(owner) = route.shards.only() {
+                if matches!(command.reach, Reach::Script)
+                    && !connection.session.is_replayed()
+                    && let Some(script) = self.outbox.known_scripts.unknown(request)
+                {
+                    connection.stall = Stall::Replies;
+                    if !is_next {
+                        return Flow::Left;
+                    }
+                    // The outbox is sent before it and again after it.
+                    self.send_outbox();
+                    connection.unknown_script = Some(script);
+                }
                 self.forward(connection, owner, request, route.slot);
                 // Whether it blocks is known only from its answer.
                 if command.flags.contains(Flags::BLOCKING) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::connection::{Connection, Stall};
+use super::known_scripts::KnownScripts;
 use super::part::{Order, PackedArgs, Part};
 use super::reply_meter::ReplyMeter;
 use super::shard::{Message, Ordered};
@@ -57,6 +58,7 @@ pub(super) struct Outbox {
     pub relayed: Effects,
     /// The connections whose requests in those parts need a ticket.
     pub writers: Vec<ClientRef>,
+    pub known_scripts: KnownScripts,
 }
 
 impl Outbox {
@@ -71,6 +73,7 @@ impl Outbox {
             step: 0,
             relayed: Effects::default(),
             writers: Vec::new(),
+            known_scripts: KnownScripts::default(),
         }
     }
 
@@ -405,6 +408,11 @@ impl Shard {
                 .iter()
                 .find(|(order, _)| *order == awaited.order)
                 .map(|(_, waiter)| waiter.clone());
+            if let Some(script) = connection.unknown_script
+                && !part.replies.line_at(start).0.starts_with(b"-")
+            {
+                self.outbox.known_scripts.add(script);
+            }
             connection.awaited.pop_front();
             connection.owed_before_sending = connection.owed_before_sending.saturating_sub(1);
             self.outbox.collected(awaited);
@@ -412,7 +420,7 @@ impl Shard {
                 self.start_waiting(db, connection, waiter);
             }
         }
-        connection.forwarded_bytes = 0;
+        (connection.forwarded_bytes, connection.unknown_script) = (0, None);
         if matches!(connection.stall, Stall::Replies) {
             connection.stall = Stall::None;
         }

@@ -23,6 +23,7 @@ mod express;
 mod fence;
 mod forward;
 mod input;
+mod known_scripts;
 mod listen;
 mod loans;
 mod long_scripts;

@@ -189,7 +189,11 @@ impl Shard {
         if has_late_input || is_cut_short {
             self.wake_seat(id);
         }
+        let has_unknown_script = used > 0 && connection.unknown_script.is_some();
         self.seats[id as usize].connection = Some(connection);
+        if has_unknown_script {
+            self.send_outbox();
+        }
         self.flush_later(id);
         if self.view.client_memory_limit != 0 {
             self.check_growing_client(db, id);

@@ -6,6 +6,7 @@ use crate::support::*;
 
 const ENDLESS: &str = "redis.call('set', KEYS[1], 'unfinished') while true do end";
 const ANNOUNCED_READER: &str = "redis.log(redis.LOG_WARNING, ARGV[1]) while true do end";
+const ENDLESS_IF_TOLD: &str = "while ARGV[1] do redis.log(redis.LOG_WARNING, ARGV[1]) while true do end end";
 const ENDLESS_READER: &str = "while true do end";
 
 /// A master with an AOF and all the slots, and its replica.
@@ -99,12 +100,14 @@ fn the_replica_is_fed_whichever_core_a_script_keeps_that_is_not_yet_busy() {
 fn writes_in_the_same_turn_as_an_endless_script_are_kept_if_they_are_acknowledged() {
     for shards in [1, 4] {
         let mut cluster = pair(shards, "everysec", 50);
+        // Half of the keys are on the script's shard, and every core has clients of both kinds.
+        let key = |number: usize| format!("{}key:{number}", if number % 8 < 4 { "{a}" } else { "" });
         let mut clients = connections(&cluster[0]);
         let (mut runner, mut last) = (cluster[0].connect(), cluster[0].connect());
         [&mut runner, &mut last].into_iter().for_each(|client| client.check("PING", "PONG"));
         cluster[0].signal(Signal::Stop);
         for (number, client) in clients.iter_mut().enumerate() {
-            client.send(request!["INCR", format!("key:{number}")]);
+            client.send(request!["INCR", key(number)]);
         }
         runner.send(request!["EVAL", ENDLESS, 1, "a"]);
         cluster[0].signal(Signal::Continue);
@@ -112,12 +115,9 @@ fn writes_in_the_same_turn_as_an_endless_script_are_kept_if_they_are_acknowledge
         assert!(is_busy(&last.call("GET a")));
         let mut acknowledged = Vec::new();
         for (number, client) in clients.iter_mut().enumerate() {
-            // A request that travelled to the shard in one message with the script is answered with it.
-            client.client.set_timeout(if shards == 1 { PATIENCE } else { Duration::from_secs(2) }).unwrap();
-            match client.client.receive() {
-                Ok(Value::Integer(1)) => acknowledged.push(format!("key:{number}")),
-                Ok(reply) => assert!(is_busy(&reply), "{reply}"),
-                Err(error) => assert!(shards > 1, "{error}"),
+            match client.receive() {
+                Value::Integer(1) => acknowledged.push(key(number)),
+                reply => assert!(is_busy(&reply), "{reply}"),
             }
         }
         assert!(!acknowledged.is_empty());
@@ -125,32 +125,33 @@ fn writes_in_the_same_turn_as_an_endless_script_are_kept_if_they_are_acknowledge
     }
 }
 
+/// Sends a write behind an endless script that has finished before, and so does not travel alone.
+fn pipeline_behind_a_script(server: &Server, client: &mut Connection, stuck: &str, write: Request) {
+    client.run(request!["EVAL", ENDLESS_IF_TOLD, 1, stuck]);
+    let mut bytes = Vec::new();
+    request!["EVAL", ENDLESS_IF_TOLD, 1, stuck, "begun"].encode(&mut bytes);
+    write.encode(&mut bytes);
+    client.send_bytes(bytes);
+    wait_until("the script runs", || server.log().contains("begun"));
+}
+
 #[test]
 fn a_write_that_is_pipelined_behind_a_script_is_logged_and_answered_after_it() {
     let cluster = pair(4, "everysec", 50);
-    let (keys, mut clients) = (key_on_each_shard(4), connections(&cluster[0]));
-    let mut replica = cluster[1].connect();
+    let (keys, mut replica) = (key_on_each_shard(4), cluster[1].connect());
     replica.run("READONLY");
-    for (round, runner) in connections(&cluster[0]).iter_mut().take(4).enumerate() {
-        let (stuck, later) = (&keys[0], &keys[1]);
-        let mut bytes = Vec::new();
-        request!["EVAL", ENDLESS_READER, 1, stuck].encode(&mut bytes);
-        request!["SET", later, round].encode(&mut bytes);
-        runner.send_bytes(bytes);
-        wait_until("the script is busy", || is_busy(&clients[0].call(request!["GET", stuck])));
-        // Whether the write has run depends on the connection's core. If it has, its shard can log nothing more.
-        wait_until("the write's shard is busy or has not run it", || {
-            clients
-                .iter_mut()
-                .all(|client| client.call(request!["GET", later]).as_str() != Some(&round.to_string()))
-        });
-        assert_ne!(replica.call(request!["GET", later]).as_str(), Some(&*round.to_string()));
-        clients[0].check("SCRIPT KILL", "OK");
-        assert!(runner.receive().to_string().contains("Script killed"));
-        runner.expect("OK");
-        replica.eventually(request!["GET", later], &format!("'{round}'"));
-        clients.iter_mut().for_each(|client| client.eventually("PING", "PONG"));
-    }
+    let mut clients = one_on_each_core(&cluster[0], &keys);
+    pipeline_behind_a_script(&cluster[0], &mut clients[2], &keys[0], request!["SET", &keys[1], "later"]);
+    wait_until("the write's shard is busy", || is_busy(&clients[3].call(request!["GET", &keys[1]])));
+    clients[3].check(request!["SET", &keys[3], "unrelated"], "OK");
+    replica.eventually(request!["GET", &keys[3]], "'unrelated'");
+    replica.check(request!["GET", &keys[1]], "nil");
+
+    clients[3].check("SCRIPT KILL", "OK");
+    assert!(clients[2].receive().to_string().contains("Script killed"));
+    clients[2].expect("OK");
+    replica.eventually(request!["GET", &keys[1]], "'later'");
+    clients[3].eventually(request!["GET", &keys[1]], "'later'");
 }
 
 #[test]
@@ -242,13 +243,8 @@ fn a_blocked_client_is_served_only_once_its_pop_is_in_the_log() {
     let mut clients = one_on_each_core(&cluster[0], &keys);
     clients[3].send(request!["BLPOP", &keys[1], 0]);
     wait_until("the client is blocked", || clients[1].info("blocked_clients") == "1");
-    // The push is pipelined behind a script, so it cannot be logged before that ends.
-    let mut bytes = Vec::new();
-    request!["EVAL", ANNOUNCED_READER, 1, &keys[0], "begun"].encode(&mut bytes);
-    request!["RPUSH", &keys[1], "item"].encode(&mut bytes);
-    clients[2].send_bytes(bytes);
+    pipeline_behind_a_script(&cluster[0], &mut clients[2], &keys[0], request!["RPUSH", &keys[1], "item"]);
     wait_until("the push has run", || clients[1].info("cmdstat_rpush").starts_with("calls=1,"));
-    wait_until("the script runs", || cluster[0].log().contains("begun"));
     clients[3].expect_silence();
     clients[1].eventually("SCRIPT KILL", "OK");
     clients[3].expect(&format!("['{}', 'item']", keys[1]));
