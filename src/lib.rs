@@ -1,30 +1,48 @@
 //! Ringshard: a thread-per-core Redis Cluster server on io_uring.
+//!
+//! Each module uses only those above it in this list. `docs/architecture.md` explains the layers, and
+//! `tests/layout.rs` enforces them.
+
+mod base;
+
+pub mod memory;
+
+pub mod resp;
+
+pub mod store;
+
+mod persistence;
+
+pub mod command;
+
+pub mod script;
+
+pub mod config;
 
 pub mod acl;
-pub mod admin;
-pub mod bench;
-pub mod cli;
-pub mod client;
-pub mod cluster;
-pub mod command;
-pub mod config;
-pub mod durable;
-pub mod glob;
-mod grisu;
-pub mod long_double;
-pub mod memory;
-pub mod node;
-pub mod number;
-pub mod persist;
+
 pub mod process;
-pub mod replication;
-pub mod resp;
-pub mod runtime;
-pub mod script;
-pub mod sentinel;
-pub mod slot;
-pub mod store;
-pub mod threads;
+
 pub mod tls;
-pub mod tune;
-pub mod words;
+
+pub mod runtime;
+
+pub mod client;
+
+pub mod replication;
+
+pub mod cluster;
+
+pub mod sentinel;
+
+mod engine;
+
+mod drivers;
+
+pub mod node;
+
+mod tools;
+
+mod compat;
+
+pub use compat::paths::*;

@@ -99,7 +99,7 @@ pub enum RuleError {
     )]
     BadHash,
     #[error(transparent)]
-    Pattern(#[from] crate::glob::TooComplex),
+    Pattern(#[from] crate::base::glob::TooComplex),
     #[error("Unmatched parenthesis in acl selector")]
     UnmatchedParenthesis,
     #[error("Usernames can't contain spaces or null characters")]
@@ -120,7 +120,7 @@ impl BadRule {
     pub fn without_secrets(&self) -> String {
         match self.rule.first() {
             Some(b'+' | b'-' | b'~' | b'%' | b'&') => {
-                format!("{} in the rule {}", self.error, crate::words::quote(&self.rule))
+                format!("{} in the rule {}", self.error, crate::base::words::quote(&self.rule))
             }
             _ => self.error.to_string(),
         }

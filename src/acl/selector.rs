@@ -2,8 +2,8 @@
 
 use super::commands::AllowedCommands;
 use super::{Denial, RuleError, Rulebook, has_spaces};
+use crate::base::glob;
 use crate::command::{Args, Flags, Group, KeyFlags, Registered};
-use crate::glob;
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]

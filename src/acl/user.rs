@@ -5,15 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use ring::digest::{SHA256, digest};
 
 use super::{BadRule, DEFAULT_USER, Denial, RuleError, Rulebook, Selector, has_spaces};
+pub use crate::base::ids::UserId;
 use crate::command::{Args, Registered};
-
-/// Stays the same while a user is changed, and is never given to another, even of the same name.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct UserId(u64);
-
-impl UserId {
-    pub const DEFAULT: UserId = UserId(0);
-}
 
 #[derive(Clone, Debug)]
 pub struct User {

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{BadRule, RuleError, Rulebook, User, UserId};
+use crate::base::words;
 use crate::config::{self, Line};
-use crate::words;
 
 pub const DEFAULT_USER: &[u8] = b"default";
 const DEFAULT_RULES: [&str; 5] = ["on", "nopass", "~*", "&*", "+@all"];

@@ -6,8 +6,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::{Client, Error, Options, Request, Value, join_address, split_address};
+use crate::base::slot::Slot;
 use crate::request;
-use crate::slot::Slot;
 
 /// Redirections followed at once. More mean that the nodes disagree, and need a moment to settle.
 const PROMPT_ATTEMPTS: usize = 3;

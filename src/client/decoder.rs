@@ -1,7 +1,7 @@
 //! Turns a server's bytes, however they are split, into replies. No I/O.
 
 use super::Value;
-use crate::number;
+use crate::base::number;
 
 /// Deeper replies are refused, which also bounds the recursion of whatever walks or drops a [`Value`].
 const MAX_DEPTH: usize = 256;

@@ -2,7 +2,8 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use crate::{resp, words};
+use crate::base::words;
+use crate::resp;
 
 /// Builds a [`Request`] from strings, bytes and numbers: `request!["SET", key, 7]`.
 #[macro_export]

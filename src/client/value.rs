@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use crate::number;
+use crate::base::number;
 
 /// One reply. Every wire type has its own variant, so equal values were equal on the wire.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 /// The distance from a client port to its bus port, unless `cluster-port` says otherwise.
 pub const BUS_PORT_OFFSET: u16 = 10_000;

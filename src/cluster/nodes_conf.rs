@@ -9,7 +9,7 @@ use super::message::{Ban, NodeFlags};
 use super::migration::Migration;
 use super::node::{Health, ME, Node, Nodes};
 use super::{Address, BUS_PORT_OFFSET, Epoch, Names, NodeId, Now, Role, SlotMove, SlotSet, Time, Viewer};
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 const FLAG_NAMES: [(NodeFlags, &str); 8] = [
     (NodeFlags::MYSELF, "myself"),

@@ -4,7 +4,7 @@ use std::fmt;
 
 use smallvec::SmallVec;
 
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 /// A set of slots.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Address, EndpointKind, Names, NodeId, SlotSet, Viewer};
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 /// Who is in the cluster and who serves which slot, as this node saw it at one moment.
 #[derive(Clone, Debug)]

@@ -1,7 +1,7 @@
 //! A command's arguments, and the ways they are read.
 
 use super::{Error, Result};
-use crate::number::{parse_float, parse_integer};
+use crate::base::number::{parse_float, parse_integer};
 
 /// The words of a request; the command's name is number 0. Those within its arity are known to be there.
 #[derive(Clone, Copy, Debug)]

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::bitmap::{BITMAP, bit_offset};
 use super::{Args, Call, Command, Error, FoundKey, FoundKeys, Handler, KeySpec, Options, Result};
+use crate::base::number::parse_integer;
 use crate::flags;
-use crate::number::parse_integer;
 use crate::store::{Events, Text};
 
 pub const COMMANDS: &[Command] = &[

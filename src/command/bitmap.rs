@@ -2,8 +2,8 @@
 
 use super::string_edit::{clamp_range, longest_string};
 use super::{Args, Call, Categories, Command, Error, Group, Handler, KeySpec, Result};
+use crate::base::number::parse_integer;
 use crate::flags;
-use crate::number::parse_integer;
 use crate::store::{Entry, Events, Text};
 
 pub(super) const BITMAP: Command =

@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::{Args, Call, Caller, Error, Result};
-use crate::number::parse_float;
+use crate::base::number::parse_float;
+use crate::base::slot::Slot;
 use crate::resp::Reply;
-use crate::slot::Slot;
 use crate::store::{Db, DbIndex, Kind, ShardSet, UnixMs};
 
 /// What a command waits for.
@@ -78,7 +78,7 @@ impl Call<'_> {
 
     /// Reads a timeout in milliseconds as a deadline; zero means none.
     pub fn deadline_in_millis(&self, timeout: &[u8]) -> Result<Option<UnixMs>> {
-        let millis = crate::number::parse_integer(timeout);
+        let millis = crate::base::number::parse_integer(timeout);
         self.deadline_after(millis.ok_or(Error::plain("timeout is not an integer or out of range"))?)
     }
 

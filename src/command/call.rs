@@ -3,17 +3,10 @@
 use std::sync::Arc;
 
 use super::{Args, Waiter};
-use crate::acl::UserId;
+pub use crate::base::ids::ClientRef;
+use crate::base::ids::UserId;
 use crate::resp::{Protocol, Reply};
 use crate::store::{Db, DbIndex, ShardId};
-
-/// Finds a connection from any core. Its id is never used again.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct ClientRef {
-    pub id: u64,
-    pub shard: ShardId,
-    pub index: u32,
-}
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -6,7 +6,7 @@ pub mod scan;
 use std::ops::Range;
 
 use super::{Args, Block, Call, Error, Options, Result, TimeoutReply};
-use crate::number::parse_integer;
+use crate::base::number::parse_integer;
 use crate::resp::Reply;
 use crate::store::{Collection, Element, End, Entry, Events, Kind, UnixMs, Value};
 

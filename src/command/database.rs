@@ -2,9 +2,10 @@
 
 use super::generic::{GENERIC, database};
 use super::{Call, Command, Error, Group, Handler, Reach, Result};
-use crate::number::parse_unsigned;
+use crate::base::glob;
+use crate::base::number::parse_unsigned;
+use crate::flags;
 use crate::store::{DbIndex, Keyed, Kind};
-use crate::{flags, glob};
 
 const WHOLE: Command = Command { reach: Reach::AllShards, ..GENERIC };
 

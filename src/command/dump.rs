@@ -3,7 +3,7 @@
 use super::generic::GENERIC;
 use super::{Args, Call, Command, Error, Handler, KeySpec, Result};
 use crate::flags;
-use crate::persist::dump;
+use crate::persistence::dump;
 use crate::store::Events;
 
 const RESTORE: Command = Command {

@@ -76,8 +76,8 @@ impl From<WrongType> for Error {
     }
 }
 
-impl From<crate::glob::TooComplex> for Error {
-    fn from(error: crate::glob::TooComplex) -> Error {
+impl From<crate::base::glob::TooComplex> for Error {
+    fn from(error: crate::base::glob::TooComplex) -> Error {
         Error::plain(error.to_string())
     }
 }

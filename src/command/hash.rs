@@ -4,8 +4,8 @@ use super::collection::sample::sample;
 use super::collection::scan::scan;
 use super::collection::{Change, reply_len, write_element};
 use super::{Call, Categories, Command, Error, Group, Handler, KeySpec, Result};
+use crate::base::number::long_double::LongDouble;
 use crate::flags;
-use crate::long_double::LongDouble;
 use crate::store::{Element, Events, Hash};
 
 const HASH: Command = Command { group: Group::Hash, categories: Categories::HASH, ..Command::DEFAULT };

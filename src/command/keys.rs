@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::Args;
-use crate::number::parse_integer;
+use crate::base::number::parse_integer;
 
 bitflags::bitflags! {
     /// As `COMMAND` lists them, in its order.

@@ -2,8 +2,8 @@
 
 use super::generic::GENERIC;
 use super::{Call, Command, Error, Group, Handler, KeySpec, Result};
+use crate::base::number::parse_integer;
 use crate::flags;
-use crate::number::parse_integer;
 use crate::resp::Reply;
 use crate::store::{Db, Entry, Keyed, Value};
 

@@ -7,9 +7,9 @@ use super::collection::store;
 use super::{
     Args, Call, CallerFlags, Command, Error, FoundKey, FoundKeys, Handler, KeySpec, Reach, Result, Scope,
 };
+use crate::base::number::parse_float;
+use crate::base::slot::Slot;
 use crate::flags;
-use crate::number::parse_float;
-use crate::slot::Slot;
 use crate::store::{Db, Element, End, Entry, Events, Hash, Kind, List, Value};
 
 const SORT: Command = Command {

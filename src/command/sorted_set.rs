@@ -12,8 +12,8 @@ use super::collection::sample::sample;
 use super::collection::scan::scan;
 use super::collection::{self, Change, begin_items, begin_pair, reply_len, write_element};
 use super::{Call, Categories, Command, Error, Group, Handler, KeySpec, Options, Result};
+use crate::base::number::{FloatText, parse_float, write_general};
 use crate::flags;
-use crate::number::{FloatText, parse_float, write_general};
 use crate::resp::Reply;
 use crate::store::{Element, End, Events, SortedSet};
 

@@ -1,8 +1,9 @@
 //! The declaration of a command, which drives dispatch, routing, ACL categories, `COMMAND` and the help.
 
 use super::{Args, Call, Error, FoundKeys, KeySpec, Result};
-use crate::node::{Session, Shard};
-use crate::slot::Slot;
+use crate::base::slot::Slot;
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
 
 /// Fill in what applies and end with `..Command::DEFAULT`.
 #[derive(Clone, Copy)]

@@ -5,8 +5,8 @@ use super::{
     Args, Call, Categories, Command, Error, FoundKey, FoundKeys, Group, Handler, KeySpec, Merge, Options,
     Reach, Result,
 };
+use crate::base::number::parse_integer;
 use crate::flags;
-use crate::number::parse_integer;
 use crate::store::{Events, Ttl, UnixMs};
 
 pub(super) const STRING: Command =

@@ -2,9 +2,9 @@
 
 use super::string::STRING;
 use super::{Call, Command, Error, Handler, KeySpec, Result};
+use crate::base::number::long_double::LongDouble;
+use crate::base::number::parse_integer;
 use crate::flags;
-use crate::long_double::LongDouble;
-use crate::number::parse_integer;
 use crate::store::{Events, Text, Ttl};
 
 pub const COMMANDS: &[Command] = &[

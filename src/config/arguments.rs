@@ -7,7 +7,7 @@ use std::path::Path;
 use super::reader::{Reader, shown};
 use super::syntax::Word;
 use super::{Config, Error, Origin, encoding};
-use crate::words;
+use crate::base::words;
 
 const SENTINEL_PORT: u16 = 26379;
 

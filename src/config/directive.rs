@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use super::Config;
 use super::syntax::{Field, Syntax, Word};
-use crate::words;
+use crate::base::words;
 
 /// Whether a directive has an effect, and when it may change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

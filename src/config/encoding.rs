@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use super::portable::OWN_LINE_PREFIX;
-use crate::words::{self, UnbalancedQuotes};
+use crate::base::words::{self, UnbalancedQuotes};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::syntax::{HOST, Syntax, WRONG_COUNT, Word, choose, integer, parse_size};
 use super::values::*;
-use crate::number::{parse_float, parse_integer};
-use crate::words;
+use crate::base::number::{parse_float, parse_integer};
+use crate::base::words;
 
 const MAX_BIND_ADDRESSES: usize = 16;
 /// The size of the kernel's CPU set.

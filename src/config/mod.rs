@@ -23,7 +23,7 @@ pub use reader::{Error, Line, Origin};
 pub use table::Config;
 pub use values::*;
 
-use crate::glob;
+use crate::base::glob;
 
 /// What the configuration held besides directives with a single value.
 #[derive(Clone, Debug, Default)]
@@ -71,7 +71,7 @@ impl Config {
     pub fn set(&mut self, pairs: &[(&[u8], &[u8])], allow_protected: bool) -> Result<(), SetError> {
         let mut directives = Vec::new();
         for (index, &(name, _)) in pairs.iter().enumerate() {
-            let shown = || crate::words::quote_if_needed(&name[..name.len().min(128)]);
+            let shown = || crate::base::words::quote_if_needed(&name[..name.len().min(128)]);
             let directive = Directive::find(name).ok_or_else(|| SetError::Unknown(shown()))?;
             let refusal = match directive.mode {
                 Mode::Fixed => Some("can't set immutable config"),

@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{Config, Directive, LogLevel};
-use crate::words;
+use crate::base::words;
 
 /// Begins a line that Ringshard reads as a setting, and Redis and Valkey as a comment.
 pub(super) const OWN_LINE_PREFIX: &str = "#!ringshard ";

@@ -7,7 +7,8 @@ use std::{fmt, fs, io};
 
 use super::syntax::{WRONG_COUNT, Word};
 use super::{Config, Directive, encoding};
-use crate::{glob, words};
+use crate::base::glob;
+use crate::base::words;
 
 const MAX_INCLUDE_DEPTH: usize = 16;
 const MAX_INCLUDED_FILES: usize = 1024;

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use super::Config;
 use super::values::{Choice, ClientMemoryLimit};
-use crate::number::parse_integer;
+use crate::base::number::parse_integer;
+use crate::base::words;
 use crate::store::Events;
-use crate::words;
 
 pub type Word = Vec<u8>;
 

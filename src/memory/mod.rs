@@ -25,7 +25,7 @@ pub(crate) use self::buffer::Buffer;
 use self::class::Class;
 pub(crate) use self::exempt::{BufferScope, EXEMPT_FROM_BYTES, Exemption, exempt_until_freed};
 use self::heap::{Heap, Owner};
-use crate::store::ShardId;
+use crate::base::ids::ShardId;
 
 pub const ALLOCATOR_NAME: &str = "ringshard+mimalloc";
 /// Collecting the freed blocks of so many pages takes a few hundred microseconds.

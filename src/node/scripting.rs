@@ -1,19 +1,22 @@
 //! The server as a running script sees it: which shards it is given, and what its commands may do.
 
-use super::commands::connection::selected_database;
-use super::eviction::{Pressure, out_of_memory};
 use super::long_scripts::Timer;
-use super::replication::is_not_understood;
-use super::status::store_settings;
-use super::{Request, Shard};
+use crate::base::slot::Slot;
 use crate::command::{
     Args, Call, Caller, CallerFlags, Error, Flags, Handler, Reach, Registered, Result, Scope,
 };
 use crate::config::PropagationErrors;
-use crate::number::parse_integer;
+use crate::drivers::replication::divergence::is_not_understood;
+use crate::engine::connection::request::Request;
+use crate::engine::context::Shard;
+use crate::engine::features::eviction::out_of_memory;
+use crate::engine::features::{eviction, monitor, security};
+use crate::engine::request::{admission, execute, redirects, route};
+use crate::engine::state::eviction::Pressure;
+use crate::engine::state::status::store_settings;
+use crate::node::commands::connection::selected_database;
 use crate::resp::Reply;
-use crate::script::{Digest, Host, Profile, ScriptFlags};
-use crate::slot::Slot;
+use crate::script::{Host, Profile, ScriptFlags};
 use crate::store::Db;
 
 /// What `EVAL` or one of its kin asks to have run.
@@ -58,31 +61,6 @@ impl Invocation<'_> {
     }
 }
 
-impl Shard {
-    /// Which shards a script is given.
-    pub(super) fn script_scope(&self, request: Request) -> Scope {
-        let is_confined = self.view.config.cluster_enabled
-            && parse_integer(request.args.get(2)) != Some(0)
-            // An unknown script waits for the replies before it: an `EVAL` on another shard may be bringing it.
-            && self.script_profile(request).is_some_and(|profile| !profile.is_wide);
-        if is_confined { Scope::Keys } else { Scope::AllShards }
-    }
-
-    /// Whether the request runs a script that is sure not to write, and so need not wait while writes do.
-    pub(super) fn is_read_only_script(&self, request: Request) -> bool {
-        matches!(request.command.reach, Reach::Script)
-            && self.script_profile(request).is_some_and(|profile| profile.declares(ScriptFlags::NO_WRITES))
-    }
-
-    fn script_profile(&self, Request { command, args, .. }: Request) -> Option<Profile> {
-        match command.name {
-            "eval" | "eval_ro" => Profile::of_script(args.get(1)).ok(),
-            "evalsha" | "evalsha_ro" => self.node.scripts.script_profile(&Digest::parse(args.get(1))?),
-            _ => self.node.scripts.function_profile(args.get(1)),
-        }
-    }
-}
-
 impl<'a> ScriptHost<'a> {
     /// Fails if the script may not start.
     pub fn new(
@@ -97,7 +75,7 @@ impl<'a> ScriptHost<'a> {
             slot: invocation.slot,
             may_propagate: db.effects.enabled,
             has_written: false,
-            is_out_of_memory: shard.pressure(db) == Pressure::Full,
+            is_out_of_memory: eviction::memory_pressure(shard, db) == Pressure::Full,
             timer: Timer::default(),
             changes_at_start: db.counters.changes,
             failure: None,
@@ -116,7 +94,7 @@ impl<'a> ScriptHost<'a> {
     }
 
     /// Whether a replayed script counts as applied, given how it ended. Redis before 7 replicates scripts whole.
-    pub(super) fn judge_replay(&mut self, result: Result) -> Result {
+    pub(crate) fn judge_replay(&mut self, result: Result) -> Result {
         let is_understood = !self.failure.as_deref().is_some_and(is_not_understood);
         let Some(error) = self.failure.take().map(|text| Error::Coded(text.into())).or(result.err()) else {
             return Ok(());
@@ -162,7 +140,7 @@ impl<'a> ScriptHost<'a> {
         if profile.flags.is_none() || profile.declares(ScriptFlags::NO_WRITES) {
             return Ok(());
         }
-        self.shard.check_writable()?;
+        admission::check_writable(self.shard)?;
         if self.invocation.is_read_only {
             return Err(Error::plain("Can not execute a script with write flag using *_ro command."));
         }
@@ -183,7 +161,7 @@ impl<'a> ScriptHost<'a> {
         if let Some(error) = &self.shard.view.status.lost_data {
             return Err(error.clone());
         }
-        self.shard.authorize(&self.caller, request)?;
+        security::authorize(self.shard, &self.caller, request)?;
         self.check_write(flags)?;
         if self.shard.view.config.cluster_enabled {
             self.check_route(request)?;
@@ -205,7 +183,7 @@ impl<'a> ScriptHost<'a> {
         }
         // Refusing a later write would leave the script half done.
         if flags.contains(Flags::WRITE) && !self.has_written && !self.is_replayed() {
-            self.shard.check_writable()?;
+            admission::check_writable(self.shard)?;
             let may_exceed = self.invocation.profile.declares(ScriptFlags::ALLOW_OOM);
             if self.is_out_of_memory && flags.contains(Flags::DENYOOM) && !may_exceed {
                 return Err(out_of_memory());
@@ -217,11 +195,10 @@ impl<'a> ScriptHost<'a> {
     /// The answer does not depend on which shard happens to have a slot.
     fn check_route(&mut self, request: Request) -> Result {
         let other_slot = || Error::plain("Script attempted to access keys that do not hash to the same slot");
-        let route = self.shard.route(request, None).map_err(|_| other_slot())?;
+        let route = route::route_of(self.shard, request, None).map_err(|_| other_slot())?;
         if let Some(slot) = route.slot {
             if !self.is_replayed() {
-                self.shard
-                    .check_slot(self.db, slot, request, &self.caller, None)
+                redirects::check_slot(self.shard, self.db, slot, request, &self.caller, None)
                     .map_err(as_seen_by_script)?;
             }
             if *self.slot.get_or_insert(slot) != slot && !self.invocation.may_cross_slots() {
@@ -250,16 +227,16 @@ impl<'a> ScriptHost<'a> {
         if !command.accepts(args) {
             return Err(Error::plain("Wrong number of args calling command from script"));
         }
-        let request = Request { command, args, spot: None };
+        let request = Request { command, args, hashed_key: None };
         self.caller.protocol = reply.protocol;
         self.check_command(request).inspect_err(|_| self.shard.stats.commands[command.id].rejected.add(1))?;
         if matches!(command.run, Handler::Session(_)) && command.name == "select" {
             self.caller.db = selected_database(&Call::new(args, self.db, reply, &self.caller))?;
-            self.shard.show_to_monitors(&self.caller, request.redacted());
+            monitor::show_to_monitors(self.shard, &self.caller, request.redacted());
             reply.ok();
         } else {
-            self.shard.stopwatch.read();
-            self.shard.execute(self.db, request, &self.caller, reply, None);
+            self.shard.meter.stopwatch.read();
+            execute::execute(self.shard, self.db, request, &self.caller, reply, None);
         }
         Ok(())
     }

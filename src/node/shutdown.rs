@@ -4,37 +4,36 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Receiver;
 use std::time::Instant;
 
-use super::{Node, Parked, Pause, PauseReason};
 use crate::command::Error;
 use crate::config::ShutdownFlag;
+use crate::drivers::cluster::bus::handover;
+use crate::drivers::persistence::stopping;
+use crate::drivers::replication::acks;
+use crate::engine::context::Node;
+use crate::engine::features::waiting::DeferredReply;
+use crate::engine::state::process::StopRequest;
+use crate::engine::state::status::{Pause, PauseReason};
+use crate::engine::work::{barrier, pause};
 
-pub(super) struct StopRequest {
-    pub flags: Vec<ShutdownFlag>,
-    /// The client that sent `SHUTDOWN`, which hears back only if the node does not stop.
-    pub client: Option<Parked>,
+/// Calls off a shutdown that is waiting for replicas. Says whether there was one.
+pub(crate) fn abort_stop(node: &Node) -> bool {
+    node.process.is_stop_waiting.swap(false, SeqCst)
 }
 
-impl Node {
-    /// Calls off a shutdown that is waiting for replicas. Says whether there was one.
-    pub fn abort_stop(&self) -> bool {
-        self.is_stop_waiting.swap(false, SeqCst)
-    }
-
-    pub fn request_stop(&self, flags: Vec<ShutdownFlag>, client: Option<Parked>) {
-        let _ = self.stop_requests.send(StopRequest { flags, client });
-    }
+pub(crate) fn request_stop(node: &Node, flags: Vec<ShutdownFlag>, client: Option<DeferredReply>) {
+    let _ = node.process.stop_requests.send(StopRequest { flags, client: client.map(|it| it.token()) });
 }
 
 /// Returns when the process may exit.
-pub(super) fn wait_for_stop(node: &'static Node, requests: Receiver<StopRequest>) {
+pub(crate) fn wait_for_stop(node: &'static Node, requests: Receiver<StopRequest>) {
     for request in requests {
         match prepare(node, &request.flags) {
             Ok(()) => return,
             Err(reason) => tracing::warn!("not shutting down: {reason}"),
         }
         node.resume(PauseReason::Shutdown);
-        super::bus::stay(node);
-        if let Some(client) = request.client {
+        handover::stay(node);
+        if let Some(client) = request.client.map(|token| DeferredReply::new(node, token)) {
             client.finish(|_| Err(Error::plain("Errors trying to SHUTDOWN. Check logs.")));
         }
     }
@@ -43,24 +42,23 @@ pub(super) fn wait_for_stop(node: &'static Node, requests: Receiver<StopRequest>
 /// Everything that must happen before the process exits. An error keeps the node running.
 fn prepare(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
     if node.config().cluster_enabled && !flags.contains(&ShutdownFlag::Now) {
-        super::bus::hand_over(node);
+        handover::hand_over(node);
     }
-    node.pause(PauseReason::Shutdown, Pause { includes_reads: false, until: None });
-    if node.with_all_shards_unless_busy(|_, _| {}).is_none() {
-        node.wait_for_turns();
+    pause::pause(node, PauseReason::Shutdown, Pause { includes_reads: false, until: None });
+    if barrier::with_all_shards_unless_busy(node, |_, _| {}).is_none() {
+        barrier::wait_for_turns(node);
     }
     if !flags.contains(&ShutdownFlag::Now) {
         let_replicas_catch_up(node)?;
     }
-    super::persistence::finish(node, flags)
+    stopping::finish(node, flags)
 }
 
 fn let_replicas_catch_up(node: &Node) -> Result<(), String> {
     let deadline = Instant::now() + node.config().shutdown_timeout;
-    node.is_stop_waiting.store(true, SeqCst);
-    let have_all =
-        super::replication::wait_for_replicas(node, deadline, || !node.is_stop_waiting.load(SeqCst));
-    if !node.is_stop_waiting.swap(false, SeqCst) {
+    node.process.is_stop_waiting.store(true, SeqCst);
+    let have_all = acks::wait_for_replicas(node, deadline, || !node.process.is_stop_waiting.load(SeqCst));
+    if !node.process.is_stop_waiting.swap(false, SeqCst) {
         return Err("a client sent SHUTDOWN ABORT".into());
     }
     if !have_all {

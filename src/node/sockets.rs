@@ -1,15 +1,21 @@
 //! A connection's life on its shard: taking it on, sending its replies, limiting it and closing it.
 
-use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Instant;
 
 use socket2::Socket;
 
-use super::client_memory::OutputLimit;
-use super::connection::{Connection, Seat, Stall};
-use super::{Session, Shard, listen};
-use crate::command::{CallerFlags, ClientRef};
+use crate::command::CallerFlags;
+use crate::drivers::replication::feed;
+use crate::engine::connection::session::Session;
+use crate::engine::connection::{Stall, listen};
+use crate::engine::context::Shard;
+use crate::engine::features::{
+    addresses, adopt, affinity, client_memory, disconnect, fence, monitor, pubsub, security, tracking,
+    waiting, watch,
+};
+use crate::engine::state::view::OutputLimit;
+use crate::engine::work::tickets;
 use crate::runtime::{Event, SocketId, clock};
 use crate::store::Db;
 
@@ -24,260 +30,224 @@ const TRIM_TICKS: usize = 100;
 /// Buffers are given back by a connection that has been idle this long.
 const SHRINK_AFTER_MS: i64 = 2000;
 
-impl Shard {
-    /// One of this core's connections, unless it has closed or is the one whose command is running.
-    pub fn connection_mut(&mut self, client: ClientRef) -> Option<&mut Connection> {
-        let connection = self.seats.get_mut(client.index as usize)?.connection.as_deref_mut()?;
-        (connection.session.caller.client == client).then_some(connection)
-    }
-
-    /// Has a connection's output sent, and its limits checked, at the end of this turn.
-    #[inline]
-    pub fn flush_later(&mut self, id: SocketId) {
-        if !std::mem::replace(&mut self.seats[id as usize].is_flush_due, true) {
-            self.flush_due.push(id);
-        }
-    }
-
-    /// Closes one of this core's connections without running or sending anything more.
-    pub fn disconnect(&mut self, db: &mut Db, client: ClientRef) {
-        let Some(connection) = self.connection_mut(client) else { return };
-        connection.session.is_quitting = true;
-        self.seats[client.index as usize].is_deaf = true;
-        self.end_input(db, client.index);
-    }
-
-    pub(super) fn take_events(&mut self, db: &mut Db) {
-        while let Some(event) = self.ring.next_event() {
-            match event {
-                Event::Received(id, buffer) => {
-                    self.stats.reads.add(1);
-                    self.arrivals.push_back((id, buffer));
-                }
-                Event::Filled(id, bytes) => {
-                    self.stats.reads.add(1);
-                    self.take_filled(id, bytes);
-                }
-                Event::Sent(id) => {
-                    self.stats.writes.add(1);
-                    self.flush_later(id);
-                }
-                Event::Stopped(id) => self.flush_later(id),
-                Event::Ended(id) => self.end_input(db, id),
-                Event::SendFailed(id) => {
-                    self.seats[id as usize].is_deaf = true;
-                    self.flush_later(id);
-                }
-                Event::Accepted { .. } => unreachable!("a shard's ring has no listeners"),
+pub(crate) fn take_events(shard: &mut Shard, db: &mut Db) {
+    while let Some(event) = shard.clients.ring.next_event() {
+        match event {
+            Event::Received(id, buffer) => {
+                shard.stats.reads.add(1);
+                shard.clients.arrivals.push_back((id, buffer));
             }
-        }
-    }
-
-    /// Takes on a client that has connected to this node.
-    pub(super) fn welcome(&mut self, db: &mut Db, socket: Socket) {
-        let port = listen::port_of(&socket);
-        let client = self.adopt(socket);
-        if port.is_some_and(|port| self.node.core_ports.contains(&port))
-            && let Some(connection) = self.connection_mut(client)
-        {
-            connection.session.caller.flags |= CallerFlags::BY_CORE_PORT;
-        }
-        if port.is_some_and(|port| self.is_tls_port(port)) {
-            match self.node.tls.get().clients.as_ref().and_then(|acceptor| acceptor.session().ok()) {
-                Some(session) => self.ring.encrypt(client.index, session),
-                None => return self.disconnect(db, client),
+            Event::Filled(id, bytes) => {
+                shard.stats.reads.add(1);
+                take_filled(shard, id, bytes);
             }
-        }
-        self.screen(client);
-    }
-
-    /// The cores' ports are of the cluster's kind.
-    pub(super) fn is_tls_port(&self, port: u16) -> bool {
-        port == self.view.config.tls_port
-            || self.view.config.tls_cluster && self.node.core_ports.contains(&port)
-    }
-
-    /// Makes a socket, already counted among this shard's clients, one of its connections.
-    pub(super) fn adopt(&mut self, socket: Socket) -> ClientRef {
-        let endpoints = listen::prepare(&socket, &self.view.config);
-        let index = self.ring.add(OwnedFd::from(socket).into());
-        let client = ClientRef { id: self.node.clients.next_id(), shard: self.id, index };
-        let session = Session::new(self.node.clients.add(client, endpoints, clock::unix_ms()));
-        self.seat(index, Connection::new(session));
-        client
-    }
-
-    pub(super) fn seat(&mut self, index: SocketId, connection: Box<Connection>) {
-        if self.seats.len() <= index as usize {
-            self.seats.resize_with(index as usize + 1, Seat::default);
-        }
-        let seat = &mut self.seats[index as usize];
-        (seat.connection, seat.has_ended, seat.is_deaf) = (Some(connection), false, false);
-        seat.has_missed_lapse = false;
-    }
-
-    /// Takes a waiting client off its keys at once, so that nothing is popped for a client that has gone.
-    fn end_input(&mut self, db: &mut Db, id: SocketId) {
-        self.seats[id as usize].has_ended = true;
-        if let Some(mut connection) = self.seats[id as usize].connection.take() {
-            self.give_up_waiting(db, &mut connection);
-            self.seats[id as usize].connection = Some(connection);
-        }
-        self.wake_seat(id);
-    }
-
-    pub(super) fn flush_connections(&mut self, db: &mut Db) {
-        if !self.feeds.is_empty() {
-            self.pump_feeds(db);
-            self.stats.feeds.set(self.feeds.len() as u64);
-            self.stats.feed_rounds.add(1);
-        }
-        let is_feed_stalled = &self.node.shards[self.id.index()].is_feed_stalled;
-        if is_feed_stalled.load(Relaxed) && is_feed_stalled.swap(false, SeqCst) {
-            self.node.congestion.lower();
-            self.node.wake_all();
-        }
-        self.check_lease(db);
-        while let Some(id) = self.holding.pop() {
-            self.flush_later(id);
-        }
-        while let Some(id) = self.flush_due.pop() {
-            self.seats[id as usize].is_flush_due = false;
-            self.flush(db, id);
-        }
-        self.check_client_memory(db);
-        let counters = std::mem::take(&mut self.ring.counters);
-        self.stats.system_calls.add(counters.system_calls);
-        self.stats.submissions.add(counters.submissions);
-        self.stats.completions.add(counters.completions);
-        self.stats.zero_copy_sends.add(counters.zero_copy_sends);
-        self.stats.bytes_received.add(counters.bytes_received);
-        self.stats.bytes_sent.add(counters.bytes_sent);
-    }
-
-    #[inline]
-    fn flush(&mut self, db: &mut Db, id: SocketId) {
-        let seat = &mut self.seats[id as usize];
-        let Some(connection) = &mut seat.connection else { return };
-        if seat.is_deaf {
-            connection.output.clear(0);
-            connection.held = None;
-            connection.revealed = Default::default();
-        } else if connection.held.is_some() || self.view.status.holds_replies && connection.may_reveal_data()
-        {
-            self.send_when_logged(id);
-        } else if connection.owed_before_sending == 0 || connection.output.len() >= WORTH_SENDING_BYTES {
-            if connection.revealed.are_written() {
-                self.ring.send(id, &mut connection.output);
-                if connection.output.is_empty() {
-                    connection.owed_before_sending = connection.awaited.len();
-                }
-            } else {
-                self.send_when_logged(id);
+            Event::Sent(id) => {
+                shard.stats.writes.add(1);
+                shard.flush_later(id);
             }
-        }
-        let seat = &mut self.seats[id as usize];
-        let Some(connection) = &mut seat.connection else { return };
-        connection.session.unwritten_ticket();
-        let is_answered = connection.output.is_empty() && connection.awaited.is_empty();
-        connection.has_used_data &= !(is_answered && matches!(connection.stall, Stall::None));
-
-        let late = if seat.is_deaf || seat.has_ended { 0 } else { seat.late_pushes.byte_len() };
-        let in_ring = if seat.is_deaf { 0 } else { self.ring.unsent(id) };
-        let unsent = in_ring + connection.output_bytes() + late;
-        let unused = connection.input.unused().len();
-        connection.count_buffers(unsent, self.stats);
-        let is_running = seat.is_woken || !matches!(connection.stall, Stall::None | Stall::Blocked(..));
-        // A parked client is read from regardless, so that its hanging up is seen.
-        let is_ahead = is_running && !matches!(connection.stall, Stall::Parked(_));
-        let limit = self.view.output_limit(&connection.session);
-        let may_be_over_limit = unused > UNAUTHENTICATED_BYTES || limit.hard | limit.soft != 0;
-        let large_request_bytes = connection.request_to_receive(&self.view.config);
-        if seat.has_ended || connection.session.is_quitting {
-            self.ring.set_receiving(id, false);
-            if unsent == 0 && !connection.is_owed_replies() && !is_running {
-                return self.close(db, id);
+            Event::Stopped(id) => shard.flush_later(id),
+            Event::Ended(id) => disconnect::end_input(shard, db, id),
+            Event::SendFailed(id) => {
+                shard.clients.sockets[id].is_write_closed = true;
+                shard.flush_later(id);
             }
-        } else if !(connection.affinity.is_restless(self.id) && self.try_to_move(id)) {
-            large_request_bytes.inspect(|&bytes| self.receive_in_place(id, bytes));
-            self.ring.set_receiving(id, !is_ahead || unused < READ_AHEAD_BYTES);
-        }
-        if may_be_over_limit {
-            self.enforce_limits(db, id);
+            Event::Accepted { .. } => unreachable!("a shard's ring has no listeners"),
         }
     }
+}
 
-    fn enforce_limits(&mut self, db: &mut Db, id: SocketId) {
-        let seat = &mut self.seats[id as usize];
-        let Some(connection) = seat.connection.as_mut().filter(|_| !seat.is_deaf) else { return };
-        let (session, limit) = (&connection.session, self.view.output_limit(&connection.session));
-        let unsent = session.card.output_bytes.load(Relaxed);
-        connection.over_soft_limit = (limit.soft != 0 && unsent >= limit.soft)
-            .then(|| connection.over_soft_limit.unwrap_or_else(Instant::now));
-        let input_limit = if !self.view.is_stranger(session) {
-            self.view.config.client_query_buffer_limit
+/// Takes on a client that has connected to this node.
+pub(crate) fn welcome(shard: &mut Shard, db: &mut Db, socket: Socket) {
+    let port = listen::port_of(&socket);
+    let client = adopt::adopt(shard, socket);
+    if port.is_some_and(|port| shard.node.process.core_ports.contains(&port))
+        && let Some(connection) = shard.connection_mut(client)
+    {
+        connection.session.caller.flags |= CallerFlags::BY_CORE_PORT;
+    }
+    if port.is_some_and(|port| addresses::is_tls_port(shard, port)) {
+        match shard.node.published.tls.get().clients.as_ref().and_then(|acceptor| acceptor.session().ok()) {
+            Some(session) => shard.clients.ring.encrypt(client.index, session),
+            None => return disconnect::disconnect(shard, db, client),
+        }
+    }
+    security::screen(shard, client);
+}
+
+pub(crate) fn flush_connections(shard: &mut Shard, db: &mut Db) {
+    if !shard.feeds.is_empty() {
+        feed::pump_feeds(shard, db);
+        shard.stats.feeds.set(shard.feeds.len() as u64);
+        shard.stats.feed_rounds.add(1);
+    }
+    let is_feed_stalled = &shard.handle().is_feed_stalled;
+    if is_feed_stalled.load(Relaxed) && is_feed_stalled.swap(false, SeqCst) {
+        shard.node.pubsub.congestion.lower();
+        shard.node.wake_all();
+    }
+    fence::check_lease(shard, db);
+    shard.clients.sockets.begin_flushing();
+    while let Some(id) = shard.clients.sockets.pop_flush_due() {
+        flush_connection(shard, db, id);
+    }
+    client_memory::check_client_memory(shard, db);
+    let counters = std::mem::take(&mut shard.clients.ring.counters);
+    shard.stats.system_calls.add(counters.system_calls);
+    shard.stats.submissions.add(counters.submissions);
+    shard.stats.completions.add(counters.completions);
+    shard.stats.zero_copy_sends.add(counters.zero_copy_sends);
+    shard.stats.bytes_received.add(counters.bytes_received);
+    shard.stats.bytes_sent.add(counters.bytes_sent);
+}
+
+#[inline]
+fn flush_connection(shard: &mut Shard, db: &mut Db, id: SocketId) {
+    let entry = &mut shard.clients.sockets[id];
+    let Some(connection) = &mut entry.connection else { return };
+    if entry.is_write_closed {
+        connection.output.clear(0);
+        connection.held = None;
+        connection.revealed = Default::default();
+    } else if connection.held.is_some() || shard.view.status.holds_replies && connection.may_reveal_data() {
+        tickets::send_when_logged(shard, id);
+    } else if connection.owed_before_sending == 0 || connection.output.len() >= WORTH_SENDING_BYTES {
+        if connection.revealed.are_written() {
+            shard.clients.ring.send(id, &mut connection.output);
+            if connection.output.is_empty() {
+                connection.owed_before_sending = connection.awaited.len();
+            }
         } else {
-            UNAUTHENTICATED_BYTES
-        };
-        let client = session.caller.client;
-        if connection.input.unused().len() > input_limit && !session.is_replayed() {
-            self.stats.over_input_limit.add(1);
-            tracing::warn!("closing client {}, which is over client-query-buffer-limit", client.id);
-        } else if limit.hard != 0 && unsent >= limit.hard
-            || connection.over_soft_limit.is_some_and(|since| since.elapsed() > limit.soft_for)
-        {
-            self.note_over_limit(client, OutputLimit::OutputBuffer);
-        } else {
-            return;
+            tickets::send_when_logged(shard, id);
         }
-        self.disconnect(db, client);
     }
+    let entry = &mut shard.clients.sockets[id];
+    let is_woken = entry.is_woken();
+    let Some(connection) = &mut entry.connection else { return };
+    connection.session.unwritten_ticket();
+    let is_answered = connection.output.is_empty() && connection.awaited.is_empty();
+    connection.has_used_data &= !(is_answered && matches!(connection.stall, Stall::None));
 
-    fn close(&mut self, db: &mut Db, id: SocketId) {
-        let Some(mut connection) = self.seats[id as usize].connection.take() else { return };
-        self.give_up_waiting(db, &mut connection);
-        connection.session.release(self, db);
-        self.seats[id as usize].late_pushes = Default::default();
-        self.node.clients.remove(connection.session.caller.client.id);
-        connection.counted.replace(Default::default(), self.stats);
-        self.stats.clients.fetch_sub(1, Relaxed);
-        self.ring.close(id);
+    let late = if entry.is_write_closed || entry.has_ended { 0 } else { entry.late_pushes.byte_len() };
+    let in_ring = if entry.is_write_closed { 0 } else { shard.clients.ring.unsent(id) };
+    let unsent = in_ring + connection.output_bytes() + late;
+    let unused = connection.input.unused().len();
+    connection.count_buffers(unsent, shard.stats);
+    let is_running = is_woken || !matches!(connection.stall, Stall::None | Stall::Blocked(..));
+    // A parked client is read from regardless, so that its hanging up is seen.
+    let is_ahead = is_running && !matches!(connection.stall, Stall::Deferred(_));
+    let limit = connection.session.output_limit(&shard.view);
+    let may_be_over_limit = unused > UNAUTHENTICATED_BYTES || limit.hard | limit.soft != 0;
+    let large_request_bytes = connection.request_to_receive(&shard.view.config);
+    if entry.has_ended || connection.session.is_quitting {
+        shard.clients.ring.set_receiving(id, false);
+        if unsent == 0 && !connection.is_owed_replies() && !is_running {
+            return close_connection(shard, db, id);
+        }
+    } else if !(connection.affinity.is_restless(shard.id) && affinity::try_to_move(shard, id)) {
+        large_request_bytes.inspect(|&bytes| receive_in_place(shard, id, bytes));
+        shard.clients.ring.set_receiving(id, !is_ahead || unused < READ_AHEAD_BYTES);
     }
+    if may_be_over_limit {
+        enforce_limits(shard, db, id);
+    }
+}
 
-    /// Housekeeping: looks at a tenth of the connections.
-    pub(super) fn tend_sockets(&mut self, db: &mut Db) {
-        const ROUNDS: usize = 10;
-        self.ticks += 1;
-        if self.ticks.is_multiple_of(TRIM_TICKS) {
-            self.outbox.trim();
+fn enforce_limits(shard: &mut Shard, db: &mut Db, id: SocketId) {
+    let entry = &mut shard.clients.sockets[id];
+    let Some(connection) = entry.connection.as_mut().filter(|_| !entry.is_write_closed) else { return };
+    let (session, limit) = (&connection.session, connection.session.output_limit(&shard.view));
+    let unsent = session.info.output_bytes.load(Relaxed);
+    connection.over_soft_limit = (limit.soft != 0 && unsent >= limit.soft)
+        .then(|| connection.over_soft_limit.unwrap_or_else(Instant::now));
+    let input_limit = if !session.needs_auth(&shard.view) {
+        shard.view.config.client_query_buffer_limit
+    } else {
+        UNAUTHENTICATED_BYTES
+    };
+    let client = session.caller.client;
+    if connection.input.unused().len() > input_limit && !session.is_replayed() {
+        shard.stats.over_input_limit.add(1);
+        tracing::warn!("closing client {}, which is over client-query-buffer-limit", client.id);
+    } else if limit.hard != 0 && unsent >= limit.hard
+        || connection.over_soft_limit.is_some_and(|since| since.elapsed() > limit.soft_for)
+    {
+        client_memory::note_over_limit(shard, client, OutputLimit::OutputBuffer);
+    } else {
+        return;
+    }
+    disconnect::disconnect(shard, db, client);
+}
+
+fn close_connection(shard: &mut Shard, db: &mut Db, id: SocketId) {
+    let Some(mut connection) = shard.clients.sockets[id].connection.take() else { return };
+    waiting::give_up_waiting(shard, db, &mut connection);
+    release_session(&mut connection.session, shard, db);
+    shard.clients.sockets[id].late_pushes = Default::default();
+    shard.node.clients.remove(connection.session.caller.client.id);
+    connection.counted.replace(Default::default(), shard.stats);
+    shard.stats.clients.fetch_sub(1, Relaxed);
+    shard.clients.ring.close(id);
+}
+
+/// Housekeeping: looks at a tenth of the connections.
+pub(crate) fn sockets_cron(shard: &mut Shard, db: &mut Db) {
+    const ROUNDS: usize = 10;
+    if shard.tasks.ticks().is_multiple_of(TRIM_TICKS) {
+        shard.mesh.outbox.trim();
+    }
+    let timeout_ms = shard.view.config.timeout.as_millis() as i64;
+    for id in shard.clients.sockets.ids().skip(shard.tasks.ticks() % ROUNDS).step_by(ROUNDS) {
+        let Some(connection) = &mut shard.clients.sockets[id].connection else { continue };
+        // A client that is slowly taking a large reply is not idle.
+        let unsent = shard.clients.ring.unsent(id) + connection.output.len();
+        if unsent < connection.session.info.output_bytes.load(Relaxed) && connection.session.may_time_out() {
+            connection.session.info.last_active.store(db.now, Relaxed);
+            connection.count_buffers(unsent, shard.stats);
         }
-        let timeout_ms = self.view.config.timeout.as_millis() as i64;
-        for id in (self.ticks % ROUNDS..self.seats.len()).step_by(ROUNDS) {
-            let Some(connection) = &mut self.seats[id].connection else { continue };
-            // A client that is slowly taking a large reply is not idle.
-            let unsent = self.ring.unsent(id as SocketId) + connection.output.len();
-            if unsent < connection.session.card.output_bytes.load(Relaxed)
-                && connection.session.may_time_out()
-            {
-                connection.session.card.last_active.store(db.now, Relaxed);
-                connection.count_buffers(unsent, self.stats);
-            }
-            let idle_ms = db.now - connection.session.card.last_active.load(Relaxed);
-            if idle_ms > SHRINK_AFTER_MS {
-                connection.input.shrink();
-                connection.count_buffers(connection.session.card.output_bytes.load(Relaxed), self.stats);
-                connection.awaited.shrink_to(0);
-                if connection.output.is_empty() {
-                    connection.output.clear(1024);
-                }
-            }
-            let is_idle = matches!(connection.stall, Stall::None) && connection.session.may_time_out();
-            let client = connection.session.caller.client;
-            if timeout_ms > 0 && idle_ms > timeout_ms && is_idle {
-                self.disconnect(db, client);
-            } else if connection.over_soft_limit.is_some() {
-                self.flush_later(client.index);
+        let idle_ms = db.now - connection.session.info.last_active.load(Relaxed);
+        if idle_ms > SHRINK_AFTER_MS {
+            connection.input.shrink();
+            connection.count_buffers(connection.session.info.output_bytes.load(Relaxed), shard.stats);
+            connection.awaited.shrink_to(0);
+            if connection.output.is_empty() {
+                connection.output.clear(1024);
             }
         }
+        let is_idle = matches!(connection.stall, Stall::None) && connection.session.may_time_out();
+        let client = connection.session.caller.client;
+        if timeout_ms > 0 && idle_ms > timeout_ms && is_idle {
+            disconnect::disconnect(shard, db, client);
+        } else if connection.over_soft_limit.is_some() {
+            shard.flush_later(client.index);
+        }
+    }
+}
+
+/// For a connection that has a [`Connection::request_to_receive`].
+#[cold]
+pub(crate) fn receive_in_place(shard: &mut Shard, id: SocketId, request_bytes: usize) {
+    if let Some(connection) = &mut shard.clients.sockets[id].connection
+        && shard.clients.ring.is_between_receives(id)
+    {
+        shard.clients.ring.receive_into(id, connection.input.lend(request_bytes));
+    }
+}
+
+pub(crate) fn take_filled(shard: &mut Shard, id: SocketId, bytes: Vec<u8>) {
+    let Some(connection) = &mut shard.clients.sockets[id].connection else { return };
+    if connection.input.take_back(bytes) {
+        connection.session.info.last_active.store(clock::unix_ms(), Relaxed);
+    }
+    shard.clients.sockets.wake(id);
+}
+
+/// Gives up all that the session holds elsewhere in the node: for `RESET`, and when the connection closes.
+pub(crate) fn release_session(session: &mut Session, shard: &mut Shard, db: &mut Db) {
+    watch::discard_transaction(session, shard, db);
+    pubsub::unsubscribe_from_all(session, shard);
+    tracking::set_tracking(session, shard.node, None);
+    monitor::set_monitoring(session, shard, false);
+    if let Some(feed) = session.feed.take() {
+        feed.end(shard.node);
     }
 }

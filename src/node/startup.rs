@@ -5,12 +5,26 @@ use std::process::ExitCode;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use super::stats::ShardStats;
-use super::{Control, Node, Shard, ShardHandle, Status, commands, listen, persistence, shutdown, waiting};
+use super::{commands, event_loop, shutdown};
 use crate::config::Config;
+use crate::drivers::control::Control;
+use crate::drivers::metrics::sampler;
+use crate::drivers::persistence::loading;
+use crate::drivers::{accept, persistence, replication};
+use crate::engine::connection::listen;
+use crate::engine::context::{Node, Shard, ShardHandle};
+use crate::engine::features::{balancer, security};
+use crate::engine::state::Memory;
+use crate::engine::state::eviction::Eviction;
+use crate::engine::state::process::ProcessState;
+use crate::engine::state::published::PublishedState;
+use crate::engine::state::random_id;
+use crate::engine::state::stats::ShardStats;
+use crate::engine::state::status::Status;
 use crate::process::Process;
-use crate::runtime::{self, CpuPlan, DataRing, Inbox, Published, RingOptions, Unsupported, signals};
-use crate::store::{Keyspace, Placement, ShardId};
+use crate::runtime;
+use crate::runtime::{CpuPlan, DataRing, Inbox, RingOptions, Unsupported, signals};
+use crate::store::{Keyspace, ShardId};
 
 /// Scripts recurse on a core's stack, as deep as Lua allows.
 const CORE_STACK_BYTES: usize = 16 << 20;
@@ -34,7 +48,7 @@ fn serve(mut config: Config) -> Started {
     signals::hold();
     runtime::check_kernel().map_err(|error| error.to_string())?;
     let plan = CpuPlan::for_this_process(config.shards, config.cpus.as_deref())?;
-    crate::threads::reserve_cpus(plan.background.clone());
+    crate::base::threads::reserve_cpus(plan.background.clone());
     let room = crate::process::make_room_for_clients(config.maxclients, plan.shards.len());
     let room = room.map_err(|error| error.to_string())?;
     if room < std::mem::replace(&mut config.maxclients, room) {
@@ -53,14 +67,14 @@ fn serve(mut config: Config) -> Started {
     let ring_options = ring_options(&config);
 
     let commands = commands::renamed(commands::registry(&config)?, &config)?;
-    let users = super::security::load_users(&config, &commands)?;
+    let users = security::load_users(&config, &commands)?;
     let keyspaces: Vec<_> =
         (0..plan.shards.len()).map(|id| Keyspace::new(ShardId(id as u8), config.databases)).collect();
     let handle = |(keyspace, &cpu): (&Keyspace, &Option<usize>)| {
         let inbox = Inbox::new().map_err(|error| Unsupported::from(error).to_string())?;
         Ok(ShardHandle {
             inbox,
-            letters: Default::default(),
+            pending_pushes: Default::default(),
             log_progress: Default::default(),
             is_feed_stalled: false.into(),
             stats: ShardStats::new(commands.count()),
@@ -70,6 +84,7 @@ fn serve(mut config: Config) -> Started {
     };
     let (control, control_jobs) = async_channel::unbounded();
     let (stop_requests, stop_receiver) = mpsc::channel();
+    let status = Status { is_loading: loading::has_work_at_start(&config), ..Status::default() };
     let node: &'static Node = Box::leak(Box::new(Node {
         shards: keyspaces
             .iter()
@@ -78,40 +93,25 @@ fn serve(mut config: Config) -> Started {
             .map(handle)
             .collect::<Result<_, String>>()?,
         commands,
+        published: PublishedState::new(config, status, users, tls, plan.shards.len()),
         clients: Default::default(),
-        channels: Default::default(),
+        pubsub: Default::default(),
         scripts: Default::default(),
-        long_scripts: Default::default(),
-        tracking: Default::default(),
-        congestion: Default::default(),
-        publications: Default::default(),
+        memory: Memory { eviction: Eviction::new(plan.shards.len()), compactor: Default::default() },
         balancer: Default::default(),
         log: Default::default(),
         replication: Default::default(),
-        migrations: Default::default(),
-        routes: Default::default(),
         persistence: Default::default(),
+        migrations: Default::default(),
         diagnostics: Default::default(),
-        eviction: super::eviction::Eviction::new(plan.shards.len()),
-        compactor: Default::default(),
-        core_ports: core_ports.into(),
-        run_id: super::random_id(),
-        started: Instant::now(),
-        generation: Default::default(),
-        tls: Published::new(tls),
-        refusals: Default::default(),
-        users: Published::new(users),
-        file_lock: Default::default(),
-        status: Published::new(Status {
-            is_loading: persistence::has_work_at_start(&config),
-            ..Status::default()
-        }),
-        config: Published::new(config),
-        placement: Published::new(Placement::even(plan.shards.len())),
-        spanning_waiters: waiting::SpanningWaiters::new(),
-        control,
-        is_stop_waiting: false.into(),
-        stop_requests,
+        process: ProcessState {
+            run_id: random_id::random_id(),
+            started: Instant::now(),
+            core_ports: core_ports.into(),
+            control,
+            stop_requests,
+            is_stop_waiting: false.into(),
+        },
     }));
 
     start_core("control".into(), plan.control, move || Ok(Control::new(node)?.run(control_jobs)))?;
@@ -127,27 +127,28 @@ fn serve(mut config: Config) -> Started {
             node.shards[id.index()].stats.ring_options.get_or_init(|| ring.options);
             Ok(async move {
                 go.wait();
-                Shard::new(node, keyspace, ring).run().await;
+                let shard = &mut Shard::new(node, keyspace, ring);
+                event_loop::run(shard).await;
             })
         })?;
     }
-    super::accept::accept_clients(node, listeners)?;
-    super::diagnostics::sampler::start(node).map_err(|error| error.to_string())?;
+    accept::accept_clients(node, listeners)?;
+    sampler::start(node).map_err(|error| error.to_string())?;
     // Clients are told LOADING until the node is set up. With nothing to load, they are not let in before then.
     let must_load = node.status().is_loading;
     if must_load {
         go.wait();
     }
-    crate::threads::spawn("balancer", move || super::balancer::keep_balanced(node))
+    crate::base::threads::spawn("balancer", move || balancer::keep_balanced(node))
         .map_err(|error| error.to_string())?;
-    crate::threads::spawn("signals", || forward_signals(node)).map_err(|error| error.to_string())?;
+    crate::base::threads::spawn("signals", || forward_signals(node)).map_err(|error| error.to_string())?;
     if !node.config().source.sentinel_mode {
         let is_stopped = || stop_receiver.recv_timeout(Duration::from_millis(2)).is_ok();
-        let Some(snapshot_header) = persistence::load_unless(node, is_stopped).transpose()? else {
+        let Some(snapshot_header) = loading::load_unless(node, is_stopped).transpose()? else {
             tracing::info!("Ringshard has stopped while loading");
             return Ok(());
         };
-        super::replication::start(node, snapshot_header.as_ref());
+        replication::start(node, snapshot_header.as_ref());
         persistence::start(node)?;
     }
     if !must_load {
@@ -207,7 +208,7 @@ fn forward_signals(node: &Node) {
         tracing::info!("received {signal}; shutting down");
         let config = node.config();
         let flags = if signal == "SIGINT" { &config.shutdown_on_sigint } else { &config.shutdown_on_sigterm };
-        node.request_stop(flags.clone(), None);
+        shutdown::request_stop(node, flags.clone(), None);
     }
 }
 

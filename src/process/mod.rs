@@ -102,7 +102,7 @@ pub fn reconfigure(old: &Config, new: &Config) -> Result<(), (&'static str, io::
 
 /// Adds what was being done, and to which path, to an error.
 pub fn explain(action: &str, path: &Path, cause: impl std::fmt::Display) -> io::Error {
-    let path = crate::words::quote_if_needed(path.as_os_str().as_bytes());
+    let path = crate::base::words::quote_if_needed(path.as_os_str().as_bytes());
     io::Error::other(format!("cannot {action} {path}: {cause}"))
 }
 

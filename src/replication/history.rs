@@ -1,7 +1,7 @@
 //! The names of a node's replication history, and whether a replica can continue from it.
 
 use super::Offset;
-use crate::persist::rdb::Header;
+use crate::persistence::rdb::Header;
 use crate::store::DbIndex;
 
 /// A point in a history: what a replica has, or what a snapshot holds.

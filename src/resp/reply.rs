@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
+use crate::base::number::FloatText;
 use crate::memory::Buffer;
-use crate::number::FloatText;
 
 /// A shorter value is cheaper to copy than to send from where it lies.
 pub const SHARED_FROM_BYTES: usize = 16 * 1024;

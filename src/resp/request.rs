@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::number::parse_integer;
+use crate::base::number::parse_integer;
 
 /// The longest inline request or length line.
 const MAX_LINE_BYTES: usize = 64 * 1024;
@@ -215,7 +215,7 @@ fn inline(input: &[u8]) -> Result<Parsed> {
     match memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE_BYTES + 1)]) {
         Some(end) => {
             let line = input[..end].strip_suffix(b"\r").unwrap_or(&input[..end]);
-            let words = crate::words::split(line).map_err(|_| ProtocolError::UnbalancedQuotes)?;
+            let words = crate::base::words::split(line).map_err(|_| ProtocolError::UnbalancedQuotes)?;
             Ok(Parsed::Inline { len: end + 1, words })
         }
         None if input.len() > MAX_LINE_BYTES => Err(ProtocolError::InlineTooBig),

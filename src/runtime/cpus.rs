@@ -1,6 +1,6 @@
 //! Decides how many shards a node has and on which CPUs its cores run.
 
-use crate::store::ShardId;
+use crate::base::ids::ShardId;
 
 /// A CPU for each core, or `None` where it is not pinned.
 #[derive(Debug, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::sandbox::add_natives;
 use super::stack::{Anchor, Index, Kind, Raise, Stack};
 use super::{Digest, Function, Host, convert, library, libs};
-use crate::number::FloatText;
+use crate::base::number::FloatText;
 use crate::resp::{Protocol, Reply};
 
 const LOG_LEVELS: [&str; 4] = ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"];

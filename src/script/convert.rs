@@ -1,7 +1,7 @@
 //! Turns replies into Lua values, and Lua values into replies.
 
 use super::stack::{Index, Kind, Raise, Stack};
-use crate::number::parse_integer;
+use crate::base::number::parse_integer;
 use crate::resp::{Protocol, Reply};
 
 const MAX_DEPTH: usize = 1000;

@@ -10,8 +10,8 @@ use super::api::{Run, WithoutServer};
 use super::sandbox::Sandbox;
 use super::source::{Profile, body, names_whole_keyspace_command, split_shebang};
 use super::stack::{Anchor, Index, Kind, Raise, Stack};
+use crate::base::words;
 use crate::command::{Error, Result};
-use crate::words;
 
 const NAME_RULE: &str =
     "names can only contain letters, numbers, or underscores(_) and must be at least one character long";

@@ -1,7 +1,7 @@
 //! One sentinel fed by hand: the rules that the simulator's model does not reach, and hostile input.
 
 use super::*;
-use crate::words;
+use crate::base::words;
 
 /// A sentinel whose connections and saves succeed at once, and whose requests are answered by `info`.
 struct Rig {

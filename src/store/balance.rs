@@ -1,7 +1,7 @@
 //! Decides which slots should move between a node's shards.
 
 use super::{Placement, ShardId};
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 /// A shard is overloaded from this multiple of the mean on, and relieved down to the second.
 const OVERLOADED: f32 = 1.25;

@@ -10,8 +10,8 @@ pub(super) mod copies;
 use std::sync::Arc;
 
 use super::slot_tables::SlotTables;
-use super::{Database, Db, DbIndex, Entry, KeyHash, Keyed, Keyspace, Map, ShardId, Spot};
-use crate::slot::Slot;
+use super::{Database, Db, DbIndex, Entry, HashedKey, KeyHash, Keyed, Keyspace, Map, ShardId};
+use crate::base::slot::Slot;
 
 /// The work in one step of the walk and the size of one batch, in bytes copied: about 100 µs.
 const BATCH_BYTES: usize = 128 * 1024;
@@ -48,13 +48,13 @@ pub(super) struct Capture {
 }
 
 impl Capture {
-    pub(super) fn is_ahead(&self, spot: Spot) -> bool {
-        (spot.slot, spot.hash.position()) >= self.ahead && (self.wanted)(spot.slot)
+    pub(super) fn is_ahead(&self, hashed_key: HashedKey) -> bool {
+        (hashed_key.slot, hashed_key.hash.position()) >= self.ahead && (self.wanted)(hashed_key.slot)
     }
 
     #[cold]
-    pub(super) fn before_change(&mut self, spot: Spot, entry: &mut Entry) {
-        if !entry.is_marked() && self.is_ahead(spot) {
+    pub(super) fn before_change(&mut self, hashed_key: HashedKey, entry: &mut Entry) {
+        if !entry.is_marked() && self.is_ahead(hashed_key) {
             self.copy(entry, true);
             self.exempt_new_copies();
         }
@@ -200,7 +200,7 @@ impl Drop for Flushed {
         let mut capture = self.database.capture.take();
         for mut entry in std::mem::take(&mut self.database).into_entries() {
             if let Some(capture) = &mut capture {
-                capture.before_change(Spot::of(entry.key()), &mut entry);
+                capture.before_change(HashedKey::of(entry.key()), &mut entry);
             }
             entry.release_text();
         }

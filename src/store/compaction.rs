@@ -2,8 +2,8 @@
 
 use super::record::Record;
 use super::{DbIndex, Keyspace, Listpack, Map, Value};
+use crate::base::slot::Slot;
 use crate::memory::is_worth_moving;
-use crate::slot::Slot;
 
 /// A longer collection stays where it is. Its elements were mostly made together, and they go together.
 const LONGEST_MOVED: usize = 1024;

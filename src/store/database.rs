@@ -3,21 +3,21 @@
 use super::capture::Capture;
 use super::slot_tables::{SlotTables, SlotTtls};
 use super::{Entry, KeyHash, Keyed, Map, UnixMs};
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 const GROUP_SLOTS: usize = 8 * Slot::RUN;
 
 /// Where a key belongs.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Spot {
+pub struct HashedKey {
     pub slot: Slot,
     pub hash: KeyHash,
 }
 
-impl Spot {
+impl HashedKey {
     #[inline(always)]
-    pub fn of(key: &[u8]) -> Spot {
-        Spot { slot: Slot::of(key), hash: KeyHash::of(key) }
+    pub fn of(key: &[u8]) -> HashedKey {
+        HashedKey { slot: Slot::of(key), hash: KeyHash::of(key) }
     }
 }
 
@@ -80,44 +80,44 @@ impl Database {
     }
 
     #[inline]
-    pub fn get(&self, spot: Spot, key: &[u8]) -> Option<&Entry> {
-        self.table(spot.slot)?.get_hashed(spot.hash, key)
+    pub fn get(&self, hashed_key: HashedKey, key: &[u8]) -> Option<&Entry> {
+        self.table(hashed_key.slot)?.get_hashed(hashed_key.hash, key)
     }
 
     /// An entry to change. Its deadline changes only through [`Database::count_deadline`].
     #[inline]
-    pub(super) fn get_mut(&mut self, spot: Spot, key: &[u8]) -> Option<&mut Entry> {
-        let entry = self.tables.get_mut(spot.slot)?.get_hashed_mut(spot.hash, key)?;
+    pub(super) fn get_mut(&mut self, hashed_key: HashedKey, key: &[u8]) -> Option<&mut Entry> {
+        let entry = self.tables.get_mut(hashed_key.slot)?.get_hashed_mut(hashed_key.hash, key)?;
         if let Some(capture) = &mut self.capture {
-            capture.before_change(spot, entry);
+            capture.before_change(hashed_key, entry);
         }
         Some(entry)
     }
 
     /// Adds an entry whose key is not here.
     #[inline]
-    pub(super) fn insert_new(&mut self, spot: Spot, mut entry: Entry) -> &mut Entry {
-        entry.set_marked(self.capture.as_ref().is_some_and(|capture| capture.is_ahead(spot)));
-        self.count_added(spot.slot, 1);
-        let (table, ttls) = self.tables.get_or_create(spot.slot);
+    pub(super) fn insert_new(&mut self, hashed_key: HashedKey, mut entry: Entry) -> &mut Entry {
+        entry.set_marked(self.capture.as_ref().is_some_and(|capture| capture.is_ahead(hashed_key)));
+        self.count_added(hashed_key.slot, 1);
+        let (table, ttls) = self.tables.get_or_create(hashed_key.slot);
         if let Some(deadline) = entry.deadline() {
             self.volatile += 1;
             *ttls = SlotTtls { volatile: ttls.volatile + 1, due: ttls.due.min(deadline) };
         }
-        table.insert_new(spot.hash, entry)
+        table.insert_new(hashed_key.hash, entry)
     }
 
-    pub(super) fn remove(&mut self, spot: Spot, key: &[u8]) -> Option<Entry> {
-        let table = self.tables.get_mut(spot.slot)?;
-        let mut entry = table.remove_hashed(spot.hash, key)?;
+    pub(super) fn remove(&mut self, hashed_key: HashedKey, key: &[u8]) -> Option<Entry> {
+        let table = self.tables.get_mut(hashed_key.slot)?;
+        let mut entry = table.remove_hashed(hashed_key.hash, key)?;
         let is_emptied = table.is_empty();
         if let Some(capture) = &mut self.capture {
-            capture.before_change(spot, &mut entry);
+            capture.before_change(hashed_key, &mut entry);
         }
-        self.count_removed(spot.slot, 1);
-        self.count_deadline(spot.slot, entry.has_deadline(), None);
+        self.count_removed(hashed_key.slot, 1);
+        self.count_deadline(hashed_key.slot, entry.has_deadline(), None);
         if is_emptied {
-            self.tables.note_emptied(spot.slot);
+            self.tables.note_emptied(hashed_key.slot);
         }
         Some(entry)
     }
@@ -142,7 +142,7 @@ impl Database {
             while let Some(from) = cursor {
                 let (entries, next) = table.segment_mut(from);
                 for entry in entries {
-                    entry.set_marked(capture.is_ahead(Spot { slot, hash: KeyHash::of(entry.key()) }));
+                    entry.set_marked(capture.is_ahead(HashedKey { slot, hash: KeyHash::of(entry.key()) }));
                 }
                 cursor = next;
             }

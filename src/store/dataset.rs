@@ -1,9 +1,9 @@
 //! Data built away from the shards, for example from a snapshot, and handed to them table by table.
 
 use super::whole::alert_all;
-use super::{Database, Db, DbIndex, Entry, Keyed, Spot, drop_in_background};
+use super::{Database, Db, DbIndex, Entry, HashedKey, Keyed, drop_in_background};
+use crate::base::slot::Slot;
 use crate::memory::Exemption;
-use crate::slot::Slot;
 
 /// About what a key adds to its slot's table.
 const TABLE_BYTES_PER_KEY: usize = 12;
@@ -27,13 +27,13 @@ impl Dataset {
         if index >= self.databases.len() {
             self.databases.resize_with(index + 1, Database::default);
         }
-        let (staged, spot) = (&mut self.databases[index], Spot::of(entry.key()));
-        if staged.get(spot, entry.key()).is_some() {
+        let (staged, hashed_key) = (&mut self.databases[index], HashedKey::of(entry.key()));
+        if staged.get(hashed_key, entry.key()).is_some() {
             return Err(Duplicate);
         }
         self.bytes += entry.memory_usage() + TABLE_BYTES_PER_KEY;
         self.exemption.follow(self.bytes);
-        staged.insert_new(spot, entry);
+        staged.insert_new(hashed_key, entry);
         Ok(())
     }
 

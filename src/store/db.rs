@@ -6,10 +6,10 @@ use bytes::Bytes;
 
 use super::reclaim::discard;
 use super::{
-    Collection, Database, DbIndex, Effects, Entry, Events, Keyed, Keyspace, Placement, Settings, ShardId,
-    ShardSet, Spot, Text, UnixMs, WrongType,
+    Collection, Database, DbIndex, Effects, Entry, Events, HashedKey, Keyed, Keyspace, Placement, Settings,
+    ShardId, ShardSet, Text, UnixMs, WrongType,
 };
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 /// What becomes of a key past its deadline when it is looked up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -73,7 +73,7 @@ pub struct Db {
     /// The buffer that the running command's arguments are in, if a large string may keep it.
     pub shared_input: Option<Bytes>,
     /// The address, length and spot of the running command's first key, which routing has worked out.
-    known: (usize, usize, Spot),
+    known: (usize, usize, HashedKey),
 }
 
 impl Db {
@@ -103,10 +103,10 @@ impl Db {
     /// Looks a key up to read it.
     #[inline(always)]
     pub fn get(&mut self, key: &[u8]) -> Option<&Entry> {
-        let spot = self.spot(key);
-        let hidden = self.expire_if_due(spot, key, false);
-        let database = held(&mut self.held, &self.placement, spot.slot).database(self.selected);
-        let Some(entry) = database.get(spot, key).filter(|_| !hidden) else {
+        let hashed_key = self.hashed_key(key);
+        let hidden = self.expire_if_due(hashed_key, key, false);
+        let database = held(&mut self.held, &self.placement, hashed_key.slot).database(self.selected);
+        let Some(entry) = database.get(hashed_key, key).filter(|_| !hidden) else {
             if self.counts_lookups {
                 self.counters.misses += 1;
                 if self.settings.events.contains(Events::KEY_MISS) {
@@ -132,8 +132,8 @@ impl Db {
 
     /// A live entry, with no side effect at all. For holding several at once after [`Db::get`] on each.
     pub fn peek(&self, key: &[u8]) -> Option<&Entry> {
-        let spot = self.spot(key);
-        self.database(spot.slot).get(spot, key).filter(|entry| self.is_live(entry))
+        let hashed_key = self.hashed_key(key);
+        self.database(hashed_key.slot).get(hashed_key, key).filter(|entry| self.is_live(entry))
     }
 
     #[inline]
@@ -166,7 +166,7 @@ impl Db {
     /// Looks a collection up to change it. Report the change with [`Db::changed`].
     #[inline]
     pub fn write<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&mut T>, WrongType> {
-        self.get_mut(self.spot(key), key).map(typed_mut).transpose()
+        self.get_mut(self.hashed_key(key), key).map(typed_mut).transpose()
     }
 
     /// As [`Db::write`], but a missing key is made. The caller must not leave it empty.
@@ -183,13 +183,13 @@ impl Db {
     /// Stores a string in place of whatever the key holds.
     #[inline]
     pub fn set_string(&mut self, key: &[u8], text: &[u8], ttl: Ttl) {
-        let spot = self.spot(key);
+        let hashed_key = self.hashed_key(key);
         let deadline = if let Ttl::Until(deadline) = ttl { Some(deadline) } else { None };
         if self.shared_input.is_some() && self.set_shared_string(key, text, ttl) {
             return;
         }
-        let Some(entry) = self.get_mut(spot, key) else {
-            self.insert_new(spot, Entry::string(key, text, deadline));
+        let Some(entry) = self.get_mut(hashed_key, key) else {
+            self.insert_new(hashed_key, Entry::string(key, text, deadline));
             return;
         };
         let had_deadline = entry.has_deadline();
@@ -200,7 +200,7 @@ impl Db {
             replace(entry, Entry::string(key, text, deadline));
         }
         if had_deadline || deadline.is_some() {
-            self.database_mut(spot.slot).count_deadline(spot.slot, had_deadline, deadline);
+            self.database_mut(hashed_key.slot).count_deadline(hashed_key.slot, had_deadline, deadline);
         }
     }
 
@@ -225,23 +225,23 @@ impl Db {
 
     /// Stores an entry, with its own deadline, in place of whatever its key holds.
     pub fn insert(&mut self, entry: Entry) {
-        let spot = Spot::of(entry.key());
-        let Some(old) = self.get_mut(spot, entry.key()) else {
-            self.insert_new(spot, entry);
+        let hashed_key = HashedKey::of(entry.key());
+        let Some(old) = self.get_mut(hashed_key, entry.key()) else {
+            self.insert_new(hashed_key, entry);
             return;
         };
         let (had_deadline, deadline) = (old.has_deadline(), entry.deadline());
         replace(old, entry);
-        self.database_mut(spot.slot).count_deadline(spot.slot, had_deadline, deadline);
+        self.database_mut(hashed_key.slot).count_deadline(hashed_key.slot, had_deadline, deadline);
     }
 
     /// Says whether the key exists.
     pub fn set_deadline(&mut self, key: &[u8], deadline: Option<UnixMs>) -> bool {
-        let spot = self.spot(key);
-        let Some(entry) = self.get_mut(spot, key) else { return false };
+        let hashed_key = self.hashed_key(key);
+        let Some(entry) = self.get_mut(hashed_key, key) else { return false };
         let had_deadline = entry.has_deadline();
         entry.set_deadline(deadline);
-        self.database_mut(spot.slot).count_deadline(spot.slot, had_deadline, deadline);
+        self.database_mut(hashed_key.slot).count_deadline(hashed_key.slot, had_deadline, deadline);
         true
     }
 
@@ -252,9 +252,9 @@ impl Db {
 
     /// Takes an entry out, to be put elsewhere.
     pub fn take(&mut self, key: &[u8]) -> Option<Entry> {
-        let spot = self.spot(key);
-        self.expire_if_due(spot, key, true);
-        self.database_mut(spot.slot).remove(spot, key)
+        let hashed_key = self.hashed_key(key);
+        self.expire_if_due(hashed_key, key, true);
+        self.database_mut(hashed_key.slot).remove(hashed_key, key)
     }
 
     /// Says whether the key existed. Report the change with [`Db::changed`].
@@ -282,20 +282,20 @@ impl Db {
     #[inline(always)]
     pub fn touch(&mut self, key: &[u8]) {
         self.counters.changes += 1;
-        self.alert(self.spot(key).slot, key);
+        self.alert(self.hashed_key(key).slot, key);
     }
 
     /// Only the event, for a change that watchers do not see or that is reported already.
     #[inline(always)]
     pub fn notify(&mut self, key: &[u8], class: Events, event: &'static str) {
-        if self.settings.events.intersects(class) && !self.is_hidden(self.spot(key).slot) {
+        if self.settings.events.intersects(class) && !self.is_hidden(self.hashed_key(key).slot) {
             self.notices.push(Notice { db: self.selected, event, key: key.into() });
         }
     }
 
     /// Has a key's blocked clients tried again, without counting as a change.
     pub fn wake_waiters(&mut self, key: &[u8]) {
-        let (selected, slot) = (self.selected, self.spot(key).slot);
+        let (selected, slot) = (self.selected, self.hashed_key(key).slot);
         let keyspace = self.keyspace_mut(slot);
         keyspace.alert_waiters(selected, key);
         self.has_ready_keys |= !keyspace.ready.is_empty();
@@ -311,12 +311,12 @@ impl Db {
 
     /// Saves working out the spot of `key` again. Call [`Db::forget_spot`] before its bytes go away.
     #[inline]
-    pub fn remember_spot(&mut self, key: &[u8], spot: Spot) {
-        self.known = (key.as_ptr().addr(), key.len(), spot);
+    pub fn remember_hashed_key(&mut self, key: &[u8], hashed_key: HashedKey) {
+        self.known = (key.as_ptr().addr(), key.len(), hashed_key);
     }
 
     #[inline]
-    pub fn forget_spot(&mut self) {
+    pub fn forget_hashed_key(&mut self) {
         self.known.0 = 0;
     }
 
@@ -347,7 +347,7 @@ impl Db {
 
     #[inline]
     pub fn keyspace(&self, slot: Slot) -> &Keyspace {
-        self.held[self.placement.owner(slot).index()].as_ref().expect(NOT_IN_HAND)
+        self.held[self.placement.owner(slot).index()].as_ref().expect(NOT_HELD)
     }
 
     #[inline]
@@ -367,17 +367,17 @@ impl Db {
     }
 
     #[inline(always)]
-    fn spot(&self, key: &[u8]) -> Spot {
-        let (address, len, spot) = self.known;
-        if key.as_ptr().addr() == address && key.len() == len { spot } else { Spot::of(key) }
+    fn hashed_key(&self, key: &[u8]) -> HashedKey {
+        let (address, len, hashed_key) = self.known;
+        if key.as_ptr().addr() == address && key.len() == len { hashed_key } else { HashedKey::of(key) }
     }
 
     #[inline(always)]
-    fn get_mut(&mut self, spot: Spot, key: &[u8]) -> Option<&mut Entry> {
-        self.expire_if_due(spot, key, true);
-        let entry = held(&mut self.held, &self.placement, spot.slot)
+    fn get_mut(&mut self, hashed_key: HashedKey, key: &[u8]) -> Option<&mut Entry> {
+        self.expire_if_due(hashed_key, key, true);
+        let entry = held(&mut self.held, &self.placement, hashed_key.slot)
             .database_mut(self.selected)
-            .get_mut(spot, key)?;
+            .get_mut(hashed_key, key)?;
         if self.records_access {
             entry.set_access(self.settings.recording.used(entry.access(), self.now, &mut self.rng));
         }
@@ -386,43 +386,43 @@ impl Db {
 
     #[inline]
     fn get_or_insert(&mut self, key: &[u8], make: impl FnOnce() -> Entry) -> &mut Entry {
-        let spot = self.spot(key);
-        if self.get_mut(spot, key).is_none() {
-            return self.insert_new(spot, make());
+        let hashed_key = self.hashed_key(key);
+        if self.get_mut(hashed_key, key).is_none() {
+            return self.insert_new(hashed_key, make());
         }
-        self.database_mut(spot.slot).get_mut(spot, key).expect("the key was just found")
+        self.database_mut(hashed_key.slot).get_mut(hashed_key, key).expect("the key was just found")
     }
 
     #[inline]
-    fn insert_new(&mut self, spot: Spot, entry: Entry) -> &mut Entry {
+    fn insert_new(&mut self, hashed_key: HashedKey, entry: Entry) -> &mut Entry {
         entry.set_access(self.settings.recording.first(self.now));
         self.notify(entry.key(), Events::NEW, "new");
-        self.database_mut(spot.slot).insert_new(spot, entry)
+        self.database_mut(hashed_key.slot).insert_new(hashed_key, entry)
     }
 
     /// Deletes the key if it has expired and may be deleted. Says whether it has expired.
     #[inline(always)]
-    fn expire_if_due(&mut self, spot: Spot, key: &[u8], writing: bool) -> bool {
-        self.database(spot.slot).volatile_len() > 0 && self.check_deadline(spot, key, writing)
+    fn expire_if_due(&mut self, hashed_key: HashedKey, key: &[u8], writing: bool) -> bool {
+        self.database(hashed_key.slot).volatile_len() > 0 && self.check_deadline(hashed_key, key, writing)
     }
 
-    fn check_deadline(&mut self, spot: Spot, key: &[u8], writing: bool) -> bool {
-        if self.database(spot.slot).get(spot, key).is_none_or(|entry| self.is_live(entry)) {
+    fn check_deadline(&mut self, hashed_key: HashedKey, key: &[u8], writing: bool) -> bool {
+        if self.database(hashed_key.slot).get(hashed_key, key).is_none_or(|entry| self.is_live(entry)) {
             return false;
         }
         if writing || self.on_expiry == OnExpiry::Delete {
-            self.expire(spot, key);
+            self.expire(hashed_key, key);
         }
         true
     }
 
     #[cold]
-    pub(super) fn expire(&mut self, spot: Spot, key: &[u8]) {
-        if let Some(entry) = self.database_mut(spot.slot).remove(spot, key) {
+    pub(super) fn expire(&mut self, hashed_key: HashedKey, key: &[u8]) {
+        if let Some(entry) = self.database_mut(hashed_key.slot).remove(hashed_key, key) {
             discard(entry);
             self.counters.expired += 1;
             self.effects.push(Some(self.selected), &[b"DEL", key]);
-            self.alert(spot.slot, key);
+            self.alert(hashed_key.slot, key);
             self.notify(key, Events::EXPIRED, "expired");
         }
     }
@@ -438,11 +438,11 @@ impl Db {
     }
 }
 
-const NOT_IN_HAND: &str = "a command reached for a key on a shard it was not routed to";
+const NOT_HELD: &str = "a command reached for a key on a shard it was not routed to";
 
 #[inline]
 fn held<'a>(held: &'a mut [Option<Box<Keyspace>>], placement: &Placement, slot: Slot) -> &'a mut Keyspace {
-    held[placement.owner(slot).index()].as_mut().expect(NOT_IN_HAND)
+    held[placement.owner(slot).index()].as_mut().expect(NOT_HELD)
 }
 
 #[inline]

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 
-use crate::number::parse_integer;
+use crate::base::number::parse_integer;
 
 /// Elements compare by their text, whichever way they are held.
 #[derive(Clone, Copy, Debug)]

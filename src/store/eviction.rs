@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::{Database, Db, DbIndex, Entry, Events, Keyed, Keyspace, Recording, ShardId, UnixMs};
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 /// So many keys are chosen from one sample, which comes closer to the true order than choosing each from its own.
 const VICTIMS_PER_SAMPLE: usize = 8;

@@ -3,8 +3,8 @@
 //! There is no index of deadlines to keep or to pay memory for. Each slot has a time before which nothing in it
 //! is due, and a sweep reads only the slots whose time has come, and in them only the entries with a deadline.
 
-use super::{Db, DbIndex, Entry, Keyed, OnExpiry, ShardId, Spot, UnixMs};
-use crate::slot::Slot;
+use super::{Db, DbIndex, Entry, HashedKey, Keyed, OnExpiry, ShardId, UnixMs};
+use crate::base::slot::Slot;
 
 /// Where a keyspace's sweep has got to.
 #[derive(Clone, Copy, Default)]
@@ -88,7 +88,7 @@ impl Db {
         database.set_due(slot, due);
         *spent += 1 + expired.len() * DELETION_EFFORT;
         for key in expired {
-            self.expire(Spot::of(&key), &key);
+            self.expire(HashedKey::of(&key), &key);
             self.effects.step += 1;
         }
         match rest {

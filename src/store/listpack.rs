@@ -8,7 +8,7 @@ use std::fmt;
 use std::ops::Range;
 
 use super::element::{Element, Needle};
-use crate::number::parse_integer;
+use crate::base::number::parse_integer;
 
 const HEADER: usize = 6;
 const END: u8 = 0xFF;

@@ -40,7 +40,7 @@ mod whole;
 pub(crate) use capture::copies::{BatchExemption, copied_bytes, forget_copies};
 pub use capture::{Captured, Outlet, SlotFilter};
 pub use compaction::Compaction;
-pub use database::{Database, Spot};
+pub use database::{Database, HashedKey};
 pub use dataset::{Dataset, Duplicate};
 pub use db::{Counters, Db, Notice, OnExpiry, Ttl};
 pub use effects::{Effect, Effects};
@@ -68,3 +68,6 @@ pub type UnixMs = i64;
 
 /// The number of a database, as given to `SELECT`.
 pub type DbIndex = u16;
+
+#[doc(hidden)]
+pub use HashedKey as Spot;

@@ -1,25 +1,7 @@
 //! Which shard of this node holds which slot.
 
-use crate::slot::Slot;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ShardId(pub u8);
-
-impl ShardId {
-    /// The most shards a node can have: the width of a [`ShardSet`].
-    pub const LIMIT: usize = 128;
-
-    #[inline]
-    pub fn index(self) -> usize {
-        self.0.into()
-    }
-}
-
-impl std::fmt::Display for ShardId {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.0.fmt(f)
-    }
-}
+pub use crate::base::ids::ShardId;
+use crate::base::slot::Slot;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ShardSet(u128);

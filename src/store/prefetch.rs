@@ -7,7 +7,7 @@
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 
-use super::{Db, DbIndex, Entry, Map, Spot};
+use super::{Db, DbIndex, Entry, HashedKey, Map};
 
 const GROUP: usize = 4;
 /// A key's bucket and its entry are asked for so many steps after its map.
@@ -23,7 +23,7 @@ impl Db {
     /// One step along a row of keys: it starts on the key at `position`, and goes on with earlier ones. Passes over
     /// keys whose shards are not in hand.
     #[inline(always)]
-    pub fn prefetch_step(&self, position: usize, key_at: impl Fn(usize) -> Option<(DbIndex, Spot)>) {
+    pub fn prefetch_step(&self, position: usize, key_at: impl Fn(usize) -> Option<(DbIndex, HashedKey)>) {
         if position % GROUP == GROUP - 1 {
             self.prefetch_group(position + 1 - GROUP, key_at);
         }
@@ -35,7 +35,7 @@ impl Db {
         &self,
         position: usize,
         len: usize,
-        key_at: impl Fn(usize) -> Option<(DbIndex, Spot)>,
+        key_at: impl Fn(usize) -> Option<(DbIndex, HashedKey)>,
     ) {
         let end = if len > 1 { Self::PREFETCH_LEAD.min(len + ENTRY_LAG + GROUP - 1) } else { 0 };
         (position..end).for_each(|position| self.prefetch_step(position, &key_at));
@@ -53,23 +53,24 @@ impl Db {
             return visit(self, *only);
         }
         for items in items.chunks(KEYS_AT_ONCE) {
-            let spots: SmallVec<[Spot; KEYS_AT_ONCE]> = items.iter().map(|item| Spot::of(item[0])).collect();
+            let hashed_keys: SmallVec<[HashedKey; KEYS_AT_ONCE]> =
+                items.iter().map(|item| HashedKey::of(item[0])).collect();
             let selected = self.selected;
-            let key_at = |index: usize| Some((selected, *spots.get(index)?));
-            self.prefetch_lead(0, spots.len(), key_at);
-            for (index, (&item, &spot)) in items.iter().zip(&spots).enumerate() {
+            let key_at = |index: usize| Some((selected, *hashed_keys.get(index)?));
+            self.prefetch_lead(0, hashed_keys.len(), key_at);
+            for (index, (&item, &hashed_key)) in items.iter().zip(&hashed_keys).enumerate() {
                 self.prefetch_step(Self::PREFETCH_LEAD + index, key_at);
-                self.remember_spot(item[0], spot);
+                self.remember_hashed_key(item[0], hashed_key);
                 visit(self, item);
             }
         }
     }
 
     #[inline(never)]
-    fn prefetch_group(&self, first: usize, key_at: impl Fn(usize) -> Option<(DbIndex, Spot)>) {
+    fn prefetch_group(&self, first: usize, key_at: impl Fn(usize) -> Option<(DbIndex, HashedKey)>) {
         let lookup = |index: usize, lag: usize| {
-            let (db, spot) = key_at((first + index).wrapping_sub(lag))?;
-            Some((self.table_in_hand(db, spot)?, spot.hash))
+            let (db, hashed_key) = key_at((first + index).wrapping_sub(lag))?;
+            Some((self.held_table(db, hashed_key)?, hashed_key.hash))
         };
         // Fetching from the null page would cost a walk too.
         let nothing = std::ptr::from_ref(self).cast::<u8>();
@@ -101,8 +102,8 @@ impl Db {
     }
 
     #[inline(always)]
-    fn table_in_hand(&self, db: DbIndex, spot: Spot) -> Option<&Map<Entry>> {
-        self.held[self.placement.owner(spot.slot).index()].as_ref()?.database(db).table(spot.slot)
+    fn held_table(&self, db: DbIndex, hashed_key: HashedKey) -> Option<&Map<Entry>> {
+        self.held[self.placement.owner(hashed_key.slot).index()].as_ref()?.database(db).table(hashed_key.slot)
     }
 }
 

@@ -16,7 +16,7 @@ pub fn drop_in_background(garbage: impl Send + 'static) {
     static QUEUE: LazyLock<SyncSender<Box<dyn Send>>> = LazyLock::new(|| {
         let (sender, receiver) = sync_channel(MAX_WAITING);
         // Without the thread the queue is closed, and callers free their own.
-        let _ = crate::threads::spawn("reclaim", move || receiver.into_iter().for_each(free));
+        let _ = crate::base::threads::spawn("reclaim", move || receiver.into_iter().for_each(free));
         sender
     });
     HANDED_OVER.fetch_add(1, SeqCst);

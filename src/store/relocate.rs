@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Db, DbIndex, KeyIndex, Keyspace, Placement, ShardId};
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 impl Db {
     /// Gives slots to other shards, with their deadlines, watchers and waiters. No key is copied or read.

@@ -8,7 +8,7 @@ use self::intset::IntSet;
 use super::element::Either;
 use super::record::Record;
 use super::{Element, KeyHash, Keyed, Limits, Listpack, Map};
-use crate::number::parse_integer;
+use crate::base::number::parse_integer;
 
 #[derive(Clone, Debug)]
 pub struct Set(Repr);

@@ -3,7 +3,7 @@
 //! A lookup reads a pointer from a directory of 8 KiB, which stays in the cache, and then the slot's map.
 
 use super::{Entry, Map, UnixMs};
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 /// Shards start out with whole runs of slots, so none pays for another's.
 const RUN_SLOTS: usize = Slot::RUN;

@@ -12,7 +12,7 @@ use super::element::Either;
 use super::listpack::Iter;
 use super::record::Record;
 use super::{Element, KeyHash, Keyed, Limits, Listpack, Map};
-use crate::number::{FloatText, parse_float};
+use crate::base::number::{FloatText, parse_float};
 
 #[derive(Clone, Debug)]
 pub struct SortedSet(Repr);

@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::database::falls_within;
-use super::{Database, Db, DbIndex, Entry, Keyed, Keyspace, Map, ShardId, Spot, drop_in_background};
-use crate::slot::Slot;
+use super::{Database, Db, DbIndex, Entry, HashedKey, Keyed, Keyspace, Map, ShardId, drop_in_background};
+use crate::base::slot::Slot;
 
 impl Db {
     pub fn database_count(&self) -> usize {
@@ -138,7 +138,7 @@ impl Db {
 /// Alerts those with an interest in keys of `db`, whose content is about to go or be that of `other`.
 pub(super) fn alert_all(keyspace: &mut Keyspace, db: DbIndex, other: DbIndex) {
     for (_, key, flags) in keyspace.watchers.iter().filter(|watched| watched.0 == db) {
-        if [db, other].iter().any(|&db| keyspace.database(db).get(Spot::of(key), key).is_some()) {
+        if [db, other].iter().any(|&db| keyspace.database(db).get(HashedKey::of(key), key).is_some()) {
             flags.iter().for_each(|flag| flag.store(true, Relaxed));
         }
     }

@@ -3,9 +3,9 @@
 //! Hand the machine an event first, so that it knows the time; reply once it [is durable](Cluster::is_durable).
 
 use super::Cluster;
+use crate::base::slot::Slot;
 use crate::cluster::node::{ME, Place};
 use crate::cluster::{Address, Epoch, NodeId, Role, SlotMove, SlotSet};
-use crate::slot::Slot;
 
 /// Each reads as Redis's error reply does.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -8,10 +8,10 @@
 use tracing::{info, warn};
 
 use super::Cluster;
+use crate::base::slot::Slot;
 use crate::cluster::message::Header;
 use crate::cluster::node::{ME, Place};
 use crate::cluster::{Millis, Status, Time};
-use crate::slot::Slot;
 
 impl Cluster {
     /// Whether the answer to this node's ping vouches for it.

@@ -35,7 +35,7 @@ use super::nodes_conf::Vars;
 use super::{
     Data, Event, Millis, NodeId, Now, ReplicationLinks, SavedState, Settings, SlotMove, Status, Time,
 };
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 /// One node's part in the cluster protocol.
 pub struct Cluster {

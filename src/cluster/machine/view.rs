@@ -5,11 +5,11 @@ use std::fmt::Write;
 
 use super::Cluster;
 use super::links::End;
+use crate::base::slot::Slot;
 use crate::cluster::message::{MessageCounts, NodeFlags};
 use crate::cluster::node::{ME, Node};
 use crate::cluster::nodes_conf::Line;
 use crate::cluster::{Epoch, LinkId, NodeId, Settings, SlotMove, Status, Topology, Viewer};
-use crate::slot::Slot;
 
 #[derive(Clone, Debug, Default)]
 pub struct Traffic {

@@ -7,7 +7,7 @@ pub(super) mod note;
 use std::fmt::{self, Display};
 
 use super::{NodeId, SlotSet};
-use crate::slot::Slot;
+use crate::base::slot::Slot;
 
 /// Random, and of the same form as a node's id.
 pub type MigrationId = NodeId;

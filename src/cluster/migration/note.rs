@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
 use super::{Migration, MigrationId, parse_slots, slots_word};
+use crate::base::slot::Slot;
 use crate::cluster::{Epoch, NodeId, SlotMove, SlotSet};
-use crate::slot::Slot;
 
 /// The topic of the bus messages that carry notes, as text.
 pub const TOPIC: u8 = 1;

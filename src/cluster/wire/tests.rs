@@ -4,9 +4,9 @@ use bytes::Bytes;
 use proptest::prelude::*;
 
 use super::*;
+use crate::base::slot::Slot;
 use crate::cluster::message::*;
 use crate::cluster::{Epoch, Names, NodeId, SlotSet};
-use crate::slot::Slot;
 
 fn samples(seed: u64) -> Vec<Message> {
     let rng = &mut fastrand::Rng::with_seed(seed);

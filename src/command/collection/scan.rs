@@ -1,7 +1,7 @@
 //! `HSCAN`, `SSCAN` and `ZSCAN`, which differ only in what they write for an element.
 
+use crate::base::glob;
 use crate::command::{Call, Error, Options, Result};
-use crate::glob;
 use crate::resp::Reply;
 use crate::store::{Collection, Element, Kind};
 
@@ -17,7 +17,8 @@ pub struct Scan<'a> {
 
 /// Runs a scan command. `step` gives [`Scan::add`] some elements and returns the next cursor, if any.
 pub fn scan<T: Collection>(call: &mut Call, step: impl FnOnce(&T, &mut Scan) -> Option<u32>) -> Result {
-    let cursor = crate::number::parse_unsigned(call.args.get(2)).ok_or(Error::plain("invalid cursor"))?;
+    let cursor =
+        crate::base::number::parse_unsigned(call.args.get(2)).ok_or(Error::plain("invalid cursor"))?;
     let start = call.reply.mark();
     let has_values = T::KIND != Kind::Set;
     // No cursor of ours is wider than 32 bits; for another, as in Redis, any place will do.

@@ -2,12 +2,12 @@
 
 use super::grid::{Point, Shape};
 use super::{GEO, locate, read_point, read_unit, write_distance, write_point};
+use crate::base::number::parse_float;
 use crate::command::collection::write_element;
 use crate::command::{
     Args, Call, Command, Error, FoundKey, FoundKeys, Handler, KeySpec, Options, Result, sorted_set,
 };
 use crate::flags;
-use crate::number::parse_float;
 use crate::resp::Reply;
 use crate::store::{Element, SortedSet};
 

@@ -3,10 +3,10 @@
 use hashbrown::{HashMap, HashSet};
 
 use super::{SORTED_SET, write_members};
+use crate::base::number::parse_float;
 use crate::command::collection::cardinality_limit;
 use crate::command::{Args, Call, Command, Error, Handler, KeySpec, Options, Result};
 use crate::flags;
-use crate::number::parse_float;
 use crate::store::{Db, Element, Entry, Kind, Set, SortedSet, Value, sort_by_score};
 
 pub const COMMANDS: &[Command] = &[

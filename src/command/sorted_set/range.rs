@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::{SORTED_SET, remove_ranks, store, write_members};
+use crate::base::number::parse_integer;
 use crate::command::collection::index_range;
 use crate::command::{Args, Call, Command, Error, Handler, KeySpec, Result};
 use crate::flags;
-use crate::number::parse_integer;
 use crate::store::{End, SortedSet};
 
 pub const COMMANDS: &[Command] = &[
@@ -171,7 +171,7 @@ impl<'a> Cut<'a> {
             Some(0.0)
         } else {
             let decimal = str::from_utf8(number).ok().and_then(|text| text.parse().ok());
-            decimal.or_else(|| crate::number::parse_replayed_float(number))
+            decimal.or_else(|| crate::base::number::parse_replayed_float(number))
         };
         let score =
             score.filter(|score: &f64| !score.is_nan()).ok_or(Error::plain("min or max is not a float"))?;

@@ -1,7 +1,7 @@
 //! The forms in which clients write stream IDs.
 
+use crate::base::number::parse_unsigned;
 use crate::command::{Error, Result};
-use crate::number::parse_unsigned;
 use crate::store::stream::StreamId;
 
 const MAX_TEXT_BYTES: usize = 127;

@@ -1,14 +1,19 @@
 //! `AUTH` and `ACL`.
 
-use ring::rand::{SecureRandom, SystemRandom};
+use ring::rand::SystemRandom;
 
 use super::connection::ALWAYS;
-use crate::acl::{self, BadRule, DEFAULT_USER, RuleError, Selector};
+use crate::acl;
+use crate::acl::{BadRule, DEFAULT_USER, RuleError, Selector};
+use crate::base::durable;
 use crate::command::{Args, Call, Categories, Command, Error, Flags, Group, Handler, Result};
-use crate::node::{Session, Shard, security};
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
+use crate::engine::features::{security, waiting};
+use crate::flags;
 use crate::resp::Reply;
 use crate::runtime::clock;
-use crate::{durable, flags};
+use ring::rand::SecureRandom;
 
 const ACL: Command = Command {
     group: Group::Server,
@@ -17,7 +22,9 @@ const ACL: Command = Command {
     flags: flags!(Flags: ADMIN | NOSCRIPT | LOADING | STALE),
     ..Command::DEFAULT
 };
+
 const FOR_ANYONE: Command = Command { flags: ACL.flags.difference(Flags::ADMIN), ..ACL };
+
 const ON_EVERY_NODE: Command =
     Command { tips: &["request_policy:all_nodes", "response_policy:all_succeeded"], ..ACL };
 
@@ -135,8 +142,8 @@ fn auth(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
                  Are you sure your configuration is correct?",
             ));
         }
-        [password] => shard.authenticate(session, DEFAULT_USER, password)?,
-        [name, password] => shard.authenticate(session, name, password)?,
+        [password] => security::authenticate(shard, session, DEFAULT_USER, password)?,
+        [name, password] => security::authenticate(shard, session, name, password)?,
         _ => return Err(Error::Syntax),
     }
     call.reply.ok();
@@ -171,7 +178,7 @@ fn deluser(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
     if names.contains(&DEFAULT_USER) {
         return Err(Error::plain("The 'default' user cannot be removed"));
     }
-    shard.node.update_users(|users, _| {
+    security::update_users(shard.node, |users, _| {
         call.reply.integer(names.iter().filter(|name| users.remove(name)).count());
         session.is_quitting |= users.by_id(session.caller.user).is_none();
     });
@@ -256,7 +263,7 @@ fn load(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     acl_file(shard)?;
     let loaded = security::load_users(&shard.view.config, &shard.node.commands);
     let loaded = loaded.map_err(|reason| Error::plain(format!("{reason}. No user was changed.")))?;
-    shard.node.update_users(|users, _| {
+    security::update_users(shard.node, |users, _| {
         loaded.replace(users);
         session.is_quitting |= users.by_id(session.caller.user).is_none();
     });
@@ -266,9 +273,9 @@ fn load(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
 
 fn save(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     let (node, path) = (shard.node, acl_file(shard)?);
-    shard.answer_in_background(call, session, move |reply| {
-        let _one_at_a_time = node.file_lock.lock();
-        durable::replace_file(&path, &node.users.get().to_file())
+    waiting::answer_in_background(shard, call, session, move |reply| {
+        let _one_at_a_time = node.published.file_lock.lock();
+        durable::replace_file(&path, &node.published.users.get().to_file())
             .map_err(|error| Error::plain(format!("There was an error trying to save the ACLs: {error}")))?;
         reply.ok();
         Ok(())
@@ -276,7 +283,7 @@ fn save(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
 }
 
 fn log(call: &mut Call, shard: &mut Shard) -> Result {
-    let mut log = shard.node.refusals.lock();
+    let mut log = shard.node.diagnostics.acl_log.lock();
     let count = match optional_argument(call.args)? {
         Some(_) if call.args.is(2, "reset") => {
             log.entries.clear();
@@ -314,8 +321,9 @@ fn log(call: &mut Call, shard: &mut Shard) -> Result {
 }
 
 fn setuser(call: &mut Call, shard: &mut Shard) -> Result {
-    let set =
-        shard.node.update_users(|users, rulebook| users.set(call.args.get(2), call.args.rest(3), rulebook));
+    let set = security::update_users(shard.node, |users, rulebook| {
+        users.set(call.args.get(2), call.args.rest(3), rulebook)
+    });
     set.map_err(|BadRule { rule, error }| match error {
         RuleError::BadUserName => Error::plain(error.to_string()),
         RuleError::UnmatchedParenthesis => Error::quoting(&format!("ERR {error} starting at '"), &rule, "'."),

@@ -5,8 +5,12 @@ use std::time::{Duration, Instant};
 use super::connection::client_name;
 use super::{client_list, client_tracking};
 use crate::command::{Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, Result};
+use crate::engine::connection::session::{ReplyMode, Session};
+use crate::engine::context::Shard;
+use crate::engine::features::waiting;
+use crate::engine::state::status::{Pause, PauseReason};
+use crate::engine::work::{barrier, pause};
 use crate::flags;
-use crate::node::{Pause, PauseReason, ReplyMode, Session, Shard};
 
 const CLIENT: Command = Command {
     group: Group::Connection,
@@ -15,6 +19,7 @@ const CLIENT: Command = Command {
     flags: flags!(Flags: NOSCRIPT | LOADING | STALE),
     ..Command::DEFAULT
 };
+
 /// Clients send these as they connect, so they work while a script is busy.
 const OWN: Command = Command { flags: CLIENT.flags.union(Flags::ALLOW_BUSY), ..CLIENT };
 const ADMIN: Command = Command { flags: CLIENT.flags.union(Flags::ADMIN), ..CLIENT };
@@ -187,18 +192,18 @@ fn id(call: &mut Call) -> Result {
 }
 
 fn set_name(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
-    session.card.details.lock().name = client_name(call.args.get(2))?;
+    session.info.details.lock().name = client_name(call.args.get(2))?;
     call.reply.ok();
     Ok(())
 }
 
 fn get_name(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
-    call.reply.bulk_or_null(session.card.details.lock().name.as_ref());
+    call.reply.bulk_or_null(session.info.details.lock().name.as_ref());
     Ok(())
 }
 
 fn set_info(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
-    let (attribute, mut details) = (call.args.get(2), session.card.details.lock());
+    let (attribute, mut details) = (call.args.get(2), session.info.details.lock());
     let field = match &attribute.to_ascii_lowercase()[..] {
         b"lib-name" => &mut details.library_name,
         b"lib-ver" => &mut details.library_version,
@@ -228,12 +233,12 @@ fn pause(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
             includes_reads: includes_reads || old.includes_reads,
             until: until.max(old.until),
         });
-    node.pause(PauseReason::Client, merged);
+    pause::pause(node, PauseReason::Client, merged);
     if call.caller.may_block() {
         // Whoever pauses writes goes on to rely on their having stopped, also on the other cores.
-        let parked = session.park(node);
-        node.quiesce(|_, _| {
-            parked.finish(|reply| {
+        let deferred = waiting::defer_reply(session, node);
+        barrier::quiesce(node, |_, _| {
+            deferred.finish(|reply| {
                 reply.ok();
                 Ok(())
             });
@@ -258,19 +263,19 @@ fn unblock(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
         4 => return Err(Error::plain("CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
         _ => return Err(Error::Syntax),
     };
-    let Some(card) = shard.node.clients.get(call.args.integer(2)? as u64) else {
+    let Some(info) = shard.node.clients.get(call.args.integer(2)? as u64) else {
         call.reply.integer(0);
         return Ok(());
     };
     // A transaction cannot wait for the other core's word, so it goes by the card.
-    let parked = call.caller.may_block().then(|| session.park(shard.node));
-    if parked.is_none() {
-        call.reply.integer(card.is_blocked.load(std::sync::atomic::Ordering::Relaxed));
+    let deferred = call.caller.may_block().then(|| waiting::defer_reply(session, shard.node));
+    if deferred.is_none() {
+        call.reply.integer(info.is_blocked.load(std::sync::atomic::Ordering::Relaxed));
     }
-    shard.node.post(card.client.shard, move |shard, db| {
-        let was_blocked = shard.unblock(db, card.client, error);
-        let Some(parked) = parked else { return };
-        parked.finish(|reply| {
+    shard.node.post(info.client.shard, move |shard, db| {
+        let was_blocked = waiting::unblock(shard, db, info.client, error);
+        let Some(deferred) = deferred else { return };
+        deferred.finish(|reply| {
             reply.integer(was_blocked);
             Ok(())
         });

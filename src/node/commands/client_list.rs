@@ -1,18 +1,14 @@
 //! `CLIENT INFO`, `LIST` and `KILL`.
 
-use std::fmt::Write;
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use crate::acl::UserId;
+use crate::base::number::parse_integer;
 use crate::command::{Call, CallerFlags, Error, Options, Result};
-use crate::node::pubsub::Kind;
-use crate::node::tracking::Mode;
-use crate::node::{ClientCard, ClientDetails, Session, Shard};
-use crate::number::parse_integer;
-use crate::resp::Protocol;
-use crate::runtime::clock;
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
+use crate::engine::features::{addresses, disconnect};
+use crate::engine::state::clients::ClientInfo;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Class {
@@ -99,36 +95,39 @@ impl<'a> Filter<'a> {
         Ok(filter)
     }
 
-    fn select(&self, call: &Call, shard: &Shard) -> Vec<Arc<ClientCard>> {
+    fn select(&self, call: &Call, shard: &Shard) -> Vec<Arc<ClientInfo>> {
         let clients = &shard.node.clients;
-        let mut cards = match &self.ids[..] {
+        let mut clients = match &self.ids[..] {
             [] => clients.all(),
             ids => ids.iter().filter_map(|&id| clients.get(id)).collect(),
         };
-        let is_at =
-            |wanted: Option<&[u8]>, end| wanted.is_none_or(|text| text == shard.address(end).as_bytes());
-        cards.retain(|card| {
-            let details = card.details.lock();
-            !(self.skips_caller && card.client == call.caller.client)
+        let is_at = |wanted: Option<&[u8]>, end| {
+            wanted.is_none_or(|text| text == addresses::address_text(shard, end).as_bytes())
+        };
+        clients.retain(|info| {
+            let details = info.details.lock();
+            !(self.skips_caller && info.client == call.caller.client)
                 && self.class.is_none_or(|class| class == Class::of(details.flags))
                 && self.user.is_none_or(|user| user == details.user)
-                && (call.db.now - card.connected).max(0) / 1000 >= self.min_age_seconds
-                && is_at(self.peer, card.endpoints.peer)
-                && is_at(self.local, card.endpoints.local)
+                && (call.db.now - info.connected).max(0) / 1000 >= self.min_age_seconds
+                && is_at(self.peer, info.endpoints.peer)
+                && is_at(self.local, info.endpoints.local)
         });
-        cards
+        clients
     }
 }
 
 pub fn info(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
-    call.reply.verbatim(b"txt", shard.describe_client(&session.card) + "\n");
+    call.reply.verbatim(b"txt", addresses::describe_client(shard, &session.info) + "\n");
     Ok(())
 }
 
 pub fn list(call: &mut Call, shard: &mut Shard, _: &mut Session) -> Result {
-    let cards = Filter::parse(call.args.options(2), shard, false)?.select(call, shard);
-    call.reply
-        .verbatim(b"txt", cards.iter().map(|card| shard.describe_client(card) + "\n").collect::<String>());
+    let clients = Filter::parse(call.args.options(2), shard, false)?.select(call, shard);
+    call.reply.verbatim(
+        b"txt",
+        clients.iter().map(|info| addresses::describe_client(shard, info) + "\n").collect::<String>(),
+    );
     Ok(())
 }
 
@@ -138,104 +137,20 @@ pub fn kill(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
         true => Filter { peer: call.args.optional(2), ..Filter::default() },
         false => Filter::parse(call.args.options(2), shard, true)?,
     };
-    let cards = filter.select(call, shard);
-    for client in cards.iter().map(|card| card.client) {
+    let clients = filter.select(call, shard);
+    for client in clients.iter().map(|info| info.client) {
         // Its core closes it before running anything sent after this reply, so it is as good as gone.
         let client = shard.node.clients.remove(client.id).unwrap_or(client);
         if client == call.caller.client {
             session.is_quitting = true;
         } else {
-            shard.node.post(client.shard, move |shard, db| shard.disconnect(db, client));
+            shard.node.post(client.shard, move |shard, db| disconnect::disconnect(shard, db, client));
         }
     }
-    match (is_old_form, cards.len()) {
+    match (is_old_form, clients.len()) {
         (true, 0) => return Err(Error::plain("No such client")),
         (true, _) => call.reply.ok(),
         (false, killed) => call.reply.integer(killed),
     }
     Ok(())
-}
-
-impl Shard {
-    /// A client's line in `CLIENT LIST`. Buffers that Redis has and Ringshard has not are shown as empty.
-    pub fn describe_client(&self, card: &ClientCard) -> String {
-        let details = card.details.lock().clone();
-        let (now, ends) = (clock::unix_ms(), card.endpoints);
-        let (input, output) = (card.input_bytes.load(Relaxed), card.output_bytes.load(Relaxed));
-        let last_command = card.last_command.load(Relaxed);
-        let command = self.node.commands.all().find(|command| command.id == last_command);
-        let seconds_since = |time: i64| (now - time).max(0) / 1000;
-        let fields: [(&str, &dyn std::fmt::Display); 30] = [
-            ("id", &card.client.id),
-            ("addr", &self.address(ends.peer)),
-            ("laddr", &self.address(ends.local)),
-            ("fd", &ends.fd),
-            ("name", &details.name.as_deref().unwrap_or_default()),
-            ("age", &seconds_since(card.connected)),
-            ("idle", &seconds_since(card.last_active.load(Relaxed))),
-            ("flags", &self.flag_letters(card, &details)),
-            ("db", &details.db),
-            ("sub", &details.subscriptions[Kind::Channel]),
-            ("psub", &details.subscriptions[Kind::Pattern]),
-            ("ssub", &details.subscriptions[Kind::ShardChannel]),
-            ("multi", &details.queued.map_or(-1, |count| count as i64)),
-            ("qbuf", &input),
-            ("qbuf-free", &0),
-            ("argv-mem", &0),
-            ("multi-mem", &details.queued_bytes),
-            ("rbs", &0),
-            ("rbp", &0),
-            ("obl", &0),
-            ("oll", &0),
-            ("omem", &output),
-            ("tot-mem", &card.memory_bytes()),
-            ("events", &if output > 0 { "rw" } else { "r" }),
-            ("cmd", &command.map_or("NULL", |command| &command.full_name)),
-            ("user", &one_word(&String::from_utf8_lossy(self.view.users.name_of(details.user)))),
-            ("redir", &details.tracking.map_or(-1, |(_, redirect)| redirect.unwrap_or(0) as i64)),
-            ("resp", &if details.protocol == Protocol::Resp3 { 3 } else { 2 }),
-            ("lib-name", &details.library_name.as_deref().unwrap_or_default()),
-            ("lib-ver", &details.library_version.as_deref().unwrap_or_default()),
-        ];
-        let mut line = String::new();
-        fields.iter().for_each(|(name, value)| _ = write!(line, "{name}={value} "));
-        line.pop();
-        line
-    }
-
-    fn flag_letters(&self, card: &ClientCard, details: &ClientDetails) -> String {
-        let has = |flag| details.flags.contains(flag);
-        let (mode, redirect) = details.tracking.unzip();
-        let letters = [
-            ('O', has(CallerFlags::MONITORING)),
-            ('S', has(CallerFlags::REPLICA)),
-            ('M', has(CallerFlags::REPLAYED)),
-            ('P', has(CallerFlags::SUBSCRIBED)),
-            ('x', details.queued.is_some()),
-            ('b', card.is_blocked.load(Relaxed)),
-            ('t', mode.is_some()),
-            ('R', redirect.flatten().is_some_and(|id| self.node.clients.get(id).is_none())),
-            ('B', mode == Some(Mode::Broadcast)),
-            ('U', card.endpoints.peer.is_none() && card.endpoints.is_local),
-            ('r', has(CallerFlags::READ_ONLY)),
-            ('e', has(CallerFlags::NO_EVICT)),
-            ('T', has(CallerFlags::NO_TOUCH)),
-        ];
-        let letters: String =
-            letters.iter().filter(|(_, is_set)| *is_set).map(|(letter, _)| letter).collect();
-        if letters.is_empty() { "N".into() } else { letters }
-    }
-
-    /// One end of a connection, which has no address of its own on the Unix socket.
-    pub fn address(&self, end: Option<SocketAddr>) -> String {
-        match (end, &self.view.config.unixsocket) {
-            (Some(address), _) => address.to_string(),
-            (None, Some(path)) => one_word(&path.to_string_lossy()) + ":0",
-            (None, None) => "?:0".into(),
-        }
-    }
-}
-
-fn one_word(text: &str) -> String {
-    text.replace(|letter: char| letter.is_control() || letter.is_whitespace(), "_")
 }

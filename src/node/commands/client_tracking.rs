@@ -5,8 +5,10 @@ use std::ops::Bound::{Included, Unbounded};
 
 use super::client::is_on;
 use crate::command::{Call, CallerFlags, ClientRef, Error, Result};
-use crate::node::tracking::{Mode, Tracker};
-use crate::node::{Session, Shard};
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
+use crate::engine::features::tracking;
+use crate::engine::state::trackers::{Mode, Tracker};
 
 #[derive(Default)]
 struct Wishes<'a> {
@@ -21,7 +23,7 @@ struct Wishes<'a> {
 pub fn tracking(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     let wishes = Wishes::parse(call, shard)?;
     let tracker = is_on(call)?.then(|| wishes.apply_to(session)).transpose()?;
-    session.set_tracking(shard.node, tracker);
+    tracking::set_tracking(session, shard.node, tracker);
     call.reply.ok();
     Ok(())
 }

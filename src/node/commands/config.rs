@@ -4,7 +4,11 @@ use std::collections::HashSet;
 
 use crate::command::{Call, Command, Error, Flags, Group, Handler, Result};
 use crate::config::{Config, SetError};
-use crate::node::{Node, Session, Shard};
+use crate::drivers::persistence;
+use crate::engine::connection::session::Session;
+use crate::engine::context::{Node, Shard};
+use crate::engine::features::{security, slot_stats, waiting};
+use crate::engine::work::batch;
 use crate::tls::Tls;
 use crate::{flags, process};
 
@@ -62,7 +66,7 @@ pub const COMMANDS: &[Command] = &[Command {
 /// nothing here, because they are read where they are used.
 const FOLLOWERS: &[fn(&'static Node, &Config, &Config)] = &[
     follow_requirepass, // One to a line.
-    |node, _, _| crate::node::persistence::follow_config(node),
+    |node, _, _| persistence::follow_config(node),
 ];
 
 fn get(call: &mut Call, shard: &mut Shard) -> Result {
@@ -104,7 +108,7 @@ fn set(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
         }
         process::reconfigure(config, &new).map_err(|(name, why)| SetError::failed(name, why))?;
         if let Some(tls) = tls {
-            node.tls.set(tls);
+            node.published.tls.set(tls);
         }
         Ok((std::mem::replace(config, new.clone()), new))
     });
@@ -117,15 +121,15 @@ fn set(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
 fn follow_requirepass(node: &'static Node, old: &Config, new: &Config) {
     if old.requirepass != new.requirepass {
         // Read again, so that of two changes at once the later one wins here too.
-        node.update_users(|users, rulebook| {
+        security::update_users(node, |users, rulebook| {
             users.require_password(node.config().requirepass.as_deref(), rulebook)
         });
     }
 }
 
 fn reset_statistics(call: &mut Call, shard: &mut Shard) -> Result {
-    shard.publish_figures(call.db);
-    shard.node.reset_statistics();
+    batch::publish_stats(shard, call.db);
+    reset_node_statistics(shard.node);
     call.reply.ok();
     Ok(())
 }
@@ -144,9 +148,20 @@ fn rewrite(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
         return Err(Error::plain("The server is running without a config file"));
     }
     let node = shard.node;
-    shard.answer_in_background(call, session, |reply| {
-        node.rewrite_config(&[]).map_err(|error| Error::plain(format!("Rewriting config file: {error}")))?;
+    waiting::answer_in_background(shard, call, session, |reply| {
+        security::rewrite_config(node, &[])
+            .map_err(|error| Error::plain(format!("Rewriting config file: {error}")))?;
         reply.ok();
         Ok(())
     })
+}
+
+/// What `CONFIG RESETSTAT` does.
+fn reset_node_statistics(node: &'static Node) {
+    node.shards.iter().for_each(|shard| shard.stats.reset());
+    node.diagnostics.samples.lock().reset();
+    node.diagnostics.acl_log.lock().totals = Default::default();
+    node.replication.reset_statistics();
+    slot_stats::reset_slot_stats(node, &crate::base::slot::Slot::all().collect());
+    node.on_control(|control| control.bus.iter_mut().for_each(|bus| bus.cluster.reset_traffic()));
 }

@@ -1,10 +1,14 @@
 //! Commands that set up, test and end a connection.
 
-use super::info::REDIS_VERSION;
+use super::info;
+use crate::base::number::parse_integer;
 use crate::command::{Call, Caller, CallerFlags, Categories, Command, Error, Flags, Group, Handler, Result};
+use crate::engine::connection::session::{ReplyMode, Session};
+use crate::engine::context::Shard;
+use crate::engine::features::security;
+use crate::engine::state::report::REDIS_VERSION;
 use crate::flags;
-use crate::node::{ReplyMode, Session, Shard};
-use crate::number::parse_integer;
+use crate::node::sockets;
 use crate::resp::Protocol;
 
 const CONNECTION: Command =
@@ -104,9 +108,9 @@ fn hello(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
         }
     }
     if let Some((user, password)) = credentials {
-        shard.authenticate(session, user, password)?;
+        security::authenticate(shard, session, user, password)?;
     }
-    if shard.view.is_stranger(session) {
+    if session.needs_auth(&shard.view) {
         return Err(Error::coded(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH \
              <user> <pass> option can be used to authenticate the client and select the RESP protocol version at \
@@ -114,7 +118,7 @@ fn hello(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
         ));
     }
     if let Some(name) = name {
-        session.card.details.lock().name = name;
+        session.info.details.lock().name = name;
     }
     session.caller.protocol = protocol;
 
@@ -126,7 +130,7 @@ fn hello(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     reply.bulk("id");
     reply.integer(session.caller.client.id);
     let role = if shard.view.status.is_replica { "replica" } else { "master" };
-    ["mode", super::info::mode(&shard.view.config), "role", role, "modules"]
+    ["mode", info::mode(&shard.view.config), "role", role, "modules"]
         .iter()
         .for_each(|word| reply.bulk(word));
     reply.array(0);
@@ -168,12 +172,12 @@ fn reset(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     if session.caller.flags.intersects(CallerFlags::REPLAYED | CallerFlags::REPLICA) {
         return Err(Error::plain("can only reset normal client connections"));
     }
-    session.release(shard, call.db);
+    sockets::release_session(session, shard, call.db);
     let flags = session.caller.flags & CallerFlags::BY_CORE_PORT;
     session.caller = Caller { client: session.caller.client, flags, ..Caller::default() };
     session.is_authenticated = shard.view.users.default_user().is_open();
     session.reply_mode = ReplyMode::On;
-    session.card.details.lock().name = None;
+    session.info.details.lock().name = None;
     call.reply.simple("RESET");
     Ok(())
 }

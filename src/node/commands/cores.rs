@@ -2,11 +2,14 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::base::slot::Slot;
 use crate::cluster::SlotSet;
 use crate::command::{Call, Command, Error, Group, Handler, Result};
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
+use crate::engine::features::{balancer, waiting};
+use crate::engine::work::batch;
 use crate::flags;
-use crate::node::{Session, Shard};
-use crate::slot::Slot;
 use crate::store::ShardId;
 
 const CORES: Command = Command {
@@ -61,26 +64,26 @@ fn slot(call: &Call, index: usize) -> Result<Slot> {
 }
 
 fn list(call: &mut Call, shard: &mut Shard) -> Result {
-    shard.publish_figures(call.db);
+    batch::publish_stats(shard, call.db);
     let (node, reply) = (shard.node, &mut *call.reply);
-    let (served, fixed) = (node.served_slots(), node.balancer.fixed.lock().clone());
+    let (served, fixed) = (balancer::served_slots(node), node.balancer.fixed().clone());
     reply.array(node.shards.len());
     for (id, core) in node.all_shards().iter().zip(&node.shards) {
         let slots: SlotSet = served.iter().filter(|&slot| shard.view.placement.owner(slot) == id).collect();
-        let figures = [
+        let stats = [
             ("core", id.index() as i64),
             ("cpu", core.cpu.map_or(-1, |cpu| cpu as i64)),
-            ("port", node.core_ports.get(id.index()).map_or(0, |&port| port.into())),
+            ("port", node.process.core_ports.get(id.index()).map_or(0, |&port| port.into())),
             ("keys", core.sizes.iter().map(|size| size.keys.load(Relaxed) as i64).sum()),
             ("clients", core.stats.clients.load(Relaxed) as i64),
             ("requests-per-second", node.balancer.request_rate(&slots) as i64),
             ("slot-count", slots.len() as i64),
             ("fixed-slot-count", slots.intersection(&fixed).len() as i64),
         ];
-        reply.map(figures.len() + 1);
-        for (name, figure) in figures {
+        reply.map(stats.len() + 1);
+        for (name, statistic) in stats {
             reply.bulk(name);
-            reply.integer(figure);
+            reply.integer(statistic);
         }
         let ranges = slots
             .ranges()
@@ -105,7 +108,7 @@ fn relocate(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
         return Err(Error::plain("CORES MOVE must be sent by a client"));
     }
     let node = shard.node;
-    if !node.core_ports.is_empty() {
+    if !node.process.core_ports.is_empty() {
         return Err(Error::plain(
             "With port-per-core, slots stay on the cores whose ports clients were told",
         ));
@@ -120,18 +123,18 @@ fn relocate(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
     }
     let slots = SlotSet::range(first, last);
     let moves: Vec<_> = slots.iter().map(|slot| (slot, ShardId(core))).collect();
-    shard.answer_in_background(call, session, move |reply| {
-        let mut fixed = node.balancer.fixed.lock();
+    waiting::answer_in_background(shard, call, session, move |reply| {
+        let mut fixed = node.balancer.fixed();
         *fixed = fixed.union(&slots);
         drop(fixed);
-        node.relocate(&moves);
+        balancer::relocate(node, &moves);
         reply.ok();
         Ok(())
     })
 }
 
 fn release(call: &mut Call, shard: &mut Shard) -> Result {
-    *shard.node.balancer.fixed.lock() = SlotSet::default();
+    *shard.node.balancer.fixed() = SlotSet::default();
     call.reply.ok();
     Ok(())
 }

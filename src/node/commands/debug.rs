@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use crate::command::{self, Call, Command, Error, Flags, Group, Handler, Reach, Result, Scope};
-use crate::flags;
-use crate::node::{Session, Shard, persistence};
-use crate::persist::dump;
-use crate::slot::Slot;
+use crate::base::slot::Slot;
+use crate::command::{Call, Command, Error, Flags, Group, Handler, Reach, Result, Scope};
+use crate::drivers::persistence;
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
+use crate::persistence::dump;
 use crate::store::{Entry, Events};
+use crate::{command, flags};
 
 const DEBUG: Command = Command {
     group: Group::Server,

@@ -1,14 +1,16 @@
 //! `FUNCTION`: the node's libraries, which are saved and replicated as data is.
 
 use super::scripts::{SCRIPTING, free_compiled_code, has_only_flush_mode};
+use crate::base::glob;
 use crate::command::{Call, Command, Error, Group, Handler, Reach, Result};
-use crate::node::Shard;
-use crate::persist::dump;
+use crate::engine::context::Shard;
+use crate::flags;
+use crate::persistence::dump;
 use crate::resp::Reply;
 use crate::script::{Libraries, Library};
-use crate::{flags, glob};
 
 const QUERY: Command = Command { since: "7.0.0", ..SCRIPTING };
+
 /// With every shard in hand, a change has one place in the log and is wholly in or out of a snapshot.
 const CHANGE: Command = Command {
     flags: flags!(Flags: WRITE | NOSCRIPT),
@@ -16,6 +18,7 @@ const CHANGE: Command = Command {
     reach: Reach::AllShards,
     ..QUERY
 };
+
 const ADDITION: Command = Command { arity: -3, flags: flags!(Flags: WRITE | DENYOOM | NOSCRIPT), ..CHANGE };
 
 pub const COMMANDS: &[Command] = &[Command {
@@ -87,16 +90,16 @@ const SUBCOMMANDS: &[Command] = &[
         arity: 2,
         flags: flags!(Flags: NOSCRIPT | ALLOW_BUSY),
         tips: &["request_policy:all_shards", "response_policy:one_succeeded"],
-        run: Handler::Shard(|call, shard| shard.node.long_scripts.kill(true).map(|()| call.reply.ok())),
+        run: Handler::Shard(|call, shard| shard.node.scripts.running.kill(true).map(|()| call.reply.ok())),
         ..QUERY
     },
 ];
 
 /// Puts a changed copy of the libraries in their place, unless `change` fails.
 fn update(call: &mut Call, shard: &Shard, change: impl FnOnce(&mut Libraries) -> Result) -> Result {
-    let mut libraries = Libraries::clone(&shard.node.scripts.libraries());
+    let mut libraries = Libraries::clone(&shard.node.scripts.catalog.libraries());
     change(&mut libraries)?;
-    shard.node.scripts.set_libraries(libraries);
+    shard.node.scripts.catalog.set_libraries(libraries);
     call.db.counters.changes += 1;
     free_compiled_code(shard);
     Ok(())
@@ -110,7 +113,7 @@ fn load(call: &mut Call, shard: &mut Shard) -> Result {
     let library = Library::compile(code)?;
     call.reply.bulk(&library.name);
     // A cluster client sends this to each core's port, and all but the first find it done.
-    let loaded = shard.node.scripts.libraries();
+    let loaded = shard.node.scripts.catalog.libraries();
     if call.caller.listed_shard().is_some() && loaded.iter().any(|loaded| loaded.code == library.code) {
         return Ok(());
     }
@@ -118,7 +121,7 @@ fn load(call: &mut Call, shard: &mut Shard) -> Result {
 }
 
 fn delete(call: &mut Call, shard: &mut Shard) -> Result {
-    let (name, loaded) = (call.args.get(2), shard.node.scripts.libraries());
+    let (name, loaded) = (call.args.get(2), shard.node.scripts.catalog.libraries());
     call.reply.ok();
     if call.caller.listed_shard().is_some() && loaded.iter().all(|loaded| *loaded.name != *name) {
         return Ok(());
@@ -143,7 +146,8 @@ fn flush(call: &mut Call, shard: &mut Shard) -> Result {
 }
 
 fn dump(call: &mut Call, shard: &mut Shard) -> Result {
-    call.reply.bulk(dump::of_functions(shard.node.scripts.libraries().iter().map(|library| &library.code)));
+    call.reply
+        .bulk(dump::of_functions(shard.node.scripts.catalog.libraries().iter().map(|library| &library.code)));
     Ok(())
 }
 
@@ -195,7 +199,8 @@ fn list(call: &mut Call, shard: &mut Shard) -> Result {
             return Err(Error::quoting("ERR Unknown argument ", options.value()?, ""));
         }
     }
-    let (pattern, libraries) = (pattern.map(glob::checked).transpose()?, shard.node.scripts.libraries());
+    let (pattern, libraries) =
+        (pattern.map(glob::checked).transpose()?, shard.node.scripts.catalog.libraries());
     let is_wanted = |name| pattern.is_none_or(|pattern| glob::matches_ignoring_case(pattern, name));
     let wanted: Vec<_> = libraries.iter().filter(|library| is_wanted(&library.name)).collect();
     call.reply.array(wanted.len());
@@ -226,10 +231,10 @@ fn describe(reply: &mut Reply, library: &Library, with_code: bool) {
 }
 
 fn stats(call: &mut Call, shard: &mut Shard) -> Result {
-    let (reply, libraries) = (&mut *call.reply, shard.node.scripts.libraries());
+    let (reply, libraries) = (&mut *call.reply, shard.node.scripts.catalog.libraries());
     reply.map(2);
     reply.bulk("running_script");
-    match shard.node.long_scripts.all().iter().find(|script| script.is_function) {
+    match shard.node.scripts.running.all().iter().find(|script| script.is_function) {
         Some(running) => {
             reply.map(3);
             reply.bulk("name");

@@ -5,10 +5,10 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use crate::command::{Call, Command, Error, Flags, Group, Handler, Registered, Result};
+use crate::engine::context::Shard;
+use crate::engine::features::diagnostics;
+use crate::engine::state::latency::History;
 use crate::flags;
-use crate::node::Shard;
-use crate::node::diagnostics::histogram::Distribution;
-use crate::node::diagnostics::latency::History;
 use crate::runtime::clock;
 
 const GRAPH_COLUMNS: u64 = 60;
@@ -91,13 +91,13 @@ fn latest(call: &mut Call, shard: &mut Shard) -> Result {
         call.reply.bulk(name);
         call.reply.integer(history.latest().unix_seconds);
         call.reply.integer(history.latest().ms);
-        call.reply.integer(history.worst_ms);
+        call.reply.integer(history.worst_ms());
     }
     Ok(())
 }
 
 fn history(call: &mut Call, shard: &mut Shard) -> Result {
-    let spikes = named_history(call, shard).unwrap_or_default().spikes;
+    let spikes = named_history(call, shard).unwrap_or_default().spikes().clone();
     call.reply.array(spikes.len());
     for spike in spikes {
         call.reply.array(2);
@@ -111,11 +111,12 @@ fn graph(call: &mut Call, shard: &mut Shard) -> Result {
     let name = call.args.get(2);
     let history = named_history(call, shard)
         .ok_or_else(|| Error::quoting("ERR No samples available for event '", name, "'"))?;
-    let times = history.spikes.iter().map(|spike| spike.ms);
+    let times = history.spikes().iter().map(|spike| spike.ms);
     let (low, high) = (times.clone().min().unwrap_or(0), times.max().unwrap_or(0));
     let name = String::from_utf8_lossy(name);
-    let mut text = format!("{name} - high {high} ms, low {low} ms (all time high {} ms)\n", history.worst_ms);
-    for spike in &history.spikes {
+    let mut text =
+        format!("{name} - high {high} ms, low {low} ms (all time high {} ms)\n", history.worst_ms());
+    for spike in history.spikes() {
         let age = clock::unix_time().as_secs().saturating_sub(spike.unix_seconds);
         let bar = "#".repeat((spike.ms * GRAPH_COLUMNS).div_ceil(high.max(1)) as usize);
         let _ = writeln!(text, "{age:>7} s ago {:>6} ms {bar}", spike.ms);
@@ -127,14 +128,14 @@ fn graph(call: &mut Call, shard: &mut Shard) -> Result {
 fn doctor(call: &mut Call, shard: &mut Shard) -> Result {
     let mut text = String::new();
     for (name, history) in shard.node.diagnostics.latency.lock().iter() {
-        let count = history.spikes.len() as u64;
-        let average = history.spikes.iter().map(|spike| spike.ms).sum::<u64>() / count.max(1);
+        let count = history.spikes().len() as u64;
+        let average = history.spikes().iter().map(|spike| spike.ms).sum::<u64>() / count.max(1);
         let advice = match *name {
             "command" => "SLOWLOG GET names the commands; prefer ones that work in parts, such as SCAN.",
             "eviction-cycle" => "Lower maxmemory-eviction-tenacity, or see whether the shards lack CPU time.",
             _ => "This work is short, so the shard probably lacked CPU time or waited for swapped memory.",
         };
-        let worst = history.worst_ms;
+        let worst = history.worst_ms();
         let _ = writeln!(
             text,
             "{name}: {count} spike(s), {average} ms on average, {worst} ms at worst. {advice}"
@@ -165,7 +166,8 @@ fn histogram(call: &mut Call, shard: &mut Shard) -> Result {
     let named = named.flat_map(|command| std::iter::once(command).chain(&command.children));
     let commands: BTreeMap<usize, &Registered> =
         named.chain(registry.all().filter(|_| names.is_empty())).map(|it| (it.id, it)).collect();
-    let distributions = commands.values().map(|it| (&it.full_name, Distribution::of(shard.node, it.id)));
+    let distributions =
+        commands.values().map(|it| (&it.full_name, diagnostics::distribution_of(shard.node, it.id)));
     let distributions: Vec<_> = distributions.filter(|(_, runs)| runs.count() > 0).collect();
 
     call.reply.map(distributions.len());

@@ -2,10 +2,12 @@
 
 use std::fmt::Write;
 
-use super::info::DatabaseTotals;
-use crate::command::{self, Call, Command, Flags, Group, Handler, Result};
-use crate::memory;
-use crate::node::{Node, Shard};
+use crate::command::{Call, Command, Flags, Group, Handler, Result};
+use crate::engine::context::{Node, Shard};
+use crate::engine::state::eviction::counted_bytes;
+use crate::engine::work::batch;
+use crate::node::commands::info::totals::DatabaseTotals;
+use crate::{command, memory};
 
 /// `MEMORY DOCTOR` passes over anything smaller.
 const NOTABLE_BYTES: u64 = 64 << 20;
@@ -77,11 +79,11 @@ impl Breakdown {
             used,
             resident,
             peak: samples.peak_bytes(used),
-            startup: samples.startup_bytes,
+            startup: samples.startup_bytes().0,
             log: node.log.memory_bytes(),
             clients: node.total(|stats| &stats.client_bytes),
-            scripts: node.scripts.script_totals().1 as u64,
-            functions: node.scripts.libraries().iter().map(|library| library.code.len() as u64).sum(),
+            scripts: node.scripts.catalog.script_totals().1 as u64,
+            functions: node.scripts.catalog.libraries().iter().map(|library| library.code.len() as u64).sum(),
         }
     }
 
@@ -118,7 +120,7 @@ fn ratio(part: u64, whole: u64) -> f64 {
 }
 
 fn stats(call: &mut Call, shard: &mut Shard) -> Result {
-    shard.publish_figures(call.db);
+    batch::publish_stats(shard, call.db);
     let memory = Breakdown::of(shard.node);
     let keys: u64 = DatabaseTotals::all(shard.node).iter().map(|database| database.keys).sum();
     let sizes = [
@@ -159,9 +161,9 @@ fn doctor(call: &mut Call, shard: &mut Shard) -> Result {
     let memory = Breakdown::of(shard.node);
     let over_limit = match shard.view.config.maxmemory {
         0 => 0,
-        limit => shard.node.counted_bytes().saturating_sub(limit),
+        limit => counted_bytes().saturating_sub(limit),
     };
-    let at_start = shard.node.diagnostics.samples.lock().startup_resident_bytes;
+    let at_start = shard.node.diagnostics.samples.lock().startup_bytes().1;
     let notable = |bytes: u64| if bytes > NOTABLE_BYTES.max(memory.used / 4) { bytes } else { 0 };
     let findings = [
         (over_limit, "are over maxmemory. Delete keys, raise the limit or choose a policy that evicts."),
@@ -206,7 +208,7 @@ fn malloc_stats(call: &mut Call, shard: &mut Shard) -> Result {
 }
 
 fn purge(call: &mut Call, shard: &mut Shard) -> Result {
-    shard.node.compactor.is_wanted.store(true, std::sync::atomic::Ordering::Relaxed);
+    shard.node.memory.compactor.request_pass();
     call.reply.ok();
     Ok(())
 }

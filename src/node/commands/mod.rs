@@ -1,27 +1,31 @@
 //! The commands that need the server and not only the store, one file per family.
 
-mod acl;
-mod client;
-mod client_list;
-mod client_tracking;
-pub mod cluster;
-mod config;
-pub mod connection;
-mod cores;
-mod debug;
-mod functions;
-pub mod info;
-mod introspection;
-mod latency;
-mod memory;
-mod pubsub;
-mod scripts;
-mod server;
-mod slowlog;
-pub mod transaction;
+pub(crate) mod acl;
+pub(crate) mod client;
+pub(crate) mod client_list;
+pub(crate) mod client_tracking;
+pub(crate) mod cluster;
+pub(crate) mod config;
+pub(crate) mod connection;
+pub(crate) mod cores;
+pub(crate) mod debug;
+pub(crate) mod functions;
+pub(crate) mod info;
+pub(crate) mod introspection;
+pub(crate) mod latency;
+pub(crate) mod memory;
+pub(crate) mod pubsub;
+pub(crate) mod scripts;
+pub(crate) mod sentinel;
+pub(crate) mod server;
+pub(crate) mod slowlog;
+pub(crate) mod transaction;
 
-use crate::command::{self, Command, Registry};
+use crate::command;
+use crate::command::{Command, Registry};
 use crate::config::Config;
+use crate::drivers::cluster::migration::migrate;
+use crate::drivers::{persistence, replication};
 
 const FAMILIES: &[&[Command]] = &[
     connection::COMMANDS, // One family to a line.
@@ -39,9 +43,9 @@ const FAMILIES: &[&[Command]] = &[
     latency::COMMANDS,
     memory::COMMANDS,
     slowlog::COMMANDS,
-    super::persistence::commands::COMMANDS,
-    super::replication::commands::COMMANDS,
-    super::migration::migrate::COMMANDS,
+    persistence::commands::COMMANDS,
+    replication::commands::COMMANDS,
+    migrate::COMMANDS,
     server::COMMANDS,
     transaction::COMMANDS,
 ];
@@ -49,7 +53,7 @@ const FAMILIES: &[&[Command]] = &[
 /// The commands that a node with this configuration serves.
 pub fn registry(config: &Config) -> Result<Registry, String> {
     let of_server = command::FAMILIES.iter().chain(FAMILIES).copied().flatten();
-    Ok(Registry::new(super::sentinel::commands_for(config, of_server)))
+    Ok(Registry::new(sentinel::commands_for(config, of_server)))
 }
 
 /// Applies the `rename-command` lines.

@@ -2,11 +2,15 @@
 
 use bytes::Bytes;
 
+use crate::base::glob;
 use crate::cluster::message::Publication;
 use crate::command::{Call, CallerFlags, Command, Error, Group, Handler, KeySpec, Reach, Result, Scope};
-use crate::node::pubsub::Kind;
-use crate::node::{Session, Shard};
-use crate::{flags, glob};
+use crate::drivers::cluster::bus::publications;
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
+use crate::engine::features::{monitor, pubsub};
+use crate::engine::state::channels::Kind;
+use crate::flags;
 
 const QUERY: Command = Command {
     group: Group::PubSub,
@@ -14,13 +18,16 @@ const QUERY: Command = Command {
     flags: flags!(Flags: PUBSUB | LOADING | STALE),
     ..Command::DEFAULT
 };
+
 const SUBSCRIPTION: Command = Command {
     since: "2.0.0",
     flags: flags!(Flags: PUBSUB | NOSCRIPT | LOADING | STALE | WHILE_SUBSCRIBED),
     ..QUERY
 };
+
 const SHARD_SUBSCRIPTION: Command =
     Command { since: "7.0.0", keys: &[KeySpec::range(1, -1, 1, flags!(KeyFlags: NOT_KEY))], ..SUBSCRIPTION };
+
 const PUBLICATION: Command =
     Command { arity: 3, flags: flags!(Flags: PUBSUB | LOADING | STALE | FAST | MAY_REPLICATE), ..QUERY };
 
@@ -154,7 +161,7 @@ fn subscribe(call: &mut Call, shard: &mut Shard, session: &mut Session, kind: Ki
         call.args.rest(1).iter().try_for_each(|pattern| glob::checked(pattern).map(drop))?;
     }
     for name in call.args.rest(1) {
-        session.subscribe(shard, kind, name);
+        pubsub::subscribe(session, shard, kind, name);
         session.confirm(call.reply, command, kind, Some(name));
     }
     Ok(())
@@ -169,7 +176,7 @@ fn unsubscribe(call: &mut Call, shard: &mut Shard, session: &mut Session, kind: 
         session.confirm(call.reply, command, kind, None);
     }
     for name in named.iter().copied().chain(all.iter().map(|name| &name[..])) {
-        session.unsubscribe(shard, kind, name);
+        pubsub::unsubscribe(session, shard, kind, name);
         session.confirm(call.reply, command, kind, Some(name));
     }
     Ok(())
@@ -179,15 +186,18 @@ fn publish(call: &mut Call, shard: &mut Shard, kind: Kind) -> Result {
     let (channel, message) = (call.args.get(1), call.args.get(2));
     // The events of a transaction's earlier commands come first.
     if !call.db.notices.is_empty() {
-        shard.publish_notices(call.db);
+        pubsub::publish_keyspace_events(shard, call.db);
     }
     call.reply.integer(match kind {
-        Kind::ShardChannel => shard.node.publish_sharded(channel, message),
-        Kind::Channel | Kind::Pattern => shard.node.publish(channel, message),
+        Kind::ShardChannel => pubsub::publish_sharded(shard.node, channel, message),
+        Kind::Channel | Kind::Pattern => pubsub::publish(shard.node, channel, message),
     });
     if shard.view.config.cluster_enabled {
         let [channel, payload] = [channel, message].map(Bytes::copy_from_slice);
-        shard.node.publish_to_cluster(Publication { sharded: kind == Kind::ShardChannel, channel, payload });
+        publications::publish_to_cluster(
+            shard.node,
+            Publication { sharded: kind == Kind::ShardChannel, channel, payload },
+        );
     } else {
         call.db.effects.push(None, call.args.0);
     }
@@ -199,7 +209,8 @@ fn list_channels(call: &mut Call, shard: &mut Shard, kind: Kind) -> Result {
         let before = "ERR unknown subcommand or wrong number of arguments for '";
         return Err(Error::quoting(before, call.args.get(1), "'. Try PUBSUB HELP."));
     }
-    call.reply.bulks(shard.node.channels.names(kind, call.args.optional(2).map(glob::checked).transpose()?));
+    call.reply
+        .bulks(shard.node.pubsub.channels.names(kind, call.args.optional(2).map(glob::checked).transpose()?));
     Ok(())
 }
 
@@ -208,13 +219,13 @@ fn count_subscribers(call: &mut Call, shard: &mut Shard, kind: Kind) -> Result {
     call.reply.array(names.len() * 2);
     for name in names {
         call.reply.bulk(name);
-        call.reply.integer(shard.node.channels.subscriber_count(kind, name));
+        call.reply.integer(shard.node.pubsub.channels.subscriber_count(kind, name));
     }
     Ok(())
 }
 
 fn count_patterns(call: &mut Call, shard: &mut Shard) -> Result {
-    call.reply.integer(shard.node.channels.count(Kind::Pattern));
+    call.reply.integer(shard.node.pubsub.channels.count(Kind::Pattern));
     Ok(())
 }
 
@@ -224,7 +235,7 @@ fn monitor(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
         return Err(Error::plain("MONITOR isn't allowed for DENY BLOCKING client"));
     }
     if !call.caller.flags.contains(CallerFlags::MONITORING) {
-        session.set_monitoring(shard, true);
+        monitor::set_monitoring(session, shard, true);
         call.reply.ok();
     }
     Ok(())

@@ -1,13 +1,14 @@
 //! `EVAL`, `FCALL` and their kin, and `SCRIPT`.
 
+use crate::base::slot::Slot;
 use crate::command::{
     Args, Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, KeySpec, Reach, Result,
 };
+use crate::engine::context::Shard;
+use crate::engine::features::monitor;
 use crate::flags;
-use crate::node::Shard;
 use crate::node::scripting::{Invocation, ScriptHost};
 use crate::script::{Digest, Engine, Inputs, Profile};
-use crate::slot::Slot;
 
 pub const SCRIPTING: Command = Command {
     group: Group::Scripting,
@@ -16,7 +17,9 @@ pub const SCRIPTING: Command = Command {
     flags: Flags::NOSCRIPT,
     ..Command::DEFAULT
 };
+
 const RUNS: Flags = flags!(Flags: NOSCRIPT | STALE | SKIP_MONITOR | NO_MANDATORY_KEYS);
+
 const MAY_WRITE: Command = Command {
     arity: -3,
     flags: RUNS.union(Flags::MAY_REPLICATE),
@@ -24,12 +27,14 @@ const MAY_WRITE: Command = Command {
     reach: Reach::Script,
     ..SCRIPTING
 };
+
 const ONLY_READS: Command = Command {
     since: "7.0.0",
     flags: RUNS.union(Flags::READONLY),
     keys: &[KeySpec::counted(2, flags!(KeyFlags: RO | ACCESS))],
     ..MAY_WRITE
 };
+
 const EVAL_SYNTAX: &str = "script numkeys [key [key ...]] [arg [arg ...]]";
 const EVALSHA_SYNTAX: &str = "sha1 numkeys [key [key ...]] [arg [arg ...]]";
 const FCALL_SYNTAX: &str = "function numkeys [key [key ...]] [arg [arg ...]]";
@@ -124,7 +129,7 @@ const SUBCOMMANDS: &[Command] = &[
         arity: 2,
         flags: flags!(Flags: NOSCRIPT | ALLOW_BUSY),
         tips: &["request_policy:all_shards", "response_policy:one_succeeded"],
-        run: Handler::Shard(|call, shard| shard.node.long_scripts.kill(false).map(|()| call.reply.ok())),
+        run: Handler::Shard(|call, shard| shard.node.scripts.running.kill(false).map(|()| call.reply.ok())),
         ..SCRIPTING
     },
     Command {
@@ -147,7 +152,7 @@ enum Source {
 
 fn run(call: &mut Call, shard: &mut Shard, source: Source, is_read_only: bool) -> Result {
     // Shown first, so that it comes before its own commands.
-    shard.show_to_monitors(call.caller, call.args.0.iter().copied());
+    monitor::show_to_monitors(shard, call.caller, call.args.0.iter().copied());
     // The engine is taken out because the script's commands need the shard.
     let mut engine = shard.engine.take().unwrap_or_default();
     let result = run_on(&mut engine, call, shard, source, is_read_only);
@@ -162,7 +167,7 @@ fn run_on(
     source: Source,
     is_read_only: bool,
 ) -> Result {
-    let (args, name, catalog) = (call.args, call.args.get(1), &shard.node.scripts);
+    let (args, name, catalog) = (call.args, call.args.get(1), &shard.node.scripts.catalog);
     let unknown = || Error::coded("NOSCRIPT No matching script.");
     let (digest, profile, inputs): (Option<Digest>, Profile, Inputs) = match source {
         Source::Text => {
@@ -208,15 +213,16 @@ fn inputs(args: Args<'_>, not_a_count: Error) -> Result<Inputs<'_>> {
 
 fn load(call: &mut Call, shard: &mut Shard) -> Result {
     let engine = shard.engine.get_or_insert_default();
-    call.reply.bulk(engine.add_script(&shard.node.scripts, call.args.get(2), true)?.digest);
+    call.reply.bulk(engine.add_script(&shard.node.scripts.catalog, call.args.get(2), true)?.digest);
     Ok(())
 }
 
 fn exists(call: &mut Call, shard: &mut Shard) -> Result {
     call.reply.array(call.args.rest(2).len());
     for text in call.args.rest(2) {
-        call.reply
-            .integer(Digest::parse(text).and_then(|digest| shard.node.scripts.script(&digest)).is_some());
+        call.reply.integer(
+            Digest::parse(text).and_then(|digest| shard.node.scripts.catalog.script(&digest)).is_some(),
+        );
     }
     Ok(())
 }
@@ -225,7 +231,7 @@ fn flush(call: &mut Call, shard: &mut Shard) -> Result {
     if !has_only_flush_mode(call.args) {
         return Err(Error::plain("SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
-    shard.node.scripts.flush_scripts();
+    shard.node.scripts.catalog.flush_scripts();
     free_compiled_code(shard);
     call.reply.ok();
     Ok(())
@@ -239,9 +245,9 @@ pub fn has_only_flush_mode(args: Args) -> bool {
 /// Has every core let go of what has left the catalog, without waiting for its next script.
 pub fn free_compiled_code(shard: &Shard) {
     for id in shard.node.all_shards().iter() {
-        shard
-            .node
-            .post(id, |shard, _| shard.engine.iter_mut().for_each(|it| it.catch_up(&shard.node.scripts)));
+        shard.node.post(id, |shard, _| {
+            shard.engine.iter_mut().for_each(|it| it.catch_up(&shard.node.scripts.catalog))
+        });
     }
 }
 

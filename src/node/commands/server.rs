@@ -2,8 +2,12 @@
 
 use crate::command::{Call, Command, Error, Group, Handler, Result};
 use crate::config::ShutdownFlag;
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
+use crate::engine::features::waiting;
+use crate::engine::state::report::REDIS_VERSION;
 use crate::flags;
-use crate::node::{Session, Shard};
+use crate::node::shutdown;
 use crate::runtime::clock;
 
 pub const COMMANDS: &[Command] = &[
@@ -60,8 +64,7 @@ fn lolwut(call: &mut Call, shard: &mut Shard) -> Result {
         }
     }
     let ring: String = rows.iter().flat_map(|row| row.iter().chain(&['\n'])).collect();
-    let versions =
-        format!("Ringshard {}, Redis ver. {}\n", env!("CARGO_PKG_VERSION"), super::info::REDIS_VERSION);
+    let versions = format!("Ringshard {}, Redis ver. {}\n", env!("CARGO_PKG_VERSION"), REDIS_VERSION);
     call.reply.verbatim(b"txt", ring + &versions);
     Ok(())
 }
@@ -74,7 +77,7 @@ fn shutdown(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
         ("force", ShutdownFlag::Force),
     ];
     if call.args.count() == 2 && call.args.is(1, "abort") {
-        if !shard.node.abort_stop() {
+        if !shutdown::abort_stop(shard.node) {
             return Err(Error::plain("No shutdown in progress."));
         }
         call.reply.ok();
@@ -94,6 +97,6 @@ fn shutdown(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
     {
         return Err(error.clone());
     }
-    shard.node.request_stop(flags, Some(session.park(shard.node)));
+    shutdown::request_stop(shard.node, flags, Some(waiting::defer_reply(session, shard.node)));
     Ok(())
 }

@@ -1,8 +1,8 @@
 //! `SLOWLOG`: the latest commands that were slow.
 
 use crate::command::{Call, Command, Error, Flags, Group, Handler, Result};
+use crate::engine::context::Shard;
 use crate::flags;
-use crate::node::Shard;
 
 const DEFAULT_COUNT: usize = 10;
 
@@ -60,8 +60,8 @@ fn get(call: &mut Call, shard: &mut Shard) -> Result {
         }
     };
     let log = shard.node.diagnostics.slowlog.lock();
-    call.reply.array(log.entries.len().min(count));
-    for entry in log.entries.iter().take(count) {
+    call.reply.array(log.entries().len().min(count));
+    for entry in log.entries().iter().take(count) {
         call.reply.array(6);
         call.reply.integer(entry.id);
         call.reply.integer(entry.unix_seconds);
@@ -74,12 +74,12 @@ fn get(call: &mut Call, shard: &mut Shard) -> Result {
 }
 
 fn len(call: &mut Call, shard: &mut Shard) -> Result {
-    call.reply.integer(shard.node.diagnostics.slowlog.lock().entries.len());
+    call.reply.integer(shard.node.diagnostics.slowlog.lock().entries().len());
     Ok(())
 }
 
 fn reset(call: &mut Call, shard: &mut Shard) -> Result {
-    shard.node.diagnostics.slowlog.lock().entries = Default::default();
+    shard.node.diagnostics.slowlog.lock().clear();
     call.reply.ok();
     Ok(())
 }

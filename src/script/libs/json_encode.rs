@@ -4,7 +4,7 @@ use std::io::Write;
 
 use super::check_size;
 use super::json::{JsonSettings, MAX_DEPTH, settings_for_conversion};
-use crate::number::write_general;
+use crate::base::number::write_general;
 use crate::script::api::Run;
 use crate::script::stack::{Index, Kind, Raise, Stack};
 

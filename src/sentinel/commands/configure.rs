@@ -1,13 +1,14 @@
 //! The subcommands that change what is monitored and how. Each applies all of its options or none.
 
 use super::{Answer, Result, ok, quoted};
+use crate::base::glob;
+use crate::base::number;
 use crate::client::Value;
 use crate::sentinel::address::Address;
 use crate::sentinel::group::{Group, Member};
 use crate::sentinel::ids::{self, Ticket};
 use crate::sentinel::settings::{self, MasterSettings, Rejection};
 use crate::sentinel::{Action, Sentinel, Severity};
-use crate::{glob, number};
 
 const MAX_AWAITING_LOOKUP: usize = 256;
 const BAD_HOST: &str = "ERR Invalid IP address or hostname specified";

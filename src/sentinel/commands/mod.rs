@@ -11,8 +11,9 @@ use super::context::Context;
 use super::failover::Cause;
 use super::group::{Group, Member};
 use super::ids::{self, Epoch, RunId, Ticket};
+use crate::base::glob;
+use crate::base::number;
 use crate::client::Value;
-use crate::{glob, number};
 
 enum Answer {
     Now(Value),

@@ -10,11 +10,11 @@ use std::collections::BTreeMap;
 
 use tracing::{info, warn};
 
+use crate::base::slot::Slot;
 use crate::cluster::machine::Cluster;
 use crate::cluster::migration::note::Note;
 use crate::cluster::node::{ME, Node, Place};
 use crate::cluster::{Millis, NodeId, SlotMove, SlotSet, Time};
-use crate::slot::Slot;
 
 /// How long a slot is unclaimed before the importing node takes it. A tool's next step comes sooner.
 const IMPORT_DELAY: Millis = 200;

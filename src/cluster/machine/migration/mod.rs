@@ -22,12 +22,12 @@ use self::key_by_key::KeyByKey;
 use self::reservation::FormerOwners;
 use self::sharing::Sharing;
 use super::{Cluster, Refusal};
+use crate::base::slot::Slot;
 use crate::cluster::message::{Body, Header};
 use crate::cluster::migration::note::{Note, TOPIC};
 use crate::cluster::migration::{Migration, MigrationId, Obstacle, Rollback, Stage};
 use crate::cluster::node::{ME, Node, Place};
 use crate::cluster::{Action, Millis, MovingSlots, NodeId, Restored, SlotSet, Time};
-use crate::slot::Slot;
 
 /// How often a note that has had no effect is sent again.
 const REPEAT: Millis = 100;

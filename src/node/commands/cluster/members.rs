@@ -6,7 +6,10 @@ use super::{change, change_with_status, node_id, require_cluster, too_many_argum
 use crate::cluster::message::WireAddress;
 use crate::cluster::{BUS_PORT_OFFSET, Epoch, FailoverMode, Reset, Role};
 use crate::command::{Call, Error, Result};
-use crate::node::{Session, Shard};
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
+use crate::engine::features::after_command;
+use crate::engine::work::barrier;
 
 pub fn meet(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     require_cluster(call)?;
@@ -72,10 +75,10 @@ pub fn reset(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
         node.on_control(move |control| {
             control.with_bus(|bus| {
                 bus.once_saved(move |_| {
-                    node.quiesce(|shard, db| {
+                    barrier::quiesce(node, |shard, db| {
                         db.flush(None);
                         db.effects.push(Some(0), &["FLUSHALL"]);
-                        shard.after_command(db);
+                        after_command::after_command(shard, db);
                     });
                 });
             });

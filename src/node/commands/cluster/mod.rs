@@ -1,9 +1,9 @@
 //! `CLUSTER`, `ASKING`, `READONLY` and `READWRITE`: their table, and the way to the control core and back.
 
-mod members;
-mod reports;
-mod set_slot;
-mod slots;
+pub(crate) mod members;
+pub(crate) mod reports;
+pub(crate) mod set_slot;
+pub(crate) mod slots;
 
 use std::sync::{Arc, mpsc};
 
@@ -11,10 +11,14 @@ use crate::cluster::{Cluster, NodeId, Refusal, Topology};
 use crate::command::{
     Args, Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, Reach, Result,
 };
+use crate::drivers::cluster::bus::Bus;
+use crate::drivers::cluster::migration;
+use crate::drivers::cluster::migration::{import, slot_stats};
+use crate::drivers::control;
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
+use crate::engine::features::waiting;
 use crate::flags;
-use crate::node::bus::Bus;
-use crate::node::migration::{commands as migration, slot_stats};
-use crate::node::{Session, Shard};
 use crate::resp::Reply;
 
 const CONNECTION: Command = Command {
@@ -108,7 +112,7 @@ const SUBCOMMANDS: &[Command] = &[
         name: "cancelslotmigrations",
         summary: "Rolls back the atomic migrations from this node that have not been decided yet.",
         since: "9.0.0",
-        run: Handler::Session(migration::cancel_migrations),
+        run: Handler::Session(migration::commands::cancel_migrations),
         ..CHANGE
     },
     Command {
@@ -185,7 +189,7 @@ const SUBCOMMANDS: &[Command] = &[
         name: "getslotmigrations",
         summary: "Lists the running and the recent atomic migrations from and to this node.",
         since: "9.0.0",
-        run: Handler::Shard(migration::get_migrations),
+        run: Handler::Shard(migration::commands::get_migrations),
         ..CHANGE
     },
     Command {
@@ -226,7 +230,7 @@ const SUBCOMMANDS: &[Command] = &[
         summary: "Starts moving slots to another Ringshard master atomically. The arguments may be repeated.",
         since: "9.0.0",
         arity: -4,
-        run: Handler::Session(migration::migrate_slots),
+        run: Handler::Session(migration::commands::migrate_slots),
         ..CHANGE
     },
     Command {
@@ -323,7 +327,7 @@ const SUBCOMMANDS: &[Command] = &[
         summary: "Frames the data of an atomic migration; only its source sends this.",
         since: "9.0.0",
         arity: -3,
-        run: Handler::Session(migration::sync_slots),
+        run: Handler::Session(import::sync_slots),
         ..CHANGE
     },
 ];
@@ -347,11 +351,11 @@ pub fn topology(shard: &Shard) -> Result<Arc<Topology>> {
     shard.view.topology.clone().ok_or_else(disabled)
 }
 
-fn node_id(text: &[u8]) -> Result<NodeId> {
+pub(crate) fn node_id(text: &[u8]) -> Result<NodeId> {
     NodeId::parse(text).ok_or_else(|| Error::quoting("ERR Unknown node ", text, ""))
 }
 
-fn not_saved(reason: &str) -> Error {
+pub(crate) fn not_saved(reason: &str) -> Error {
     Error::plain(format!("error saving the cluster node config: {reason}"))
 }
 
@@ -370,20 +374,20 @@ impl From<Refusal> for Error {
 }
 
 /// Has the control core write the reply.
-fn report(
+pub(crate) fn report(
     call: &mut Call,
     shard: &mut Shard,
     session: &mut Session,
     write: impl FnOnce(&Bus, &mut Reply) -> Result + Send + 'static,
 ) -> Result {
     require_cluster(call)?;
-    shard.answer_on_control(call, session, |control, reply| {
+    control::answer_on_control(shard, call, session, |control, reply| {
         control.with_bus(|bus| write(bus, reply)).ok_or_else(disabled)?
     })
 }
 
 /// Has the control core make a change, and replies `OK` once it is on disk and the shards know of it.
-fn change(
+pub(crate) fn change(
     call: &mut Call,
     shard: &mut Shard,
     session: &mut Session,
@@ -392,7 +396,7 @@ fn change(
     change_with_status(call, shard, session, |cluster| apply(cluster).map(|()| "OK".to_owned()))
 }
 
-fn change_with_status(
+pub(crate) fn change_with_status(
     call: &mut Call,
     shard: &mut Shard,
     session: &mut Session,
@@ -409,8 +413,8 @@ fn change_with_status(
         });
     };
     if call.caller.may_block() {
-        let parked = session.park(node);
-        start(Box::new(|outcome| parked.finish(|reply| outcome.map(|status| reply.simple(status)))));
+        let deferred = waiting::defer_reply(session, node);
+        start(Box::new(|outcome| deferred.finish(|reply| outcome.map(|status| reply.simple(status)))));
     } else {
         let (answer, answered) = mpsc::sync_channel(1);
         start(Box::new(move |outcome| drop(answer.send(outcome))));

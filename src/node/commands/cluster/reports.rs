@@ -5,12 +5,14 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use super::{node_id, report, require_cluster, topology};
+use crate::base::slot::Slot;
 use crate::cluster::message::Traits;
 use crate::cluster::{Cluster, EndpointKind, Health, Node, NodeId, Refusal, SlotSet, Status, Viewer};
 use crate::command::{Call, Error, Result};
-use crate::node::{Session, Shard};
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
+use crate::engine::features::addresses;
 use crate::resp::Reply;
-use crate::slot::Slot;
 
 pub fn my_id(call: &mut Call, shard: &mut Shard) -> Result {
     call.reply.bulk(topology(shard)?.myself().id.as_bytes());
@@ -25,7 +27,7 @@ pub fn my_shard_id(call: &mut Call, shard: &mut Shard, session: &mut Session) ->
 }
 
 pub fn nodes(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
-    let viewer = shard.viewer(call.caller);
+    let viewer = addresses::viewer_of(shard, call.caller);
     report(call, shard, session, move |bus, reply| {
         reply.verbatim(b"txt", bus.cluster.describe_all(viewer));
         Ok(())
@@ -34,7 +36,7 @@ pub fn nodes(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
 
 pub fn replicas(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     require_cluster(call)?;
-    let (id, viewer) = (node_id(call.args.get(2))?, shard.viewer(call.caller));
+    let (id, viewer) = (node_id(call.args.get(2))?, addresses::viewer_of(shard, call.caller));
     report(call, shard, session, move |bus, reply| {
         let cluster = &bus.cluster;
         if !cluster.node(id).ok_or(Refusal::UnknownNode(id))?.is_master() {
@@ -102,7 +104,7 @@ pub fn links(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
 }
 
 pub fn slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
-    let (kind, viewer) = (shard.endpoint_kind(), shard.viewer(call.caller));
+    let (kind, viewer) = (addresses::endpoint_kind(shard), addresses::viewer_of(shard, call.caller));
     report(call, shard, session, move |bus, reply| {
         let (nodes, mut ranges) = (nodes_as_reached(&bus.cluster, viewer), Vec::new());
         let mut servers: BTreeMap<NodeId, Vec<&Node>> = nodes.iter().map(|it| (it.id, vec![&**it])).collect();
@@ -173,7 +175,7 @@ fn write_slot_server(reply: &mut Reply, slot: Slot, node: &Node, kind: EndpointK
 }
 
 pub fn shards(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
-    let (kind, viewer) = (shard.endpoint_kind(), shard.viewer(call.caller));
+    let (kind, viewer) = (addresses::endpoint_kind(shard), addresses::viewer_of(shard, call.caller));
     report(call, shard, session, move |bus, reply| {
         let nodes = nodes_as_reached(&bus.cluster, viewer);
         let mut shards: BTreeMap<NodeId, Vec<&Node>> = BTreeMap::new();

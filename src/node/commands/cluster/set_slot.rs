@@ -6,10 +6,13 @@ use std::time::Duration;
 
 use super::slots::{key_count, slot_at};
 use super::{change, node_id, not_saved, topology};
+use crate::base::slot::Slot;
 use crate::cluster::{Cluster, Member, NodeId, Refusal, Role, SlotMove};
 use crate::command::{Args, Call, Error, Result};
-use crate::node::{Node, Session, Shard};
-use crate::slot::Slot;
+use crate::drivers::replication::acks;
+use crate::engine::connection::session::Session;
+use crate::engine::context::{Node, Shard};
+use crate::engine::features::waiting;
 
 #[derive(Clone, Copy)]
 struct SetSlot {
@@ -42,15 +45,15 @@ pub fn set_slot(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Re
     if !call.caller.may_block() {
         return change(call, shard, session, move |cluster| order.apply_for_client(node, cluster));
     }
-    let parked = session.park(node);
+    let deferred = waiting::defer_reply(session, node);
     node.on_control(move |control| {
         control.with_bus(|bus| match order.apply_for_client(node, &mut bus.cluster) {
             Ok(()) if !bus.cluster.myself().is_master() => bus.once_saved(|saved| {
                 let saved = saved.map_err(not_saved);
-                parked.finish(|reply| saved.map(|()| reply.ok()));
+                deferred.finish(|reply| saved.map(|()| reply.ok()));
             }),
-            Ok(()) => bus.once_shared(timeout, |shared| parked.finish(|reply| shared.map(|()| reply.ok()))),
-            Err(error) => parked.finish(|_| Err(error)),
+            Ok(()) => bus.once_shared(timeout, |shared| deferred.finish(|reply| shared.map(|()| reply.ok()))),
+            Err(error) => deferred.finish(|_| Err(error)),
         });
     });
     Ok(())
@@ -129,14 +132,22 @@ impl SetSlot {
         self.apply(cluster)?;
         let myself = cluster.myself().id;
         let is_foreign_replica = |it: &Member| it.role.master() == Some(myself) && !it.is_ringshard;
-        if node.routes.topology().is_some_and(|topology| topology.members().iter().any(is_foreign_replica)) {
+        if node
+            .published
+            .routes
+            .topology()
+            .is_some_and(|topology| topology.members().iter().any(is_foreign_replica))
+        {
             let action: &[&str] = match &self.action {
                 SlotAction::Mark(SlotMove::MigratingTo(target)) => &["MIGRATING", target.as_str()],
                 SlotAction::Mark(SlotMove::ImportingFrom(source)) => &["IMPORTING", source.as_str()],
                 SlotAction::Stable => &["STABLE"],
                 SlotAction::Assign(owner) => &["NODE", owner.as_str()],
             };
-            node.replicate_setslot(&[&["CLUSTER", "SETSLOT", &self.slot.to_string()], action].concat());
+            acks::replicate_setslot(
+                node,
+                &[&["CLUSTER", "SETSLOT", &self.slot.to_string()], action].concat(),
+            );
         }
         Ok(())
     }

@@ -1,10 +1,11 @@
 //! The subcommands on slots and their keys.
 
 use super::{change, require_cluster};
+use crate::base::slot::Slot;
 use crate::cluster::SlotSet;
 use crate::command::{Args, Call, Error, Result, Scope};
-use crate::node::{Session, Shard};
-use crate::slot::Slot;
+use crate::engine::connection::session::Session;
+use crate::engine::context::Shard;
 use crate::store::{Entry, Keyed, Map};
 
 /// The slot that follows the subcommand's name must be in hand.

@@ -2,22 +2,27 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::mode;
 use super::totals::error_counts;
-use super::{REDIS_VERSION, Report, mode};
 use crate::command::CallerFlags;
+use crate::drivers::replication;
+use crate::engine::context::Node;
+use crate::engine::state::channels::Kind;
+use crate::engine::state::counter::RecentPeak;
+use crate::engine::state::eviction::counted_bytes;
+use crate::engine::state::report::{REDIS_VERSION, Report};
+use crate::engine::state::stats::ShardStats;
+use crate::memory;
 use crate::node::commands::memory::Breakdown;
-use crate::node::pubsub::Kind;
-use crate::node::stats::{RecentPeak, ShardStats};
-use crate::node::{Node, replication};
-use crate::runtime::stopwatch::{self, Stopwatch};
-use crate::runtime::{clock, kernel_release};
-use crate::{memory, process, store};
+use crate::runtime::stopwatch::Stopwatch;
+use crate::runtime::{clock, kernel_release, stopwatch};
+use crate::{process, store};
 
 /// How many times a second a shard does its housekeeping.
 const HZ: u32 = 10;
 
-pub(super) fn server(node: &Node, report: &mut Report) {
-    let (config, uptime) = (node.config(), node.started.elapsed().as_secs());
+pub(crate) fn server(node: &Node, report: &mut Report) {
+    let (config, uptime) = (node.config(), node.process.started.elapsed().as_secs());
     report.field("redis_version", REDIS_VERSION);
     report.field("ringshard_version", env!("CARGO_PKG_VERSION"));
     report.field("server_name", "ringshard");
@@ -31,7 +36,7 @@ pub(super) fn server(node: &Node, report: &mut Report) {
     report.field("multiplexing_api", "io_uring");
     report.field("process_id", std::process::id());
     report.field("process_supervised", if process::is_under_systemd(&config) { "systemd" } else { "no" });
-    report.field("run_id", &node.run_id);
+    report.field("run_id", &node.process.run_id);
     report.field("tcp_port", if config.port == 0 { config.tls_port } else { config.port });
     report.field("server_time_usec", clock::unix_time().as_micros());
     report.field("uptime_in_seconds", uptime);
@@ -45,10 +50,10 @@ pub(super) fn server(node: &Node, report: &mut Report) {
     report.field("shards", node.shards.len());
 }
 
-pub(super) fn clients(node: &Node, report: &mut Report) {
+pub(crate) fn clients(node: &Node, report: &mut Report) {
     let (mut connected, mut subscribed, mut watching) = (0, 0, 0);
-    for card in node.clients.all() {
-        let details = card.details.lock();
+    for info in node.clients.all() {
+        let details = info.details.lock();
         connected += usize::from(!details.flags.contains(CallerFlags::REPLICA));
         subscribed += usize::from(details.flags.contains(CallerFlags::SUBSCRIBED));
         watching += usize::from(details.watched > 0);
@@ -61,13 +66,13 @@ pub(super) fn clients(node: &Node, report: &mut Report) {
     report.field("client_recent_max_input_buffer", peak(|stats| &stats.recent_input).unwrap_or(0));
     report.field("client_recent_max_output_buffer", peak(|stats| &stats.recent_output).unwrap_or(0));
     report.field("blocked_clients", blocked);
-    report.field("tracking_clients", node.tracking.totals().clients);
+    report.field("tracking_clients", node.pubsub.tracking.totals().clients);
     report.field("pubsub_clients", subscribed);
     report.field("watching_clients", watching);
 }
 
-pub(super) fn memory(node: &Node, report: &mut Report) {
-    let (memory, config, libraries) = (Breakdown::of(node), node.config(), node.scripts.libraries());
+pub(crate) fn memory(node: &Node, report: &mut Report) {
+    let (memory, config, libraries) = (Breakdown::of(node), node.config(), node.scripts.catalog.libraries());
     report.size("used_memory", memory.used);
     report.size("used_memory_rss", memory.resident);
     report.size("used_memory_peak", memory.peak);
@@ -79,7 +84,7 @@ pub(super) fn memory(node: &Node, report: &mut Report) {
     report.size("total_system_memory", memory::system_bytes() as u64);
     report.size("used_memory_lua", node.total(|stats| &stats.lua_bytes));
     report.field("used_memory_scripts_eval", memory.scripts);
-    report.field("number_of_cached_scripts", node.scripts.script_totals().0);
+    report.field("number_of_cached_scripts", node.scripts.catalog.script_totals().0);
     report.field("number_of_functions", libraries.function_count());
     report.field("number_of_libraries", libraries.iter().len());
     report.size("used_memory_vm_total", node.total(|stats| &stats.lua_bytes));
@@ -90,7 +95,7 @@ pub(super) fn memory(node: &Node, report: &mut Report) {
     report.field("mem_fragmentation_ratio", format_args!("{:.2}", memory.fragmentation()));
     report.field("mem_fragmentation_bytes", memory.fragmentation_bytes());
     // Buffers have come and gone since `used_memory` was read, and readers subtract the two.
-    report.field("mem_not_counted_for_evict", memory.used.saturating_sub(node.counted_bytes()));
+    report.field("mem_not_counted_for_evict", memory.used.saturating_sub(counted_bytes()));
     report.field("mem_snapshot_copies", store::copied_bytes());
     report.field("mem_replication_backlog", memory.log.min(config.repl_backlog_size as u64));
     report.field("mem_total_replication_buffers", memory.log);
@@ -98,13 +103,13 @@ pub(super) fn memory(node: &Node, report: &mut Report) {
     report.field("mem_clients_normal", memory.clients);
     report.field("mem_allocator", memory::ALLOCATOR_NAME);
     report.field("allocator_frag_bytes", memory::spare_bytes());
-    report.flag("active_defrag_running", node.compactor.is_running());
-    report.field("active_defrag_passes", node.compactor.passes.load(Relaxed));
+    report.flag("active_defrag_running", node.memory.compactor.is_running());
+    report.field("active_defrag_passes", node.memory.compactor.passes());
     report.field("lazyfree_pending_objects", store::frees_pending());
     report.field("lazyfreed_objects", store::frees_done());
 }
 
-pub(super) fn stats(node: &Node, report: &mut Report) {
+pub(crate) fn stats(node: &Node, report: &mut Report) {
     report.field("total_connections_received", node.total(|stats| &stats.connections_received));
     report
         .field("total_commands_processed", node.shards.iter().map(|shard| shard.stats.calls()).sum::<u64>());
@@ -119,16 +124,16 @@ pub(super) fn stats(node: &Node, report: &mut Report) {
     report.field("expire_cycle_cpu_milliseconds", node.total(|stats| &stats.expiry_micros) / 1000);
     report.field("evicted_keys", node.total(|stats| &stats.evicted));
     report.field("evicted_clients", node.total(|stats| &stats.evicted_clients));
-    report.field("evicted_scripts", node.scripts.evicted_scripts());
+    report.field("evicted_scripts", node.scripts.catalog.evicted_scripts());
     report.field("keyspace_hits", node.total(|stats| &stats.hits));
     report.field("keyspace_misses", node.total(|stats| &stats.misses));
-    report.field("pubsub_channels", node.channels.count(Kind::Channel));
-    report.field("pubsub_patterns", node.channels.count(Kind::Pattern));
-    report.field("pubsubshard_channels", node.channels.count(Kind::ShardChannel));
+    report.field("pubsub_channels", node.pubsub.channels.count(Kind::Channel));
+    report.field("pubsub_patterns", node.pubsub.channels.count(Kind::Pattern));
+    report.field("pubsubshard_channels", node.pubsub.channels.count(Kind::ShardChannel));
     report.field("migrate_cached_sockets", node.migrations.cached_connections());
     report.field("latest_fork_usec", 0);
     report.field("total_forks", 0);
-    let tracking = node.tracking.totals();
+    let tracking = node.pubsub.tracking.totals();
     report.field("tracking_total_keys", tracking.keys);
     report.field("tracking_total_items", tracking.items);
     report.field("tracking_total_prefixes", tracking.prefixes);
@@ -140,7 +145,7 @@ pub(super) fn stats(node: &Node, report: &mut Report) {
     report.field("client_output_buffer_limit_disconnections", node.total(|stats| &stats.over_output_limit));
     report.field("eventloop_cycles", node.total(|stats| &stats.turns));
     let names = ["auth", "cmd", "key", "channel"];
-    for (name, total) in names.into_iter().zip(node.refusals.lock().totals) {
+    for (name, total) in names.into_iter().zip(node.diagnostics.acl_log.lock().totals) {
         report.field(format_args!("acl_access_denied_{name}"), total);
     }
     report.field("total_forwarded_commands", node.total(|stats| &stats.forwarded));
@@ -160,11 +165,12 @@ fn sampled_stats(node: &Node, report: &mut Report) {
     ] {
         report.field(format_args!("instantaneous_{name}_kbps"), format_args!("{:.2}", rate / 1024.0));
     }
-    report.field("total_eviction_exceeded_time", samples.over_limit_in_all.as_millis());
-    report.field("current_eviction_exceeded_time", samples.over_limit.as_millis());
+    let (over_limit, over_limit_in_all) = samples.time_over_limit();
+    report.field("total_eviction_exceeded_time", over_limit_in_all.as_millis());
+    report.field("current_eviction_exceeded_time", over_limit.as_millis());
 }
 
-pub(super) fn cpu(_: &Node, report: &mut Report) {
+pub(crate) fn cpu(_: &Node, report: &mut Report) {
     for (suffix, of_children) in [("", false), ("_children", true)] {
         for (name, time) in ["sys", "user"].into_iter().zip(process::cpu_time(of_children)) {
             report.field(format_args!("used_cpu_{name}{suffix}"), format_args!("{:.6}", time.as_secs_f64()));
@@ -172,11 +178,11 @@ pub(super) fn cpu(_: &Node, report: &mut Report) {
     }
 }
 
-pub(super) fn shards(node: &Node, report: &mut Report) {
+pub(crate) fn shards(node: &Node, report: &mut Report) {
     for (id, shard) in node.all_shards().iter().zip(&node.shards) {
         let stats = &shard.stats;
         let command_ticks = stats.commands.iter().map(|command| command.ticks.since_reset()).sum();
-        let figures = [
+        let stats = [
             ("keys", shard.key_count()),
             ("clients", stats.clients.load(Relaxed) as u64),
             ("commands", stats.calls()),
@@ -190,14 +196,14 @@ pub(super) fn shards(node: &Node, report: &mut Report) {
             ("command_usec", stopwatch::duration_of(command_ticks).as_micros() as u64),
             ("cpu_usec", stats.cpu_time().as_micros() as u64),
         ];
-        let figures = figures.map(|(name, value)| format!("{name}={value}")).join(",");
+        let stats = stats.map(|(name, value)| format!("{name}={value}")).join(",");
         let cpu = shard.cpu.map_or(-1, |cpu| cpu as i64);
-        report.field(format_args!("shard{id}"), format_args!("cpu={cpu},{figures}"));
+        report.field(format_args!("shard{id}"), format_args!("cpu={cpu},{stats}"));
     }
 }
 
 /// The options are those in effect, which the kernel may have cut down.
-pub(super) fn ring(node: &Node, report: &mut Report) {
+pub(crate) fn ring(node: &Node, report: &mut Report) {
     let Some(options) = node.shards[0].stats.ring_options.get() else { return };
     let yes_no = |is_on| if is_on { "yes" } else { "no" };
     report.field("ring_sqpoll", yes_no(options.sqpoll));
@@ -223,6 +229,6 @@ pub(super) fn ring(node: &Node, report: &mut Report) {
     }
 }
 
-pub(super) fn cluster(node: &Node, report: &mut Report) {
+pub(crate) fn cluster(node: &Node, report: &mut Report) {
     report.flag("cluster_enabled", node.config().cluster_enabled);
 }

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::Report;
 use crate::command::Registered;
-use crate::node::Node;
-use crate::node::diagnostics::histogram::Distribution;
-use crate::node::diagnostics::micros;
+use crate::engine::context::Node;
+use crate::engine::features::diagnostics;
+use crate::engine::state::histogram::micros;
+use crate::engine::state::report::Report;
 use crate::runtime::stopwatch;
 
 pub struct CommandTotals<'a> {
@@ -63,7 +63,7 @@ impl DatabaseTotals {
     }
 }
 
-pub(super) fn error_counts(node: &Node) -> BTreeMap<String, u64> {
+pub(crate) fn error_counts(node: &Node) -> BTreeMap<String, u64> {
     let mut counts = BTreeMap::new();
     for (code, count) in node.shards.iter().flat_map(|shard| shard.stats.errors.lock().clone()) {
         *counts.entry(code).or_default() += count;
@@ -71,7 +71,7 @@ pub(super) fn error_counts(node: &Node) -> BTreeMap<String, u64> {
     counts
 }
 
-pub(super) fn command_stats(node: &Node, report: &mut Report) {
+pub(crate) fn command_stats(node: &Node, report: &mut Report) {
     for CommandTotals { command, calls, time, rejected, failed } in CommandTotals::all(node) {
         let (usec, per_call) = (time.as_micros(), micros(time) / calls.max(1) as f64);
         report.field(
@@ -83,26 +83,26 @@ pub(super) fn command_stats(node: &Node, report: &mut Report) {
     }
 }
 
-pub(super) fn latency_stats(node: &Node, report: &mut Report) {
+pub(crate) fn latency_stats(node: &Node, report: &mut Report) {
     let config = node.config();
     let percents = &config.latency_tracking_info_percentiles;
     for command in node.commands.all().filter(|_| config.latency_tracking && !percents.is_empty()) {
-        let runs = Distribution::of(node, command.id);
+        let runs = diagnostics::distribution_of(node, command.id);
         if runs.count() > 0 {
-            let figures: Vec<_> =
+            let stats: Vec<_> =
                 percents.iter().map(|&it| format!("p{it}={:.3}", micros(runs.percentile(it)))).collect();
-            report.field(format_args!("latency_percentiles_usec_{}", command.full_name), figures.join(","));
+            report.field(format_args!("latency_percentiles_usec_{}", command.full_name), stats.join(","));
         }
     }
 }
 
-pub(super) fn error_stats(node: &Node, report: &mut Report) {
+pub(crate) fn error_stats(node: &Node, report: &mut Report) {
     for (code, count) in error_counts(node) {
         report.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
     }
 }
 
-pub(super) fn keyspace(node: &Node, report: &mut Report) {
+pub(crate) fn keyspace(node: &Node, report: &mut Report) {
     for DatabaseTotals { index, keys, volatile, average_ttl_ms } in DatabaseTotals::all(node) {
         report.field(
             format_args!("db{index}"),

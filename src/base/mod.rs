@@ -1,0 +1,9 @@
+//! What every other module may use. It uses none of them.
+
+pub mod durable;
+pub mod glob;
+pub(crate) mod ids;
+pub mod number;
+pub mod slot;
+pub mod threads;
+pub mod words;

@@ -1,0 +1,63 @@
+//! The names and paths under which items were released, where those have changed since. Nothing here is used by the
+//! server.
+
+use crate::store::{Db, HashedKey};
+
+/// The modules at the top of the library.
+pub mod paths {
+    pub use crate::base::number::long_double;
+    pub use crate::base::{durable, glob, number, slot, threads, words};
+    pub use crate::tools::{admin, bench, cli, tune};
+
+    pub mod persist {
+        pub use crate::persistence::*;
+    }
+}
+
+/// What `ringshard::node` offers beside `run`.
+pub mod node {
+    pub use crate::drivers::control::Control;
+    pub use crate::engine::connection::session::{ReplyMode, Session};
+    pub use crate::engine::context::{Node, Shard, ShardHandle};
+    pub use crate::engine::features::waiting::DeferredReply as Parked;
+    pub use crate::engine::state::clients::{
+        ClientDetails, ClientInfo as ClientCard, ClientRegistry as Directory,
+    };
+    pub use crate::engine::state::random_id::random_id;
+    pub use crate::engine::state::status::{Pause, PauseReason, Status, WriteRefusal, store_settings};
+
+    pub mod persistence {
+        pub use crate::drivers::persistence::Persistence;
+        pub use crate::drivers::persistence::loading::Staged;
+        pub use crate::drivers::persistence::snapshot::Snapshot;
+    }
+
+    /// A command with arguments that fit its arity.
+    #[derive(Clone, Copy)]
+    pub struct Request<'a> {
+        pub command: &'static crate::command::Registered,
+        pub args: crate::command::Args<'a>,
+        /// The slot and hash of its only key, if those are known.
+        pub spot: Option<crate::store::HashedKey>,
+    }
+
+    impl<'a> Request<'a> {
+        /// The arguments as `MONITOR` and `SLOWLOG` may show them: without passwords.
+        pub fn redacted(self) -> impl ExactSizeIterator<Item = &'a [u8]> {
+            let Request { command, args, spot: hashed_key } = self;
+            crate::engine::connection::request::Request { command, args, hashed_key }.redacted()
+        }
+    }
+}
+
+impl Db {
+    #[doc(hidden)]
+    pub fn remember_spot(&mut self, key: &[u8], spot: HashedKey) {
+        self.remember_hashed_key(key, spot);
+    }
+
+    #[doc(hidden)]
+    pub fn forget_spot(&mut self) {
+        self.forget_hashed_key();
+    }
+}

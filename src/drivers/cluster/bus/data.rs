@@ -1,0 +1,124 @@
+//! Where the cluster meets this node's data: replication, and keys in slots that are not its own.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::base::slot::Slot;
+use crate::cluster::{Data, Restored, Role, SlotMove, SlotSet};
+use crate::drivers::control::Control;
+use crate::drivers::replication;
+use crate::drivers::replication::{protection, role};
+use crate::engine::context::{Node, Shard};
+use crate::engine::features::after_command;
+use crate::engine::work::{barrier, loans};
+use crate::store::{Db, Events, Keyed};
+
+/// About this many keys are deleted in one step.
+const KEYS_PER_STEP: usize = 256;
+const PAUSE_RETRY: Duration = Duration::from_millis(100);
+
+pub(crate) fn observe(control: &mut Control) -> Data {
+    // Read first, since the rest is final only once loading has ended.
+    let loading = control.node.status().is_loading;
+    let has_just_synced = protection::take_first_sync(control.node);
+    let summary = replication::replication_summary(control.node);
+    Data {
+        loading,
+        restored: control.node.persistence.restored(),
+        offset: summary.offset,
+        link_is_up: summary.link_is_up || has_just_synced,
+    }
+}
+
+pub(crate) fn follow(control: &mut Control, master: SocketAddr) {
+    role::follow(control.node, master.ip().to_string(), master.port());
+}
+
+pub(crate) fn promote(control: &mut Control) {
+    role::promote(control.node);
+}
+
+/// Deletes the keys of slots that another master has taken, a few at a time.
+pub(crate) fn drop_slots(node: &'static Node, slots: &SlotSet) {
+    let slots: Vec<Slot> = slots.iter().collect();
+    node.post(Default::default(), move |shard, db| drop_next(shard, db, slots, 0));
+}
+
+fn drop_next(shard: &mut Shard, db: &mut Db, mut slots: Vec<Slot>, cursor: u32) {
+    let Some(&slot) = slots.last() else { return };
+    loans::at_slot(shard, db, slot, move |shard, db| {
+        // A pause promises replicas that the log stands still.
+        if !shard.view.status.pauses.is_empty() {
+            shard.after(PAUSE_RETRY, move |shard, db| drop_next(shard, db, slots, cursor));
+            return;
+        }
+        let is_unwanted = shard.view.topology.as_ref().is_some_and(|topology| {
+            let myself = topology.myself();
+            myself.role == Role::Master && !myself.slots.contains(slot) && topology.slot_move(slot).is_none()
+        });
+        let next = if is_unwanted && !db.is_hidden(slot) { drop_keys(db, slot, cursor) } else { None };
+        after_command::after_command(shard, db);
+        slots.pop_if(|_| next.is_none());
+        shard.after(Duration::ZERO, move |shard, db| drop_next(shard, db, slots, next.unwrap_or(0)));
+    });
+}
+
+/// Returns the cursor at which to go on.
+fn drop_keys(db: &mut Db, slot: Slot, cursor: u32) -> Option<u32> {
+    db.selected = 0;
+    let mut keys = Vec::new();
+    let next =
+        db.database(slot).table(slot)?.scan(cursor, KEYS_PER_STEP, |entry| keys.push(entry.key().to_vec()));
+    for key in keys {
+        db.remove(&key);
+        // The keys live on elsewhere, so no subscriber is told of a deletion.
+        db.changed(&key, Events::empty(), "del");
+        db.effects.push(Some(0), &[&b"UNLINK"[..], &key]);
+    }
+    next
+}
+
+/// After loading, a master takes the unassigned slots in which it has keys, and marks other masters' slots in
+/// which it has keys as importing, so that `redis-cli --cluster fix` brings those keys home.
+pub(crate) fn adopt_stray_keys(node: &'static Node) {
+    // A barrier that lands behind a long script would hold up the other shards too.
+    if node.persistence.restored() == Restored::Nothing {
+        return;
+    }
+    barrier::quiesce(node, move |shard, db| {
+        let Some(topology) = shard.view.topology.clone().filter(|it| it.myself().role == Role::Master) else {
+            return;
+        };
+        db.selected = 0;
+        let is_stray = |&slot: &Slot| {
+            db.database(slot).table(slot).is_some_and(|table| !table.is_empty())
+                && !topology.myself().slots.contains(slot)
+                && topology.slot_move(slot).is_none()
+                && !topology.moving().hidden.contains(slot)
+        };
+        let (unassigned, foreign): (Vec<Slot>, Vec<Slot>) =
+            Slot::all().filter(is_stray).partition(|&slot| topology.owner(slot).is_none());
+        if unassigned.is_empty() && foreign.is_empty() {
+            return;
+        }
+        tracing::warn!(
+            "the loaded data has keys in {} unassigned slots, which this node takes, \
+             and in {} slots of other nodes, which it marks as importing",
+            unassigned.len(),
+            foreign.len()
+        );
+        let marks: Vec<_> = foreign
+            .into_iter()
+            .filter_map(|slot| Some((slot, SlotMove::ImportingFrom(topology.owner(slot)?.id))))
+            .collect();
+        node.on_control(move |control| {
+            control.with_bus(|bus| {
+                // A refusal means that the cluster has changed since, and its word counts.
+                let _ = bus.cluster.add_slots(&unassigned.into_iter().collect());
+                for (slot, mark) in marks {
+                    let _ = bus.cluster.mark_slot(slot, Some(mark));
+                }
+            });
+        });
+    });
+}

@@ -1,0 +1,4 @@
+//! Cluster mode at work: the bus, and moving data between nodes.
+
+pub(crate) mod bus;
+pub(crate) mod migration;

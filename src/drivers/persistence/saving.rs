@@ -1,0 +1,246 @@
+//! Saving the snapshot file: on request, by the `save` rules, and before the node stops.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use super::files::{NewFile, about};
+use super::fingerprint::Fingerprint;
+use super::snapshot::Snapshot;
+use super::{Runs, restore, snapshot};
+use crate::base::durable;
+use crate::command::Error;
+use crate::config::Config;
+use crate::engine::context::Node;
+use crate::engine::features::waiting::DeferredReply;
+use crate::engine::state::status::WriteRefusal;
+use crate::engine::work::barrier;
+use crate::persistence::rdb::Header;
+use crate::runtime::clock;
+use crate::store::Db;
+
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+
+const MISCONF: &str = "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to \
+    disk. Commands that may modify the data set are disabled, because this instance is configured to report errors \
+    during writes if RDB snapshotting fails (stop-writes-on-bgsave-error option). Please check the Redis logs for \
+    details about the RDB error.";
+
+pub(crate) struct Saves {
+    pub runs: Runs,
+    /// When the last good save ended, or else when the node started: as Unix time, and to measure from.
+    pub saved_at: (Duration, Instant),
+    /// The node's count of changes at that save's instant.
+    saved_changes: u64,
+    /// How many instants were fixed for saves.
+    moments: u64,
+    /// How many of them came before the last full sync, if there was one.
+    outdated_moments: Option<u64>,
+    is_file_outdated: bool,
+}
+
+impl Default for Saves {
+    fn default() -> Saves {
+        Saves {
+            runs: Runs::default(),
+            saved_at: (clock::unix_time(), Instant::now()),
+            saved_changes: 0,
+            moments: 0,
+            outdated_moments: None,
+            is_file_outdated: false,
+        }
+    }
+}
+
+/// Who waits for a save.
+pub(crate) enum Requester {
+    Nobody,
+    /// `BGSAVE`, so that the client's next write is not in the snapshot.
+    UntilBegun(DeferredReply),
+    /// `SAVE`.
+    UntilDone(DeferredReply),
+}
+
+/// The instant that a save holds.
+#[derive(Clone, Copy)]
+struct Moment {
+    number: u64,
+    changes: u64,
+}
+
+impl Moment {
+    /// With every shard in hand, and the log ending with what they hold.
+    fn fix(node: &Node, header: &mut Header) -> Moment {
+        header.add("aof-base", 0);
+        let mut saves = node.persistence.saves.lock();
+        saves.moments += 1;
+        Moment { number: saves.moments, changes: node.total(|stats| &stats.changes) }
+    }
+}
+
+pub(crate) fn path(config: &Config) -> PathBuf {
+    config.dir.join(&config.dbfilename)
+}
+
+pub(crate) fn unsaved_changes(node: &Node) -> u64 {
+    node.total(|stats| &stats.changes).saturating_sub(node.persistence.saves.lock().saved_changes)
+}
+
+/// After loading, which counts as changes.
+pub(crate) fn count_as_saved(node: &Node) {
+    node.persistence.saves.lock().saved_changes = node.total(|stats| &stats.changes);
+}
+
+/// With every shard in hand, as a full sync replaces the data.
+pub fn note_full_sync(node: &Node) {
+    let mut saves = node.persistence.saves.lock();
+    saves.outdated_moments = Some(saves.moments);
+}
+
+/// After [`note_full_sync`]. It waits for the disk.
+pub fn mark_outdated_file(node: &Node) {
+    let file_holds = node.persistence.file_holds.lock();
+    update_mark(node, &path(&node.config()), *file_holds);
+}
+
+/// With `file_holds` locked.
+fn update_mark(node: &Node, path: &Path, file_holds: u64) {
+    let is_outdated = Some(file_holds) <= node.persistence.saves.lock().outdated_moments;
+    if !is_outdated {
+        node.persistence.markers.unmark(path);
+    }
+    let is_marked = is_outdated && node.persistence.markers.mark(path);
+    node.persistence.saves.lock().is_file_outdated = is_marked;
+}
+
+pub(crate) fn follow_rules(node: &'static Node) {
+    let (config, persistence) = (node.config(), &node.persistence);
+    if config.save.is_empty() || node.status().is_loading || persistence.is_stopping.load(SeqCst) {
+        return;
+    }
+    let Saves { runs, saved_at, is_file_outdated, .. } = *persistence.saves.lock();
+    let (changes, age) = (unsaved_changes(node), saved_at.1.elapsed());
+    let is_due = runs.failures > 0
+        || is_file_outdated
+        || config.save.iter().any(|rule| changes >= rule.changes && age >= rule.after);
+    if is_due && runs.may_begin(RETRY_AFTER) && reserve(node) {
+        tracing::info!("{changes} changes in {} seconds; saving", age.as_secs());
+        start(node, Requester::Nobody);
+    }
+}
+
+/// Takes the right to [`start`] a save, unless one is under way.
+pub(crate) fn reserve(node: &Node) -> bool {
+    let runs = &mut node.persistence.saves.lock().runs;
+    let is_free = !runs.is_running();
+    if is_free {
+        runs.begin();
+    }
+    is_free
+}
+
+pub(crate) fn start(node: &'static Node, requester: Requester) {
+    let (until_begun, until_done) = match requester {
+        Requester::Nobody => (None, None),
+        Requester::UntilBegun(client) => (Some(client), None),
+        Requester::UntilDone(client) => (None, Some(client)),
+    };
+    let client = until_begun.clone().or(until_done.clone());
+    let spawned = crate::base::threads::spawn("save", move || {
+        let (snapshot, moment) = Snapshot::begin(node, None, move |_, _, header| Moment::fix(node, header));
+        if let Some(client) = until_begun {
+            client.finish(|reply| {
+                reply.simple("Background saving started");
+                Ok(())
+            });
+        }
+        let is_unwanted = || node.persistence.is_stopping.load(SeqCst);
+        let outcome = replace_file(node, moment, &is_unwanted, |file| snapshot.write(file));
+        // The client of a failed `SAVE` is told, so writes need not stop to get attention.
+        let counts = outcome.is_ok() || until_done.is_none() && !is_unwanted();
+        end(node, counts.then_some(outcome.is_ok()));
+        if let Some(client) = until_done {
+            client.finish(|reply| outcome.map(|()| reply.ok()).map_err(Error::plain));
+        }
+    });
+    if let Err(error) = spawned {
+        tracing::warn!("cannot start a thread to save: {error}");
+        end(node, Some(false));
+        client.into_iter().for_each(|client| client.finish(|_| Err(Error::plain(error.to_string()))));
+    }
+}
+
+fn end(node: &Node, succeeded: Option<bool>) {
+    let mut saves = node.persistence.saves.lock();
+    saves.runs.end(succeeded);
+    set_refusal(node, &saves);
+}
+
+pub(crate) fn refuse_writes_if_failing(node: &Node) {
+    set_refusal(node, &node.persistence.saves.lock());
+}
+
+fn set_refusal(node: &Node, saves: &Saves) {
+    let config = node.config();
+    let refuses = saves.runs.failures > 0 && config.stop_writes_on_bgsave_error && !config.save.is_empty();
+    node.refuse_writes(WriteRefusal::SnapshotFailed, refuses.then(|| Error::coded(MISCONF)));
+}
+
+/// Saves without waiting for a snapshot that is under way, which a stalled replica could hold up.
+pub(crate) fn save_last(node: &'static Node) -> Result<(), String> {
+    tracing::info!("saving the final snapshot");
+    let saved = barrier::with_all_shards_unless_busy(node, move |_, db| save_while_held(node, db));
+    saved.ok_or("nothing can be saved while a script runs; use SCRIPT KILL or SHUTDOWN NOSAVE")?
+}
+
+/// For a job that has every shard in hand.
+pub(crate) fn save_while_held(node: &Node, db: &Db) -> Result<(), String> {
+    let mut header = snapshot::header(node);
+    let moment = Moment::fix(node, &mut header);
+    replace_file(node, moment, &|| false, |file| snapshot::write_while_held(node, db, &header, file))
+}
+
+fn replace_file(
+    node: &Node,
+    moment: Moment,
+    is_unwanted: &dyn Fn() -> bool,
+    write: impl FnOnce(&mut NewFile) -> io::Result<()>,
+) -> Result<(), String> {
+    let config = node.config();
+    let path = path(&config);
+    let replaced =
+        NewFile::create(&path, config.rdb_save_incremental_fsync, is_unwanted).and_then(|mut file| {
+            write(&mut file)?;
+            let mut file_holds = node.persistence.file_holds.lock();
+            // A save with the shards in hand may have overtaken this one.
+            if moment.number < *file_holds {
+                // Its sync of the folder may have failed.
+                return durable::sync_parent(&path);
+            }
+            put_in_place(node, file, &path, || *file_holds = moment.number)?;
+            restore::store_records(node);
+            update_mark(node, &path, moment.number);
+            let mut saves = node.persistence.saves.lock();
+            (saves.saved_at, saves.saved_changes) = ((clock::unix_time(), Instant::now()), moment.changes);
+            Ok(())
+        });
+    replaced
+        .map_err(|error| format!("cannot save {}", about(&path, error)))
+        .inspect(|()| tracing::info!("DB saved on disk"))
+        .inspect_err(|why| tracing::warn!("{why}"))
+}
+
+/// Replaces the snapshot and its record. `on_rename` runs once the new file has the name, even if an error follows.
+fn put_in_place(node: &Node, file: NewFile, path: &Path, on_rename: impl FnOnce()) -> io::Result<()> {
+    let persistence = &node.persistence;
+    let fingerprint = Fingerprint::of_snapshot(file.file())?;
+    persistence.displaced.before_replacing(node, path)?;
+    let mut record = persistence.records.of_snapshot(path);
+    let former = record.remove()?;
+    let target =
+        file.rename().inspect_err(|_| former.into_iter().for_each(|former| _ = record.set(former)))?;
+    on_rename();
+    durable::sync_parent(&target)?;
+    record.set(restore::describe(node, vec![fingerprint], false))
+}

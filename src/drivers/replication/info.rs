@@ -1,0 +1,116 @@
+//! Replication's part of `INFO`.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::feed::Stage;
+use super::restart::is_watched;
+use super::{LinkState, Master, State};
+use crate::engine::context::Node;
+use crate::engine::state::report::Report;
+use crate::runtime::clock;
+
+pub fn section(node: &Node, report: &mut Report) {
+    let (config, state) = (node.config(), node.replication.state.lock());
+    let (start, end) = (node.log.start(), node.log.end());
+    // A promotion shows once the node takes writes.
+    report.field("role", if node.status().is_replica { "slave" } else { "master" });
+    if let Some(master) = &state.master {
+        link(node, &state, master, report);
+    }
+    report.field("connected_slaves", state.replicas.len() + state.replicas_with_lost_data().len());
+    if config.min_replicas_to_write > 0 && !config.min_replicas_max_lag.is_zero() {
+        report.field("min_slaves_good_slaves", node.status().good_replicas);
+    }
+    for (index, replica) in state.replicas.iter().enumerate() {
+        let progress = *replica.progress.lock();
+        let (stage, lag) = match progress.stage {
+            Stage::Waiting => ("wait_bgsave", 0),
+            Stage::Transferring => ("send_bulk", 0),
+            Stage::Online => ("online", progress.last_ack.elapsed().as_secs()),
+        };
+        let (host, port, offset) = (&replica.host, replica.announced.port, progress.applied);
+        report.field(
+            format_args!("slave{index}"),
+            format_args!("ip={host},port={port},state={stage},offset={offset},lag={lag}"),
+        );
+    }
+    for (index, (host, port)) in (state.replicas.len()..).zip(state.replicas_with_lost_data()) {
+        report.field(
+            format_args!("slave{index}"),
+            format_args!("ip={host},port={port},state=wait_bgsave,offset=0,lag=0"),
+        );
+    }
+    let failover = match &state.handover {
+        None => "no-failover",
+        Some(handover) if handover.is_swapping => "failover-in-progress",
+        Some(_) => "waiting-for-sync",
+    };
+    report.field("master_failover_state", failover);
+    report.field("master_replid", &state.history.id);
+    let former = state.history.former.clone().map(|(id, until)| (id, until as i64 + 1));
+    let (former_id, first_differing) = former.unwrap_or(("0".repeat(40), -1));
+    report.field("master_replid2", former_id);
+    report.field("master_repl_offset", end);
+    report.field("second_repl_offset", first_differing);
+    report.flag("repl_backlog_active", state.is_recorded);
+    report.field("repl_backlog_size", config.repl_backlog_size);
+    report.field("repl_backlog_first_byte_offset", if state.is_recorded { start + 1 } else { 0 });
+    report.field("repl_backlog_histlen", if state.is_recorded { end.saturating_sub(start) } else { 0 });
+}
+
+fn link(node: &Node, state: &State, master: &Master, report: &mut Report) {
+    let config = node.config();
+    let is_stopped = state.is_at_failed_write(node);
+    let info = match master.link {
+        LinkState::Up(client) if !is_stopped => node.clients.get(client.id),
+        _ => None,
+    };
+    report.field("master_host", &master.host);
+    report.field("master_port", master.port);
+    report.field("master_link_status", if info.is_some() { "up" } else { "down" });
+    let silence = info.as_ref().map(|info| (clock::unix_ms() - info.last_active.load(Relaxed)) / 1000);
+    report.field("master_last_io_seconds_ago", silence.unwrap_or(-1));
+    report.flag("master_sync_in_progress", master.link == LinkState::Syncing);
+    let unapplied = info.as_ref().map_or(0, |info| info.input_bytes.load(Relaxed) as u64);
+    report.field("slave_read_repl_offset", node.log.end() + unapplied);
+    report.field("slave_repl_offset", node.log.end());
+    if master.link == LinkState::Syncing {
+        let transfer = &node.replication.transfer;
+        let (total, read) = (transfer.total_bytes.load(Relaxed), transfer.read_bytes.load(Relaxed));
+        let percent = if total == 0 { 0.0 } else { 100.0 * read as f64 / total as f64 };
+        report.field("master_sync_total_bytes", total);
+        report.field("master_sync_read_bytes", read);
+        report.field("master_sync_left_bytes", total.saturating_sub(read));
+        report.field("master_sync_perc", format_args!("{percent:.2}"));
+        report.field(
+            "master_sync_last_io_seconds_ago",
+            (clock::unix_ms() - transfer.last_read.load(Relaxed)) / 1000,
+        );
+    }
+    if info.is_none() {
+        let down_for = master.down_since.map_or(-1, |since| since.elapsed().as_secs() as i64);
+        report.field("master_link_down_since_seconds", down_for);
+    }
+    if master.protection.has_refused() {
+        report.flag("master_lost_data", true);
+    }
+    // The priority is all that keeps a Redis or Valkey sentinel from promoting a replica.
+    if is_stopped {
+        report.field("slave_priority", 0);
+    } else if is_watched(node) && master.is_unfit_for_promotion(node, state.is_recorded) {
+        report.field("slave_priority", 0);
+        report.field("slave_configured_priority", config.replica_priority);
+    } else {
+        report.field("slave_priority", config.replica_priority);
+    }
+    report.flag("slave_read_only", config.replica_read_only);
+    report.flag("replica_announced", config.replica_announced);
+}
+
+/// The fields that belong to the `Stats` section.
+pub fn stats(node: &Node, report: &mut Report) {
+    let state = node.replication.state.lock();
+    report.field("sync_full", state.full_syncs);
+    report.field("sync_partial_ok", state.partial_syncs);
+    report.field("sync_partial_err", state.refused_partial_syncs);
+}

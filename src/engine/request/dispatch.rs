@@ -1,0 +1,285 @@
+//! Sees one request on its way: it is refused, queued, run here or forwarded, or it waits.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::admission::Refusal;
+use super::route::Route;
+use super::{admission, execute, forward, redirects, route};
+use crate::base::slot::Slot;
+use crate::command::{Args, CallerFlags, Error, Flags, Handler, Reach, Registered};
+use crate::drivers::replication::divergence::{is_about_slots, selects_absent_database};
+use crate::drivers::replication::{divergence, link};
+use crate::engine::connection::request::Request;
+use crate::engine::connection::session::{LastWrite, ReplyMode, Session};
+use crate::engine::connection::{Connection, Stall};
+use crate::engine::context::Shard;
+use crate::engine::features::security::is_http;
+use crate::engine::features::{after_command, balancer, client_memory, pushes, waiting, watch};
+use crate::engine::work::send;
+use crate::store::{Db, HashedKey};
+
+/// The errors that `EXEC` passes on as they are, since cluster clients act on them.
+const REDIRECTS: [&str; 5] = ["CROSSSLOT", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN"];
+
+/// Whether a request has been dealt with, or is to be parsed again when the connection is woken.
+#[derive(PartialEq)]
+pub(crate) enum Flow {
+    Taken,
+    Left,
+}
+
+/// Sees one request on its way, and keeps the per-request state of the session.
+pub(crate) fn process_command(
+    shard: &mut Shard,
+    db: &mut Db,
+    connection: &mut Connection,
+    command: Option<&'static Registered>,
+    args: Args,
+    hashed_key: Option<HashedKey>,
+    raw: &[u8],
+) -> Flow {
+    let (command, hashed_key) = match renamed_for_node(shard, &connection.session, args) {
+        Some(command) => (Some(command).filter(|command| command.accepts(args)), None),
+        None => (command, hashed_key),
+    };
+    let reply_start = connection.output.mark();
+    let flow = match command {
+        Some(command) => dispatch(shard, db, connection, Request { command, args, hashed_key }),
+        None if args.count() == 0 || connection.session.link.is_some() && is_about_slots(args) => Flow::Taken,
+        None if is_http(args) => {
+            connection.session.turn_away_http();
+            Flow::Taken
+        }
+        None => match shard.node.commands.resolve(args) {
+            Ok(command) => reject(shard, db, connection, Some(command), Error::Arity),
+            Err(error) => reject(shard, db, connection, None, error),
+        },
+    };
+    if flow == Flow::Left {
+        return flow;
+    }
+    let session = &mut connection.session;
+    if session.reply_mode != ReplyMode::On {
+        connection.output.truncate(reply_start);
+        session.reply_mode = match session.reply_mode {
+            ReplyMode::SkipNext => ReplyMode::Skipping,
+            ReplyMode::Skipping => ReplyMode::On,
+            mode => mode,
+        };
+    }
+    if session.caller.flags.contains(CallerFlags::ASKING)
+        && session.transaction.is_none()
+        && command.is_none_or(|command| command.name != "asking")
+    {
+        session.caller.flags.remove(CallerFlags::ASKING);
+    }
+    if session.caller.flags.contains(CallerFlags::CACHING)
+        && session.transaction.is_none()
+        && command.is_none_or(|command| !command.full_name.starts_with("client|"))
+    {
+        session.caller.flags.remove(CallerFlags::CACHING);
+    }
+    if shard.has_pending_pushes() {
+        pushes::deliver_pushes(shard, db);
+        shard.clients.sockets[connection.session.caller.client.index].late_pushes.release(connection);
+    }
+    if connection.session.link.is_some() {
+        link::relay(shard, db, connection, raw);
+    }
+    flow
+}
+
+/// The renamed command that another node calls by its usual name, where that node has a use for it.
+#[inline]
+fn renamed_for_node(shard: &Shard, session: &Session, args: Args) -> Option<&'static Registered> {
+    let (flags, commands) = (session.caller.flags, &shard.node.commands);
+    if !flags.intersects(CallerFlags::REPLAYED | CallerFlags::REPLICA | CallerFlags::IMPORTS) {
+        return None;
+    }
+    let command = commands.by_usual_name(args)?;
+    if flags.contains(CallerFlags::REPLAYED) {
+        return commands.resolve_replayed(args).ok();
+    }
+    // A client can pose as a replica or as a migration's source, so these get no more than they need.
+    let is_imported =
+        |key: &[u8]| shard.view.hidden.as_ref().is_some_and(|is_hidden| is_hidden(Slot::of(key)));
+    let is_needed = if flags.contains(CallerFlags::REPLICA) {
+        command.name == "replconf"
+    } else {
+        command.flags.contains(Flags::WRITE)
+            && command.accepts(args)
+            && is_imported(args.get(command.keys_in(args)?.first()?.index))
+    };
+    is_needed.then_some(command)
+}
+
+#[inline]
+fn dispatch(shard: &mut Shard, db: &mut Db, connection: &mut Connection, request: Request) -> Flow {
+    shard.renew_view(db);
+    let command = request.command;
+    let session = &mut connection.session;
+    session.info.last_command.store(command.id, Relaxed);
+    if session.link.is_some() && selects_absent_database(request, &shard.view.config) {
+        return reject(shard, db, connection, Some(command), Error::plain("DB index is out of range"));
+    }
+    let admitted = admission::admit(shard, session, request)
+        .and_then(|()| Ok(route::route_of(shard, request, Some(session))?));
+    let route = match admitted
+        .and_then(|route| admission::admit_now(shard, db, session, request, &route).map(|()| route))
+    {
+        Ok(route) => route,
+        Err(Refusal::Error(error)) => return reject(shard, db, connection, Some(command), error),
+        Err(Refusal::Wait) => {
+            shard.clients.sockets.pause(connection);
+            return Flow::Left;
+        }
+    };
+
+    connection.has_used_data |=
+        !route.shards.is_empty() || command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+    connection.has_written |= route.slot.is_some() && !command.flags.contains(Flags::READONLY);
+    if command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
+        session.last_write = LastWrite::Recent;
+    }
+    balancer::sample_load(shard, || request.hashed_key.map(|hashed_key| hashed_key.slot).or(route.slot));
+    route.shards.only().inspect(|&owner| connection.affinity.note(owner));
+    let is_next = connection.awaited.is_empty();
+    if session.transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
+        return queue_command(shard, db, connection, request, route);
+    }
+    if is_next && shard.mesh.held.covers(route.shards) {
+        run_here(shard, db, connection, request, route);
+        return Flow::Taken;
+    }
+    if forward::may_forward(shard, connection, request) && !matches!(command.run, Handler::Session(_)) {
+        if let Some(owner) = route.shards.only() {
+            if matches!(command.reach, Reach::Script)
+                && !connection.session.is_replayed()
+                && let Some(script) = shard.mesh.known_scripts.unknown(request)
+            {
+                connection.stall = Stall::Replies;
+                if !is_next {
+                    return Flow::Left;
+                }
+                // The outbox is sent before it and again after it.
+                send::send_outbox(shard);
+                connection.unknown_script = Some(script);
+            }
+            forward::forward(shard, connection, owner, request, route.slot);
+            // Whether it blocks is known only from its answer.
+            if command.flags.contains(Flags::BLOCKING) {
+                connection.stall = Stall::Replies;
+            }
+            return Flow::Taken;
+        }
+        if let Reach::EachKey(merge) = command.reach
+            && shard.view.status.monitored.is_empty()
+            && forward::forward_split(shard, connection, request, merge)
+        {
+            return Flow::Taken;
+        }
+    }
+    if !is_next {
+        connection.stall = Stall::Replies;
+    } else if shard.is_loan_blocked()(route.shards) {
+        shard.clients.sockets.pause(connection);
+    } else {
+        shard.mesh.loans.want(route.shards, connection.session.caller.client);
+        connection.stall = Stall::Loan { has_later_input: false };
+    }
+    Flow::Left
+}
+
+#[inline]
+fn run_here(shard: &mut Shard, db: &mut Db, connection: &mut Connection, request: Request, route: Route) {
+    let session = &mut connection.session;
+    let (caller, deferrals) = (session.caller, session.deferrals);
+    if let Some(slot) = route.slot
+        && let Err(error) =
+            redirects::check_slot(shard, db, slot, request, &caller, session.transaction.as_ref())
+    {
+        if matches!(request.command.reach, Reach::Transaction) {
+            watch::discard_transaction(session, shard, db);
+        }
+        return shard.write_rejection(Some(request.command), &error, &mut connection.output);
+    }
+    let flags =
+        session.transaction.as_ref().map_or(request.command.flags, |it| it.flags(request.command.flags));
+    connection.is_logged_here |= flags.intersects(shard.view.logged_flags)
+        || shard.view.status.holds_replies && !route.shards.is_empty();
+    // One command can ask for the same value any number of times.
+    let (ceiling, limit) = shard.view.reply_ceiling(session.output_limit(&shard.view).hard, caller.flags);
+    connection.output.set_ceiling(ceiling);
+    let waiter = execute::execute(shard, db, request, &caller, &mut connection.output, Some(session));
+    if connection.output.lift_ceiling() && connection.session.reply_mode == ReplyMode::On {
+        client_memory::close_over_limit(shard, connection, limit);
+    }
+    if connection.session.deferrals != deferrals {
+        connection.stall = Stall::Deferred(None);
+    }
+    if let Some(waiter) = waiter {
+        waiting::start_waiting(shard, db, connection, waiter);
+    }
+    after_command::after_command(shard, db);
+}
+
+fn queue_command(
+    shard: &mut Shard,
+    db: &mut Db,
+    connection: &mut Connection,
+    request: Request,
+    route: Route,
+) -> Flow {
+    let session = &mut connection.session;
+    if let Some(slot) = route.slot
+        && let Err(error) = redirects::check_slot(shard, db, slot, request, &session.caller, None)
+    {
+        return reject(shard, db, connection, Some(request.command), error);
+    }
+    if let Some(transaction) = &mut session.transaction {
+        transaction.queue(request);
+        if transaction.byte_len() > shard.view.config.client_query_buffer_limit && !session.is_replayed() {
+            session.is_quitting = true;
+            let error = Error::plain("the transaction is larger than client-query-buffer-limit");
+            return reject(shard, db, connection, Some(request.command), error);
+        }
+    }
+    session.describe();
+    connection.output.simple("QUEUED");
+    Flow::Taken
+}
+
+/// Answers a request with an error instead of running it, which spoils an open transaction.
+#[cold]
+fn reject(
+    shard: &mut Shard,
+    db: &mut Db,
+    connection: &mut Connection,
+    command: Option<&Registered>,
+    mut error: Error,
+) -> Flow {
+    if !connection.awaited.is_empty() {
+        connection.stall = Stall::Replies;
+        return Flow::Left;
+    }
+    let session = &mut connection.session;
+    if session.link.is_some() {
+        divergence::stop_following(
+            shard,
+            session,
+            &error.text(command.map_or("", |command| &command.full_name)),
+        );
+    }
+    if let Some(exec) = command.filter(|command| matches!(command.reach, Reach::Transaction)) {
+        watch::discard_transaction(session, shard, db);
+        let text = error.text(&exec.full_name);
+        if !REDIRECTS.iter().any(|code| text.starts_with(code.as_bytes())) {
+            let reason = text.strip_prefix(b"ERR ").unwrap_or(&text);
+            error = Error::quoting("EXECABORT Transaction discarded because of: ", reason, "");
+        }
+    } else if let Some(transaction) = &mut session.transaction {
+        transaction.spoil();
+    }
+    shard.write_rejection(command, &error, &mut connection.output);
+    Flow::Taken
+}

@@ -1,0 +1,149 @@
+//! In cluster mode, whether this node serves a request's slot, and where to send the client if not.
+
+use crate::base::slot::Slot;
+use crate::cluster::{Member, Role, SlotMove, Status, Topology};
+use crate::command::{Caller, CallerFlags, Error, Flags, Reach, Result};
+use crate::engine::connection::request::Request;
+use crate::engine::connection::transaction::Transaction;
+use crate::engine::context::Shard;
+use crate::engine::features::addresses;
+use crate::store::Db;
+
+/// Runs on the core that is about to run the request, with its slot in hand; `transaction` is given for
+/// `EXEC`. It also runs when a command is queued, and then the slot may not be in hand.
+#[inline]
+pub(crate) fn check_slot(
+    shard: &Shard,
+    db: &mut Db,
+    slot: Slot,
+    request: Request,
+    caller: &Caller,
+    transaction: Option<&Transaction>,
+) -> Result {
+    match &shard.view.topology {
+        Some(topology) if !topology.serves(slot) || shard.gate.fence.is_closed() => {
+            let transaction = transaction.filter(|_| matches!(request.command.reach, Reach::Transaction));
+            check_unusual_slot(shard, db, topology, slot, request, caller, transaction)
+        }
+        _ => Ok(()),
+    }
+}
+
+#[cold]
+fn check_unusual_slot(
+    shard: &Shard,
+    db: &mut Db,
+    topology: &Topology,
+    slot: Slot,
+    request: Request,
+    caller: &Caller,
+    transaction: Option<&Transaction>,
+) -> Result {
+    if caller.flags.contains(CallerFlags::IMPORTS) && topology.moving().receiving.contains(slot) {
+        return Ok(());
+    }
+    let flags = transaction.map_or(request.command.flags, |it| it.flags(request.command.flags));
+    let owner = topology.owner(slot).ok_or_else(unserved)?;
+    check_up(shard, topology, flags)?;
+    // Admission holds such commands, but this one was admitted just before a promotion.
+    if topology.moving().given.contains(slot) {
+        return Err(try_again());
+    }
+    let is_mine = owner.id == topology.myself().id;
+    let reads_a_copy = caller.flags.contains(CallerFlags::READ_ONLY) && !flags.contains(Flags::WRITE);
+    let is_here = is_mine || topology.is_in_my_shard(slot) && (reads_a_copy || flags.contains(Flags::PUBSUB));
+    let is_asking = caller.flags.contains(CallerFlags::ASKING) || flags.contains(Flags::ASKING);
+    let may_import = is_asking && (topology.myself().role == Role::Master || reads_a_copy);
+    let mut count_keys = || KeyCount::of(db, slot, request, caller, transaction);
+    match topology.slot_move(slot) {
+        Some(_) if request.command.name == "migrate" && topology.myself().role == Role::Master => Ok(()),
+        Some(SlotMove::MigratingTo(target)) if is_here => match (count_keys(), topology.member(target)) {
+            (KeyCount { missing: 0, .. }, _) | (_, None) => Ok(()),
+            (KeyCount { present: 0, .. }, Some(target)) => Err(redirect(shard, "ASK", slot, target, caller)),
+            _ => Err(try_again()),
+        },
+        Some(SlotMove::ImportingFrom(_)) if may_import => match count_keys() {
+            KeyCount { missing: 1.., has_several: true, .. } => Err(try_again()),
+            _ => Ok(()),
+        },
+        _ if is_here => Ok(()),
+        _ => Err(redirect(shard, "MOVED", slot, owner, caller)),
+    }
+}
+
+/// Fails while the cluster is down, except for what the directives allow then.
+fn check_up(shard: &Shard, topology: &Topology, flags: Flags) -> Result {
+    let config = &shard.view.config;
+    let is_allowed = match topology.status() {
+        Status::Ok if !shard.gate.fence.is_closed() => return Ok(()),
+        _ if flags.contains(Flags::PUBSUB) => config.cluster_allow_pubsubshard_when_down,
+        Status::Withholding => false,
+        _ => config.cluster_allow_reads_when_down,
+    };
+    if !is_allowed {
+        Err(Error::coded("CLUSTERDOWN The cluster is down"))
+    } else if flags.contains(Flags::WRITE) {
+        Err(Error::coded("CLUSTERDOWN The cluster is down and only accepts read commands"))
+    } else {
+        Ok(())
+    }
+}
+
+pub(crate) fn redirect(shard: &Shard, code: &str, slot: Slot, to: &Member, caller: &Caller) -> Error {
+    Error::coded(format!(
+        "{code} {slot} {}",
+        to.redirect_target(slot, addresses::endpoint_kind(shard), addresses::viewer_of(shard, caller))
+    ))
+}
+
+/// Where the keys of a request are while their slot moves.
+#[derive(Default)]
+struct KeyCount {
+    present: usize,
+    missing: usize,
+    has_several: bool,
+}
+
+impl KeyCount {
+    /// Counts none for a command that is only being queued without its slot in hand: `EXEC` checks again.
+    pub(crate) fn of(
+        db: &mut Db,
+        slot: Slot,
+        request: Request,
+        caller: &Caller,
+        transaction: Option<&Transaction>,
+    ) -> KeyCount {
+        let mut count = KeyCount::default();
+        if !db.held().contains(db.placement.owner(slot)) {
+            return count;
+        }
+        db.selected = caller.db;
+        let mut first_key: Option<Vec<u8>> = None;
+        let mut add = |Request { command, args, .. }: Request| {
+            // A channel is where its slot's owner is.
+            let keys = command.keys_in(args).filter(|_| !command.flags.contains(Flags::PUBSUB));
+            for key in keys.iter().flatten().map(|key| args.get(key.index)) {
+                count.has_several |= first_key.get_or_insert_with(|| key.to_vec()) != key;
+                match db.peek(key) {
+                    Some(_) => count.present += 1,
+                    None => count.missing += 1,
+                }
+            }
+        };
+        match transaction {
+            Some(transaction) => {
+                transaction.commands().iter().for_each(|queued| queued.with_request(&mut add))
+            }
+            None => add(request),
+        }
+        count
+    }
+}
+
+pub(crate) fn unserved() -> Error {
+    Error::coded("CLUSTERDOWN Hash slot not served")
+}
+
+fn try_again() -> Error {
+    Error::coded("TRYAGAIN Multiple keys request during rehashing of slot")
+}

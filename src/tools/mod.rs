@@ -1,0 +1,6 @@
+//! What is not the server: the command line, and `ringshard cluster`, `bench` and `tune`.
+
+pub mod admin;
+pub mod bench;
+pub mod cli;
+pub mod tune;
