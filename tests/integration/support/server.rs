@@ -26,8 +26,12 @@ pub fn on_1_and_4_shards(test: impl Fn(Server)) {
 pub enum Kind {
     /// With this many shards.
     Ringshard(usize),
+    /// Valkey 9.1.
     Valkey,
+    /// Redis 7.0.
     Redis,
+    Redis82,
+    Redis86,
 }
 
 /// How to start a server. Unless told otherwise it saves no snapshots, allows DEBUG and starts full syncs at once.
@@ -50,7 +54,7 @@ impl From<Kind> for Spec {
         match kind {
             Kind::Ringshard(_) if env::var_os("RINGSHARD_SMALL_LIMITS").is_some() => spec.with_small_limits(),
             Kind::Ringshard(_) => spec,
-            Kind::Redis => spec.with("bind 127.0.0.1"),
+            Kind::Redis | Kind::Redis82 | Kind::Redis86 => spec.with("bind 127.0.0.1"),
             Kind::Valkey => Self { kind, ..Kind::Redis.into() }.with("extended-redis-compatibility yes"),
         }
     }
@@ -147,6 +151,8 @@ impl Spec {
             Kind::Ringshard(_) => ringshard(),
             Kind::Valkey => tool("valkey-server"),
             Kind::Redis => tool("redis-server"),
+            Kind::Redis82 => tool("redis-server-8.2"),
+            Kind::Redis86 => tool("redis-server-8.6"),
         };
         command.current_dir(folder);
         if self.files.iter().any(|(name, _)| name == CONFIG_FILE) {
@@ -189,6 +195,14 @@ impl Server {
 
     pub fn redis() -> Spec {
         Kind::Redis.into()
+    }
+
+    pub fn redis_8_2() -> Spec {
+        Kind::Redis82.into()
+    }
+
+    pub fn redis_8_6() -> Spec {
+        Kind::Redis86.into()
     }
 
     pub fn address(&self) -> String {
