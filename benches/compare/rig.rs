@@ -37,7 +37,7 @@ impl Rig {
             panic!("the comparison needs two CPUs");
         };
         assert!(core_affinity::set_for_current(load_cpu));
-        ringshard::process::make_room_for_clients(4 * MANY_CONNECTIONS, 1).unwrap();
+        ringshard::process::raise_open_file_limit(4 * MANY_CONNECTIONS, 1).unwrap();
         arguments.binary = arguments.binary.map(|path| path.canonicalize().expect("--binary names no file"));
         Rig { arguments, server_cpu, load_cpu, score: Score::default() }
     }

@@ -9,7 +9,7 @@ pub struct Slot(u16);
 
 impl Slot {
     pub const COUNT: usize = 16_384;
-    /// So many slots in a row have the same home.
+    /// How many consecutive slots have the same home shard.
     pub const RUN: usize = 16;
 
     /// The slot with this number, if there is one.

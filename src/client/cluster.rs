@@ -44,7 +44,7 @@ impl Redirect {
 }
 
 /// Follows MOVED and ASK and retries after TRYAGAIN. It never sends again a request that may have been executed.
-/// It works on a standalone server too.
+/// A client that sends each command to the node that serves its key. It works on a standalone server too.
 pub struct ClusterClient {
     options: Options,
     /// Every address known. The first is asked about slots whose owner is unknown.

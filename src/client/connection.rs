@@ -48,7 +48,7 @@ pub struct Options {
     pub timeout: Duration,
     pub user: Option<String>,
     pub password: Option<String>,
-    /// For TCP; a Unix socket is never encrypted.
+    /// Encrypts TCP connections. A Unix socket is never encrypted.
     pub tls: Option<Connector>,
 }
 

@@ -156,7 +156,7 @@ impl Field {
         (self.offset / 8) as usize..(self.offset + u64::from(self.width)).div_ceil(8) as usize
     }
 
-    /// Those bytes, at the top of a word. The string counts as followed by zeros.
+    /// The bytes that hold the field, at the top of a word. The string counts as followed by zeros.
     fn window(self, bytes: &[u8]) -> u128 {
         let mut window = [0; 16];
         window.iter_mut().zip(self.bytes()).for_each(|(byte, index)| *byte = *bytes.get(index).unwrap_or(&0));

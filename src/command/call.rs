@@ -21,13 +21,13 @@ bitflags::bitflags! {
         const REPLAYED = 1 << 3;
         const IN_TRANSACTION = 1 << 4;
         const IN_SCRIPT = 1 << 5;
-        /// It came by its core's own port, which cluster clients take for a master of its own.
+        /// The client came by its core's own port, which cluster clients take for a master of its own.
         const BY_CORE_PORT = 1 << 6;
         /// A further piece of a command that was split by key, and is counted already.
         const FURTHER_PIECE = 1 << 8;
-        /// It brings the data of an atomic migration, to slots that are still hidden.
+        /// The client brings the data of an atomic migration, to slots that are still hidden.
         const IMPORTS = 1 << 9;
-        /// It has a subscription to a channel or a pattern.
+        /// The client has a subscription to a channel or a pattern.
         const SUBSCRIBED = 1 << 10;
         const MONITORING = 1 << 11;
         /// The keys it reads are tracked, or with `CACHING` are not.

@@ -145,7 +145,7 @@ fn dbsize(call: &mut Call) -> Result {
     Ok(())
 }
 
-/// With either option the keys are gone at once and their memory is freed in the background.
+/// With `SYNC` or `ASYNC` alike, the keys are gone at once and their memory is freed in the background.
 fn flush(call: &mut Call, only: Option<DbIndex>) -> Result {
     let mut options = call.args.options(1);
     _ = options.take("ASYNC") || options.take("SYNC");

@@ -126,7 +126,7 @@ fn count_keys(call: &mut Call, counts: impl Fn(&mut Db, &[u8]) -> bool) -> Resul
     Ok(())
 }
 
-/// It counts as use even after `CLIENT NO-TOUCH`.
+/// `TOUCH` counts as use of the keys even after `CLIENT NO-TOUCH`.
 fn touch(call: &mut Call) -> Result {
     let recording = std::mem::replace(&mut call.db.records_access, true);
     let result = count_keys(call, |db, key| db.get(key).is_some());

@@ -19,9 +19,9 @@ pub struct Registered {
     pub only_key: Option<usize>,
     /// The argument that is most likely its first key, for prefetching; past the end if there is none.
     pub likely_key: usize,
-    /// It has one simple key, needs nothing but the data, and never waits.
+    /// The command has one simple key, needs nothing but the data, and never waits.
     pub is_plain: bool,
-    /// Its usual name, or its parent's, in upper case, if `rename-command` took that name from clients.
+    /// The command's usual name, or its parent's, in upper case, if `rename-command` took that name from clients.
     pub(crate) usual_name: Option<Box<str>>,
 }
 

@@ -20,7 +20,7 @@ pub struct Command {
     /// How many arguments it takes with its name; negative for at least that many.
     pub arity: i32,
     pub flags: Flags,
-    /// Its ACL categories, apart from those that follow from `flags`.
+    /// The command's ACL categories, apart from those that follow from `flags`.
     pub categories: Categories,
     /// Hints for cluster clients, such as `request_policy:all_shards`.
     pub tips: &'static [&'static str],
@@ -63,19 +63,19 @@ pub enum Handler {
     Session(fn(&mut Call, &mut Shard, &mut Session) -> Result),
 }
 
-/// Which shards a command needs in hand.
+/// Which shards a command must hold while it runs.
 #[derive(Clone, Copy)]
 pub enum Reach {
-    /// Those of its keys.
+    /// The shards of its keys.
     Keys,
-    /// Those of its keys, and it can run as one command per key, whose replies are merged.
+    /// The shards of its keys. It can also run as one command per key, whose replies are merged.
     EachKey(Merge),
     AllShards,
-    /// Those of the queued commands and the watched keys.
+    /// The shards of the queued commands and the watched keys.
     Transaction,
-    /// All of them or, in cluster mode, what the script that it runs needs.
+    /// Every shard or, in cluster mode, what the script that it runs needs.
     Script,
-    /// It depends on the arguments, and on whether the node is in cluster mode.
+    /// Chosen by the arguments, and by whether the node is in cluster mode.
     Chosen(fn(Args, cluster_enabled: bool) -> Scope),
 }
 
@@ -149,7 +149,7 @@ bitflags::bitflags! {
         const NOT_QUEUED = 1 << 25;
         /// Allowed to a RESP2 client that is subscribed.
         const WHILE_SUBSCRIBED = 1 << 26;
-        /// Its reply may hold one element any number of times, however few its arguments.
+        /// The reply may hold one element any number of times, however few the arguments.
         const REPEATS = 1 << 27;
         /// Locked unless `enable-debug-command` allows it.
         const PROTECTED = 1 << 31;
@@ -185,7 +185,7 @@ bitflags::bitflags! {
 }
 
 impl Flags {
-    /// Those that `COMMAND` shows.
+    /// The flags that `COMMAND` shows.
     pub fn public(self) -> Flags {
         self & Flags::from_bits_retain(Flags::MAY_REPLICATE.bits() - 1)
     }

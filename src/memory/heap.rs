@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
 use super::arena::{Arena, PAGE_BYTES};
 use super::class::Class;
 
-/// So many pages' returned blocks are collected before a heap takes a new page.
+/// How many pages have their returned blocks collected before a heap takes a new page.
 const COLLECTED_ON_DEMAND: usize = 32;
 
 type Link = Cell<Option<&'static Page>>;
@@ -26,7 +26,7 @@ pub struct Page {
     /// A packed [`Returned`].
     returned: AtomicU64,
     next_reported: AtomicPtr<Page>,
-    /// Neighbours among the heap's pages that have room.
+    /// Neighbours among the heap's pages that have free blocks.
     previous: Link,
     next: Link,
     /// The page's address in units of [`PAGE_BYTES`].
@@ -66,9 +66,9 @@ impl Returned {
 
 #[repr(C, align(128))]
 pub struct Heap {
-    /// For each class the page that blocks come from, and the other pages that have room.
+    /// For each class the page that blocks come from, and the other pages that have free blocks.
     current: [Link; Class::COUNT],
-    with_room: [Link; Class::COUNT],
+    partial: [Link; Class::COUNT],
     /// Reported pages that the last collection did not get to.
     uncollected: Link,
     spare_bytes: AtomicUsize,
@@ -86,7 +86,7 @@ impl Heap {
     pub const fn new() -> Heap {
         Heap {
             current: [const { Cell::new(None) }; Class::COUNT],
-            with_room: [const { Cell::new(None) }; Class::COUNT],
+            partial: [const { Cell::new(None) }; Class::COUNT],
             uncollected: Cell::new(None),
             spare_bytes: AtomicUsize::new(0),
             reported: Reported(AtomicPtr::new(ptr::null_mut())),
@@ -135,20 +135,20 @@ impl Owner {
         NonNull::new(block.cast())
     }
 
-    /// Makes one of its pages with room the class's current one. Says whether it had one.
+    /// Makes one of its pages with free blocks the class's current one. Says whether it had one.
     pub fn turn_page(self, class: Class) -> bool {
         self.collect(COLLECTED_ON_DEMAND);
         let current = &self.0.current[class.index()];
         if current.get().is_none_or(Page::is_full) {
-            current.set(self.take_page_with_room(class));
+            current.set(self.take_partial_page(class));
         }
         current.get().is_some()
     }
 
-    /// After [`Owner::turn_page`] has failed: takes over another heap's page with room. Says whether it could.
+    /// After [`Owner::turn_page`] has failed: takes over another heap's page with free blocks. Says whether it could.
     pub fn adopt_page(self, class: Class, from: Owner) -> bool {
         from.collect(COLLECTED_ON_DEMAND);
-        let Some(page) = from.take_page_with_room(class) else { return false };
+        let Some(page) = from.take_partial_page(class) else { return false };
         from.count_spare(page.spare_bytes().wrapping_neg());
         self.make_current(page);
         true
@@ -215,7 +215,7 @@ impl Owner {
     /// A full page is on no list, and an empty one goes back to the arena.
     fn refile(self, page: &'static Page, was_full: bool) {
         if was_full {
-            let first = self.0.with_room[page.class.get().index()].replace(Some(page));
+            let first = self.0.partial[page.class.get().index()].replace(Some(page));
             first.inspect(|first| first.previous.set(Some(page)));
             page.previous.set(None);
             page.next.set(first);
@@ -227,13 +227,13 @@ impl Owner {
         }
     }
 
-    fn take_page_with_room(self, class: Class) -> Option<&'static Page> {
-        self.0.with_room[class.index()].get().inspect(|page| self.unlist(page))
+    fn take_partial_page(self, class: Class) -> Option<&'static Page> {
+        self.0.partial[class.index()].get().inspect(|page| self.unlist(page))
     }
 
     fn unlist(self, page: &Page) {
         let (previous, next) = (page.previous.get(), page.next.get());
-        previous.map_or(&self.0.with_room[page.class.get().index()], |previous| &previous.next).set(next);
+        previous.map_or(&self.0.partial[page.class.get().index()], |previous| &previous.next).set(next);
         next.inspect(|next| next.previous.set(previous));
     }
 

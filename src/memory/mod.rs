@@ -39,7 +39,8 @@ static ALLOCATOR: Counting = Counting;
 
 /// One account for each shard, used by its thread alone.
 static SHARD_ACCOUNTS: [Account; ShardId::LIMIT] = [const { Account::new() }; ShardId::LIMIT];
-/// Its heap belongs to whoever holds [`COMMON_HEAP`]. Shards take its pages over as those get room.
+/// The account of threads that are not shards. Its heap belongs to whoever holds [`COMMON_HEAP`].
+/// Shards take its pages over as blocks in those are freed.
 static OTHER_THREADS: Account = Account::new();
 static COMMON_HEAP: Mutex<()> = Mutex::new(());
 /// The bytes of the huge blocks that growth has moved out of.

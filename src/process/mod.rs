@@ -12,7 +12,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::{Path, PathBuf};
 
-pub use resources::{ThreadClock, cpu_time, make_room_for_clients};
+#[doc(hidden)]
+pub use raise_open_file_limit as make_room_for_clients;
+pub use resources::{ThreadClock, cpu_time, raise_open_file_limit};
 
 use crate::config::{Config, OomScoreAdjust, Supervised};
 

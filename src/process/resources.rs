@@ -10,7 +10,7 @@ const RESERVED: usize = 64;
 const RESERVED_PER_CORE: usize = 10;
 
 /// Raises the limit on open descriptors as far as is allowed, and returns how many of `clients` then fit.
-pub fn make_room_for_clients(clients: usize, shards: usize) -> io::Result<usize> {
+pub fn raise_open_file_limit(clients: usize, shards: usize) -> io::Result<usize> {
     let reserved = RESERVED + RESERVED_PER_CORE * (shards + 1);
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: the pointer is to a live `rlimit`.
@@ -30,7 +30,7 @@ pub fn make_room_for_clients(clients: usize, shards: usize) -> io::Result<usize>
         0 => Err(io::Error::other(format!(
             "the limit of {granted} open files leaves none for clients; raise it above {reserved} with ulimit -n"
         ))),
-        room => Ok(room.min(clients)),
+        available => Ok(available.min(clients)),
     }
 }
 

@@ -280,7 +280,7 @@ mod tests {
         }
     }
 
-    /// Its buffer is made anew for each length given, so many lengths would mean quadratic copying.
+    /// A request's buffer is made anew for each length given, so many lengths would mean quadratic copying.
     #[test]
     fn a_request_with_many_large_arguments_has_one_large_length() {
         let (value, mut input) = (vec![b'v'; LARGE_ARG_BYTES], Vec::new());

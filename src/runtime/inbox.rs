@@ -32,13 +32,13 @@ impl<T> Inbox<T> {
     /// there, and all owners see such steps in the same order. Give the inboxes in the same order every time.
     /// `stamp` sees the messages while no other such step that shares an inbox can run.
     pub fn send_together<'a>(
-        letters: impl Iterator<Item = (&'a Inbox<T>, T)>,
+        messages: impl Iterator<Item = (&'a Inbox<T>, T)>,
         stamp: impl FnOnce(&mut dyn Iterator<Item = &mut T>),
     ) where
         T: 'a,
     {
         let mut locked: SmallVec<[_; 32]> = SmallVec::new();
-        for (inbox, message) in letters {
+        for (inbox, message) in messages {
             let mut messages = inbox.messages.lock();
             messages.push(message);
             inbox.is_flagged.store(true, SeqCst);

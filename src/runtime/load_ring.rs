@@ -116,9 +116,9 @@ impl LoadRing {
     }
 
     /// Sleeps until something arrives, or for this long.
-    pub fn sleep(&mut self, patience: Duration) -> Result<(), LoadRingError> {
-        let patience = Timespec::from(patience);
-        unless_passing(self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&patience)))
+    pub fn sleep(&mut self, timeout: Duration) -> Result<(), LoadRingError> {
+        let timeout = Timespec::from(timeout);
+        unless_passing(self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&timeout)))
     }
 
     /// Hands over each piece that has been fetched, with its socket's number. A socket's end is an error.

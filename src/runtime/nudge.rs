@@ -5,7 +5,7 @@
 
 use std::{io, mem, ptr};
 
-/// Its default action is to be ignored, so no program that the node starts is affected.
+/// This signal is ignored by default, so no program that the node starts is affected.
 const SIGNAL: libc::c_int = libc::SIGURG;
 const PERIOD: libc::timespec = libc::timespec { tv_sec: 1, tv_nsec: 0 };
 

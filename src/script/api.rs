@@ -17,7 +17,7 @@ const DESTINATIONS: [(&str, u8); 5] =
 /// One run of a script, a function or a library's top level.
 pub struct Run<'a> {
     pub host: &'a mut dyn Host,
-    /// For the replies of the script's commands; `redis.setresp` sets its protocol.
+    /// Collects the replies of the script's commands; `redis.setresp` sets its protocol.
     pub scratch: Reply,
     pub random: libs::Random,
     /// By the number of the `cjson` table that they belong to.

@@ -24,7 +24,7 @@ pub struct Catalog {
 #[derive(Default)]
 struct Scripts {
     by_digest: HashMap<Digest, Known>,
-    /// Those that came by `EVAL`, oldest first.
+    /// The scripts that came by `EVAL`, oldest first.
     evictable: VecDeque<Digest>,
     evicted: u64,
 }

@@ -22,7 +22,7 @@ pub struct Inputs<'a> {
     pub args: &'a [&'a [u8]],
 }
 
-/// It makes its interpreter when that is first needed.
+/// One core's Lua engine. It creates its interpreter on first use.
 #[derive(Default)]
 pub struct Engine {
     /// Set when a script runs to its end, even if what it returns is an error.

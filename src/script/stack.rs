@@ -76,7 +76,7 @@ pub struct Anchor(c_int);
 pub struct Stack<'a> {
     state: *mut lua_State,
     /// The highest index known to have room.
-    room: Index,
+    capacity: Index,
     lifetime: PhantomData<&'a mut lua_State>,
 }
 
@@ -84,9 +84,9 @@ impl Stack<'_> {
     /// # Safety
     /// The state must be valid, and used through nothing else while this lives.
     pub(super) unsafe fn new<'a>(state: *mut lua_State) -> Stack<'a> {
-        let mut stack = Stack { state, room: 0, lifetime: PhantomData };
+        let mut stack = Stack { state, capacity: 0, lifetime: PhantomData };
         // Lua gives a C function this much room, and the engine keeps the outermost stack nearly empty.
-        stack.room = stack.top() + ffi::LUA_MINSTACK / 2;
+        stack.capacity = stack.top() + ffi::LUA_MINSTACK / 2;
         stack
     }
 
@@ -103,10 +103,10 @@ impl Stack<'_> {
     pub fn reserve(&mut self, count: usize) -> Result<(), Raise> {
         let count = count.min(1 << 20) as Index;
         // SAFETY: the state is valid.
-        if self.top() + count > self.room && unsafe { ffi::lua_checkstack(self.state, count) } == 0 {
+        if self.top() + count > self.capacity && unsafe { ffi::lua_checkstack(self.state, count) } == 0 {
             return Err(Raise::at("stack overflow"));
         }
-        self.room = self.room.max(self.top() + count);
+        self.capacity = self.capacity.max(self.top() + count);
         Ok(())
     }
 
@@ -189,23 +189,23 @@ impl Stack<'_> {
 
     pub fn push_nil(&self) {
         // SAFETY: there is room.
-        unsafe { ffi::lua_pushnil(self.with_room()) }
+        unsafe { ffi::lua_pushnil(self.reserved()) }
     }
 
     pub fn push_boolean(&self, value: bool) {
         // SAFETY: there is room.
-        unsafe { ffi::lua_pushboolean(self.with_room(), value.into()) }
+        unsafe { ffi::lua_pushboolean(self.reserved(), value.into()) }
     }
 
     pub fn push_number(&self, value: f64) {
         // SAFETY: there is room.
-        unsafe { ffi::lua_pushnumber(self.with_room(), value) }
+        unsafe { ffi::lua_pushnumber(self.reserved(), value) }
     }
 
     pub fn push_string(&self, value: impl AsRef<[u8]>) {
         let value = value.as_ref();
         // SAFETY: there is room, and Lua copies the bytes.
-        unsafe { ffi::lua_pushlstring(self.with_room(), value.as_ptr().cast(), value.len()) };
+        unsafe { ffi::lua_pushlstring(self.reserved(), value.as_ptr().cast(), value.len()) };
     }
 
     pub fn push_null(&self) {
@@ -214,24 +214,24 @@ impl Stack<'_> {
 
     pub(super) fn push_pointer(&self, pointer: *mut c_void) {
         // SAFETY: there is room.
-        unsafe { ffi::lua_pushlightuserdata(self.with_room(), pointer) }
+        unsafe { ffi::lua_pushlightuserdata(self.reserved(), pointer) }
     }
 
     pub fn push_copy(&self, index: Index) {
         // SAFETY: there is room, and the index is within the stack.
-        unsafe { ffi::lua_pushvalue(self.with_room(), self.present(index)) }
+        unsafe { ffi::lua_pushvalue(self.reserved(), self.present(index)) }
     }
 
     /// Pushes a table with space for this many elements, and gives its index.
     pub fn push_table(&self, elements: usize) -> Index {
         // SAFETY: there is room.
-        unsafe { ffi::lua_createtable(self.with_room(), elements.min(1 << 20) as c_int, 0) };
+        unsafe { ffi::lua_createtable(self.reserved(), elements.min(1 << 20) as c_int, 0) };
         self.top()
     }
 
     pub fn push_globals(&self) -> Index {
         // SAFETY: there is room.
-        unsafe { ffi::lua_pushvalue(self.with_room(), ffi::LUA_GLOBALSINDEX) };
+        unsafe { ffi::lua_pushvalue(self.reserved(), ffi::LUA_GLOBALSINDEX) };
         self.top()
     }
 
@@ -245,7 +245,7 @@ impl Stack<'_> {
     /// Pushes the value's metatable, if it has one.
     pub fn push_metatable(&self, index: Index) -> Option<Index> {
         // SAFETY: there is room, and the index is within the stack.
-        let found = self.is_given(index) && unsafe { ffi::lua_getmetatable(self.with_room(), index) } != 0;
+        let found = self.is_given(index) && unsafe { ffi::lua_getmetatable(self.reserved(), index) } != 0;
         found.then(|| self.top())
     }
 
@@ -258,7 +258,7 @@ impl Stack<'_> {
 
     pub fn push_element(&self, table: Index, position: usize) -> Index {
         // SAFETY: there is room, and it is a table.
-        unsafe { ffi::lua_rawgeti_(self.with_room(), self.table(table), position as c_int) };
+        unsafe { ffi::lua_rawgeti_(self.reserved(), self.table(table), position as c_int) };
         self.top()
     }
 
@@ -303,7 +303,7 @@ impl Stack<'_> {
         let cursor = self.top() + 1;
         self.push_nil();
         // SAFETY: it is a table, and on top is nil or the key that the last step gave, since `visit` gets a copy.
-        while unsafe { ffi::lua_next(self.with_room(), self.table(table)) } != 0 {
+        while unsafe { ffi::lua_next(self.reserved(), self.table(table)) } != 0 {
             self.push_copy(cursor);
             let visited = visit(self, cursor + 2, cursor + 1);
             self.truncate(cursor - Index::from(visited.is_err()));
@@ -316,18 +316,18 @@ impl Stack<'_> {
     pub fn anchor(&mut self) -> Anchor {
         self.present(self.top());
         // SAFETY: there is a value on top.
-        Anchor(unsafe { ffi::luaL_ref(self.with_room(), ffi::LUA_REGISTRYINDEX) })
+        Anchor(unsafe { ffi::luaL_ref(self.reserved(), ffi::LUA_REGISTRYINDEX) })
     }
 
     pub fn push_anchored(&self, anchor: &Anchor) -> Index {
         // SAFETY: there is room.
-        unsafe { ffi::lua_rawgeti_(self.with_room(), ffi::LUA_REGISTRYINDEX, anchor.0) };
+        unsafe { ffi::lua_rawgeti_(self.reserved(), ffi::LUA_REGISTRYINDEX, anchor.0) };
         self.top()
     }
 
     pub fn release(&mut self, anchor: &Anchor) {
         // SAFETY: there is room.
-        unsafe { ffi::luaL_unref(self.with_room(), ffi::LUA_REGISTRYINDEX, anchor.0) }
+        unsafe { ffi::luaL_unref(self.reserved(), ffi::LUA_REGISTRYINDEX, anchor.0) }
     }
 
     /// Pushes the compiled function and says true, or else an error message. Bytecode is refused.
@@ -340,7 +340,7 @@ impl Stack<'_> {
         }
         // SAFETY: there is room, and loading is protected.
         unsafe {
-            ffi::luaL_loadbuffer(self.with_room(), source.as_ptr().cast(), source.len(), name.as_ptr()) == 0
+            ffi::luaL_loadbuffer(self.reserved(), source.as_ptr().cast(), source.len(), name.as_ptr()) == 0
         }
     }
 
@@ -394,8 +394,8 @@ impl Stack<'_> {
         Raise::argument(index, format!("{expected} expected, got {}", self.kind(index).name()))
     }
 
-    pub(super) fn with_room(&self) -> *mut lua_State {
-        assert!(self.top() < self.room, "no room was reserved on the Lua stack");
+    pub(super) fn reserved(&self) -> *mut lua_State {
+        assert!(self.top() < self.capacity, "no room was reserved on the Lua stack");
         self.state
     }
 

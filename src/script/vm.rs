@@ -152,7 +152,7 @@ impl Stack<'_> {
     /// Pushes the value that the running native function is bound to.
     pub fn push_bound(&self, _running: &Run) -> Index {
         // SAFETY: there is room. Only a native function has a `Run` beside its stack, and it has this upvalue.
-        unsafe { ffi::lua_pushvalue(self.with_room(), ffi::lua_upvalueindex(1)) };
+        unsafe { ffi::lua_pushvalue(self.reserved(), ffi::lua_upvalueindex(1)) };
         self.top()
     }
 
@@ -167,7 +167,7 @@ impl Stack<'_> {
             1
         }
         // SAFETY: there is room.
-        unsafe { ffi::lua_pushcfunction(self.with_room(), get) }
+        unsafe { ffi::lua_pushcfunction(self.reserved(), get) }
     }
 
     /// From a native function: replaces a function and its arguments, on top of the stack, with its result.

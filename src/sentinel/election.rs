@@ -129,7 +129,7 @@ impl Group {
             let peer = &mut self.peers[index];
             let is_first_canvass = election.is_some_and(|epoch| peer.canvassed_in < epoch);
             let is_due = is_first_canvass || cx.is_due(peer.asked_at, cx.timing.ask_period.div_ceil(hurry));
-            if is_due && peer.instance.link.has_room() && !peer.instance.link.pending.contains(&request) {
+            if is_due && peer.instance.link.can_send() && !peer.instance.link.pending.contains(&request) {
                 peer.asked_at = Some(cx.now);
                 peer.canvassed_in = election.unwrap_or(peer.canvassed_in);
                 let command = ["SENTINEL", "is-master-down-by-addr", &host, &port, &epoch, &candidate];

@@ -252,7 +252,7 @@ impl Group {
     /// The order may have been lost with its link.
     fn order_had_no_effect(&self, cx: &Context, index: usize) -> bool {
         let replica = &self.replicas[index];
-        replica.instance.link.has_room()
+        replica.instance.link.can_send()
             && replica.has_info_from_link(cx)
             && replica.reconfigured_at.is_some_and(|at| replica.has_info_since(at + REPEAT_PERIOD))
     }

@@ -71,7 +71,7 @@ impl Link {
         self.is_open() && cx.age(self.opened_at) >= period
     }
 
-    pub fn has_room(&self) -> bool {
+    pub fn can_send(&self) -> bool {
         self.is_open() && self.pending.len() < MAX_PENDING
     }
 

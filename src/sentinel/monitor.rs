@@ -19,7 +19,7 @@ impl Group {
     pub fn probe_members(&mut self, cx: &mut Context) {
         for who in self.members() {
             self.tend_links(cx, who);
-            if self.instance(who).link.has_room() {
+            if self.instance(who).link.can_send() {
                 self.ping_if_due(cx, who);
                 self.ask_info_if_due(cx, who);
                 self.send_hello_if_due(cx, who);
@@ -29,11 +29,11 @@ impl Group {
 
     /// Connects, and replaces links that have gone quiet: the fault may be the connection's alone.
     fn tend_links(&mut self, cx: &mut Context, who: Member) {
-        let (patience, settled) = (self.settings.down_after / 2, cx.timing.min_link_reconnect_period);
+        let (timeout, settled) = (self.settings.down_after / 2, cx.timing.min_link_reconnect_period);
         let instance = self.instance_mut(who);
         if instance.link.has_been_open_for(cx, settled)
-            && instance.silent_since.is_some_and(|since| cx.age(since) > patience)
-            && cx.age(instance.last_reply_at) > patience
+            && instance.silent_since.is_some_and(|since| cx.age(since) > timeout)
+            && cx.age(instance.last_reply_at) > timeout
         {
             instance.disconnect(cx);
         }

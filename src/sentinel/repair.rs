@@ -55,7 +55,7 @@ impl Group {
     /// while, and leaves time for a failover that another may be running.
     fn needed_repair(&self, cx: &Context, replica: &Server) -> Option<&'static str> {
         let hello_period = cx.timing.publish_period;
-        let has_evidence = replica.instance.link.has_room()
+        let has_evidence = replica.instance.link.can_send()
             && replica.subscription.has_been_open_for(cx, 2 * hello_period)
             && replica.has_info_within(cx, hello_period)
             && replica.reconfigured_at.is_none_or(|at| replica.has_info_since(at + hello_period));

@@ -17,9 +17,9 @@ const COUNT_TOLERANCE: f32 = 0.1;
 #[derive(Clone, Copy, Debug)]
 pub struct SlotLoad {
     pub slot: Slot,
-    /// Its recent sampled requests.
+    /// The slot's recent sampled requests.
     pub load: f32,
-    /// An operator has placed it.
+    /// An operator has placed the slot.
     pub is_fixed: bool,
 }
 

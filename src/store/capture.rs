@@ -83,8 +83,8 @@ impl Capture {
 
     fn send(&mut self) {
         self.exempt_new_copies();
-        let room = Vec::with_capacity(self.batch.len());
-        let batch = std::mem::replace(&mut self.batch, room);
+        let empty = Vec::with_capacity(self.batch.len());
+        let batch = std::mem::replace(&mut self.batch, empty);
         self.batch_bytes = 0;
         if let Some(outlet) = &self.outlet {
             // This fails only if nobody wants the copy any more.
@@ -139,7 +139,7 @@ impl Capture {
 }
 
 impl Db {
-    /// Starts to capture the wanted slots of the keyspaces in hand, none of which may be capturing already.
+    /// Starts to capture the wanted slots of the held keyspaces, none of which may be capturing already.
     pub fn begin_capture(&mut self, wanted: &SlotFilter, outlet: &Outlet) {
         for keyspace in self.keyspaces_mut() {
             assert!(!keyspace.is_capturing(), "captures take turns");

@@ -59,7 +59,7 @@ impl Database {
         self.tables.get(slot)
     }
 
-    /// For moving entries in memory, which changes nothing that is counted or captured.
+    /// A slot's table, for moving entries in memory, which changes nothing that is counted or captured.
     pub(super) fn table_mut(&mut self, slot: Slot) -> Option<&mut Map<Entry>> {
         self.tables.get_mut(slot)
     }

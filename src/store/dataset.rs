@@ -8,11 +8,11 @@ use crate::memory::Exemption;
 /// About what a key adds to its slot's table.
 const TABLE_BYTES_PER_KEY: usize = 12;
 
-/// It does not depend on which shard has which slot.
+/// Loaded data that is not yet installed. It does not depend on which shard has which slot.
 #[derive(Default)]
 pub struct Dataset {
     databases: Vec<Database>,
-    /// It is not the node's data until it is adopted, so it must not evict that.
+    /// Keeps a dataset from counting against `maxmemory`, and so from evicting keys, until it is adopted.
     exemption: Exemption,
     bytes: usize,
 }
@@ -47,13 +47,13 @@ impl Dataset {
 }
 
 impl Db {
-    /// Replaces all data. Needs every shard in hand.
+    /// Replaces all data. Every shard must be held.
     pub fn install(&mut self, dataset: Dataset) {
         self.flush(None);
         self.adopt(dataset);
     }
 
-    /// Adds data, in place of keys of the same name. Needs in hand the shards of the slots that have some.
+    /// Adds data, in place of keys of the same name. The shards of its non-empty slots must be held.
     /// Filling an empty slot takes no time per key.
     pub fn adopt(&mut self, mut dataset: Dataset) {
         for (db, staged) in (0..).zip(&mut dataset.databases).filter(|(_, staged)| !staged.is_empty()) {

@@ -1,4 +1,4 @@
-//! Key-by-key access to the keyspaces a core has in hand, with expiry and the bookkeeping of changes.
+//! Key-by-key access to the keyspaces a core holds, with expiry and the bookkeeping of changes.
 
 use std::sync::Arc;
 
@@ -16,9 +16,9 @@ use crate::base::slot::Slot;
 pub enum OnExpiry {
     #[default]
     Delete,
-    /// It reads as missing but stays: on a replica, whose master deletes it, and while writes are paused.
+    /// The key reads as missing but stays: on a replica, whose master deletes it, and while writes are paused.
     Hide,
-    /// It counts as live: for commands that come from the master or from a file.
+    /// The key counts as live: for commands that come from the master or from a file.
     Ignore,
 }
 
@@ -32,7 +32,7 @@ pub enum Ttl {
 
 /// A keyspace event that clients asked to be told of.
 #[derive(Debug)]
-pub struct Notice {
+pub struct KeyspaceEvent {
     pub db: DbIndex,
     pub event: &'static str,
     pub key: Box<[u8]>,
@@ -47,7 +47,8 @@ pub struct Counters {
     pub changes: u64,
 }
 
-/// A command may name only keys on shards that are in hand; routing sees to that.
+/// The keyspaces that one core holds, seen as one numbered database. Routing ensures that a command names only keys
+/// of held shards.
 pub struct Db {
     pub(super) held: Box<[Option<Box<Keyspace>>]>,
     held_set: ShardSet,
@@ -66,13 +67,13 @@ pub struct Db {
     pub rng: fastrand::Rng,
     pub counters: Counters,
     pub effects: Effects,
-    pub notices: Vec<Notice>,
+    pub notices: Vec<KeyspaceEvent>,
     pub touched: super::Touched,
-    /// Whether some keyspace in hand has keys in its `ready` list.
+    /// Whether some held keyspace has keys in its `ready` list.
     pub has_ready_keys: bool,
     /// The buffer that the running command's arguments are in, if a large string may keep it.
     pub shared_input: Option<Bytes>,
-    /// The address, length and spot of the running command's first key, which routing has worked out.
+    /// The address, length, slot and hash of the running command's first key, which routing has worked out.
     known: (usize, usize, HashedKey),
 }
 
@@ -110,7 +111,7 @@ impl Db {
             if self.counts_lookups {
                 self.counters.misses += 1;
                 if self.settings.events.contains(Events::KEY_MISS) {
-                    self.notices.push(Notice { db: self.selected, event: "keymiss", key: key.into() });
+                    self.notices.push(KeyspaceEvent { db: self.selected, event: "keymiss", key: key.into() });
                 }
             }
             return None;
@@ -289,7 +290,7 @@ impl Db {
     #[inline(always)]
     pub fn notify(&mut self, key: &[u8], class: Events, event: &'static str) {
         if self.settings.events.intersects(class) && !self.is_hidden(self.hashed_key(key).slot) {
-            self.notices.push(Notice { db: self.selected, event, key: key.into() });
+            self.notices.push(KeyspaceEvent { db: self.selected, event, key: key.into() });
         }
     }
 
@@ -309,7 +310,7 @@ impl Db {
         result
     }
 
-    /// Saves working out the spot of `key` again. Call [`Db::forget_spot`] before its bytes go away.
+    /// Saves hashing `key` again. Call [`Db::forget_hashed_key`] before its bytes go away.
     #[inline]
     pub fn remember_hashed_key(&mut self, key: &[u8], hashed_key: HashedKey) {
         self.known = (key.as_ptr().addr(), key.len(), hashed_key);

@@ -15,7 +15,7 @@ pub struct Effect<'a> {
     /// `None` for a command that concerns no database.
     pub db: Option<DbIndex>,
     pub command: &'a [u8],
-    /// It is a piece of the master's stream, to be passed on as it is; `db` is selected after it.
+    /// The effect is a piece of the master's stream, to be passed on as it is; `db` is selected after it.
     pub is_relayed: bool,
 }
 

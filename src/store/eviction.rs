@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::{Database, Db, DbIndex, Entry, Events, Keyed, Keyspace, Recording, ShardId, UnixMs};
 use crate::base::slot::Slot;
 
-/// So many keys are chosen from one sample, which comes closer to the true order than choosing each from its own.
+/// Keys evicted per sample. Several from one sample come closer to the true order than one from each.
 const VICTIMS_PER_SAMPLE: usize = 8;
 /// Where fewer than one key in this many has a deadline, those are searched for instead of drawn.
 const SPARSE_RATIO: usize = 8;
@@ -111,7 +111,7 @@ pub struct Evicted {
 }
 
 impl Db {
-    /// Evicts a few keys of a shard in hand, each as a step of its own, and stops early at `enough` bytes.
+    /// Evicts a few keys of a held shard, each as a step of its own, and stops early at `enough` bytes.
     pub fn evict(&mut self, shard: ShardId, rule: EvictionRule, enough: u64) -> Evicted {
         let mut evicted = Evicted::default();
         let Some(keyspace) = &self.held[shard.index()] else { return evicted };

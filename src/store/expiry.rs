@@ -28,7 +28,7 @@ impl Sweep {
 const DELETION_EFFORT: usize = 8;
 
 impl Db {
-    /// Sweeps a shard in hand for about as long as it takes to look at `effort` keys.
+    /// Sweeps a held shard for about as long as it takes to look at `effort` keys.
     /// Says whether the round goes on; after a whole round it starts over.
     pub fn sweep_expired(&mut self, shard: ShardId, effort: usize) -> bool {
         let Some(keyspace) = self.held[shard.index()].as_ref().filter(|_| self.on_expiry == OnExpiry::Delete)

@@ -84,7 +84,7 @@ impl Hash {
     pub fn insert(&mut self, field: &[u8], value: &[u8], limits: &Limits) -> bool {
         if let Repr::Packed(listpack) = &self.0
             && (field.len().max(value.len()) > limits.hash_max_listpack_value
-                || !listpack.has_room_for(field.len() + value.len()))
+                || !listpack.can_fit(field.len() + value.len()))
         {
             self.unpack(0);
         }

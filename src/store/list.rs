@@ -171,7 +171,7 @@ impl List {
             Repr::Packed(listpack) => listpack,
             Repr::Chunked(chunked) => {
                 chunked.len += 1;
-                chunked.chunk_with_room(end, text.len(), Capacity::of(limits))
+                chunked.chunk_that_fits(end, text.len(), Capacity::of(limits))
             }
         };
         let offset = if end == End::Left { Listpack::START } else { chunk.end() };
@@ -293,7 +293,7 @@ impl List {
     }
 
     /// The chunk that has this index and the index within it, walking from the nearer end.
-    /// For the length, the end of a chunk or the place after the last one.
+    /// The chunk and position of `index`. For the list's length: the end of a chunk, or the place after the last.
     fn locate(&self, index: usize) -> (usize, usize) {
         if index <= self.len() / 2 {
             let mut within = index;
@@ -354,7 +354,7 @@ impl List {
 
 impl Chunked {
     #[inline]
-    fn chunk_with_room(&mut self, end: End, text_len: usize, capacity: Capacity) -> &mut Listpack {
+    fn chunk_that_fits(&mut self, end: End, text_len: usize, capacity: Capacity) -> &mut Listpack {
         let outer = if end == End::Left { self.chunks.front() } else { self.chunks.back() };
         if !outer.is_some_and(|chunk| capacity.holds(chunk, text_len + ELEMENT_OVERHEAD, 1)) {
             match end {

@@ -193,9 +193,15 @@ impl Listpack {
         fit_buffer(&mut self.0, byte_len);
     }
 
+    /// Whether `text_len` more bytes keep the listpack within its largest size.
     #[inline]
-    pub fn has_room_for(&self, text_len: usize) -> bool {
+    pub fn can_fit(&self, text_len: usize) -> bool {
         self.byte_len() + text_len <= Listpack::MAX_BYTES
+    }
+
+    #[doc(hidden)]
+    pub fn has_room_for(&self, text_len: usize) -> bool {
+        self.can_fit(text_len)
     }
 
     /// Whether any two are equal among the first element and every `stride`th after it.

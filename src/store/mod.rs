@@ -1,6 +1,6 @@
 //! One shard's data: slot tables, value types and expiry. No I/O.
 //!
-//! A [`Keyspace`] is the data of one shard. A [`Db`] is the keyspaces one core has in hand, seen as one
+//! A [`Keyspace`] is the data of one shard. A [`Db`] is the keyspaces one core holds, seen as one
 //! numbered database: all that a command knows of storage.
 
 pub mod balance;
@@ -42,7 +42,7 @@ pub use capture::{Captured, Outlet, SlotFilter};
 pub use compaction::Compaction;
 pub use database::{Database, HashedKey};
 pub use dataset::{Dataset, Duplicate};
-pub use db::{Counters, Db, Notice, OnExpiry, Ttl};
+pub use db::{Counters, Db, KeyspaceEvent, OnExpiry, Ttl};
 pub use effects::{Effect, Effects};
 pub use element::{Element, ElementText, Needle};
 pub use entry::{Entry, Text};
@@ -70,4 +70,4 @@ pub type UnixMs = i64;
 pub type DbIndex = u16;
 
 #[doc(hidden)]
-pub use HashedKey as Spot;
+pub use {HashedKey as Spot, KeyspaceEvent as Notice};

@@ -21,7 +21,7 @@ impl Db {
     pub const PREFETCH_LEAD: usize = 4 * GROUP;
 
     /// One step along a row of keys: it starts on the key at `position`, and goes on with earlier ones. Passes over
-    /// keys whose shards are not in hand.
+    /// keys whose shards are not held.
     #[inline(always)]
     pub fn prefetch_step(&self, position: usize, key_at: impl Fn(usize) -> Option<(DbIndex, HashedKey)>) {
         if position % GROUP == GROUP - 1 {

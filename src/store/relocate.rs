@@ -7,7 +7,7 @@ use crate::base::slot::Slot;
 
 impl Db {
     /// Gives slots to other shards, with their deadlines, watchers and waiters. No key is copied or read.
-    /// Needs every shard in hand, and no capture under way.
+    /// Every shard must be held, and no capture be under way.
     pub fn relocate(&mut self, moves: &[(Slot, ShardId)]) {
         for &(slot, to) in moves {
             let mut tables = Vec::new();

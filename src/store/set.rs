@@ -127,7 +127,7 @@ impl Set {
                 if listpack.find(member, 1).is_some() {
                     return false;
                 }
-                if fits_listpack(listpack.len(), member.len()) && listpack.has_room_for(member.len()) {
+                if fits_listpack(listpack.len(), member.len()) && listpack.can_fit(member.len()) {
                     listpack.push(member);
                     return true;
                 }

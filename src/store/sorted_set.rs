@@ -56,7 +56,7 @@ impl SortedSet {
         set.prepare_for(members.len(), limits);
         for (member, score) in members {
             let member = member.text();
-            set.make_room_for(&member, limits);
+            set.convert_if_outgrown(&member, limits);
             match &mut set.0 {
                 Repr::Packed(listpack) => insert_packed(listpack, listpack.end(), &member, score),
                 Repr::Indexed(indexed) => indexed.insert_new(KeyHash::of(&member), &member, score),
@@ -205,7 +205,7 @@ impl SortedSet {
                 if let Some(score) = decide(old).filter(|&score| old != Some(score)) {
                     match found {
                         Some(found) => listpack.splice(found.offset, 2, &[]),
-                        None => self.make_room_for(member, limits),
+                        None => self.convert_if_outgrown(member, limits),
                     }
                     self.insert_new(member, score);
                 }
@@ -269,11 +269,11 @@ impl SortedSet {
         }
     }
 
-    fn make_room_for(&mut self, member: &[u8], limits: &Limits) {
+    fn convert_if_outgrown(&mut self, member: &[u8], limits: &Limits) {
         if let Repr::Packed(listpack) = &self.0
             && (self.len() >= limits.zset_max_listpack_entries
                 || member.len() > limits.zset_max_listpack_value
-                || !listpack.has_room_for(member.len()))
+                || !listpack.can_fit(member.len()))
         {
             self.unpack(0);
         }

@@ -1,4 +1,4 @@
-//! Operations on whole databases. Each needs every shard in hand.
+//! Operations on whole databases. Every shard must be held.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -26,7 +26,7 @@ impl Db {
         self.listed_databases(only).map(Database::len).sum()
     }
 
-    /// Needs only the slot's shard in hand.
+    /// The slot's table, unless a migration hides it. Only the slot's shard must be held.
     pub fn visible_table(&self, slot: Slot) -> Option<&Map<Entry>> {
         self.database(slot).table(slot).filter(|table| !table.is_empty() && !self.is_hidden(slot))
     }

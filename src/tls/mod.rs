@@ -27,7 +27,7 @@ const MAX_CACHED_SESSIONS: usize = 1 << 20;
 /// A node's TLS settings. All are `None` on a node without TLS.
 #[derive(Clone, Default)]
 pub struct Tls {
-    /// For `tls-port`.
+    /// Accepts connections on `tls-port`.
     pub clients: Option<Acceptor>,
     /// For links to a master or, from a sentinel, anything: `tls-replication`.
     pub replication: Option<Connector>,

@@ -1,7 +1,7 @@
 //! Finds nodes whose address has changed.
 //!
 //! Gossip, hostnames and the source of a connection only yield guesses. A guess becomes a node's address
-//! when the node with that id answers there, so a stranger at a reused address is never taken for a member.
+//! when the node with that id answers there, so another node at a reused address is never taken for a member.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -16,7 +16,7 @@ use crate::cluster::{Action, LinkId, Millis, NodeId};
 
 const MAX_GUESSES: usize = 4;
 const LOOKUP_INTERVAL: Millis = 2000;
-const STRANGER_RETRY: Millis = 500;
+const WRONG_NODE_RETRY: Millis = 500;
 
 impl Cluster {
     /// The known address and the guesses, in turn.
@@ -67,11 +67,11 @@ impl Cluster {
     }
 
     /// Somebody other than the expected node has answered.
-    pub(super) fn on_stranger(&mut self, link: LinkId, expected: NodeId, dialed: SocketAddr) {
+    pub(super) fn on_wrong_node(&mut self, link: LinkId, expected: NodeId, dialed: SocketAddr) {
         self.close(link);
         let Some(place) = self.nodes.find(expected) else { return };
         let node = &mut self.nodes[place];
-        node.contact.next_dial = self.now.time + STRANGER_RETRY;
+        node.contact.next_dial = self.now.time + WRONG_NODE_RETRY;
         if node.address.bus() == Some(dialed) {
             node.contact.refused = true;
             if !std::mem::replace(&mut node.address_is_wrong, true) {

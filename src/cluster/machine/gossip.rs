@@ -141,7 +141,7 @@ impl Cluster {
         }
     }
 
-    /// Takes in what a member says. A node is added by its id, so whoever else answers there stays a stranger.
+    /// Takes in what a member says. A node is added by its id, so whoever else answers there stays unknown.
     pub(super) fn hear_gossip(&mut self, teller: Place, gossip: &Gossip) {
         let failing = gossip.flags.intersects(NodeFlags::SUSPECTED | NodeFlags::FAILED);
         let mut address = gossip.address.read(self.settings.tls);

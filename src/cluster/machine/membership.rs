@@ -1,6 +1,6 @@
 //! Joining and leaving: the handshake that an operator's MEET starts, and the ban that a FORGET leaves.
 //!
-//! Only an operator makes two strangers meet. Everybody else is introduced by a member's gossip.
+//! Only an operator joins two nodes that share no cluster. Everybody else is introduced by a member's gossip.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};

@@ -32,7 +32,7 @@ impl Cluster {
         let expected = open.node;
         let sender = match (arrival.end, expected, &body) {
             (End::Outbound(address), Some(id), _) if id != header.sender => {
-                return self.on_stranger(link, id, address);
+                return self.on_wrong_node(link, id, address);
             }
             (End::Outbound(address), None, _) if is_answer => self.finish_handshake(link, address, &header),
             (End::Outbound(_), None, _) => None,
@@ -131,7 +131,7 @@ impl Cluster {
             self.learn_my_ip(local, beat == Beat::Meet);
         }
         let Some(sender) = sender else {
-            // A stranger is answered, so that it can tell who is here, but nothing it says counts.
+            // An unknown node is answered, so that it can tell who is here, but nothing it says counts.
             return self.answer(arrival.link, beat, None, true);
         };
         self.learn_address(sender, header, arrival);

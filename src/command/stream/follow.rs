@@ -30,12 +30,12 @@ pub fn stream_keys(args: Args) -> Option<FoundKeys> {
     (rest > 0 && rest.is_multiple_of(2)).then(|| keys.collect())
 }
 
-/// It refers to arguments by index, so that it can outlive them while the client waits.
+/// A parsed `XREAD` or `XREADGROUP`. It refers to arguments by index, so that it can outlive them while blocked.
 struct Request {
     count: usize,
     /// With `BLOCK`, the deadline if there is one.
     wait: Option<Option<UnixMs>>,
-    /// Of the group's name; the consumer's follows.
+    /// The index of the group's name. The consumer's name follows it.
     group_at: Option<usize>,
     no_ack: bool,
     keys_at: usize,
@@ -45,7 +45,7 @@ struct Request {
 
 #[derive(Clone, Copy)]
 enum Position {
-    /// For a group, among the consumer's pending entries.
+    /// Entries after this ID. For a group, only among the consumer's pending entries.
     After(StreamId),
     /// What the group has not delivered yet.
     Undelivered,

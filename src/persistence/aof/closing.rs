@@ -6,7 +6,7 @@ const MARK: &str = "#STOPPED";
 /// The field that vouches for the content of the log's files.
 pub(crate) const CHECKSUM: &str = "checksum";
 
-/// Of the header it keeps the place in the replication stream, and the log's checksum.
+/// The line that closes an AOF. It keeps, from the header, the place in the replication stream, and the log's checksum.
 pub fn line(header: &Header) -> String {
     let kept = header.fields.iter().filter(|(name, _)| name.starts_with("repl-") || name == CHECKSUM);
     kept.fold(MARK.to_owned(), |line, (name, value)| format!("{line} {name}={value}")) + "\r\n"

@@ -7,15 +7,16 @@ use crate::base::words;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Manifest {
     /// All data as of the last rewrite.
-    pub base: Option<Part>,
+    pub base: Option<AofFile>,
     /// Files that a rewrite has replaced, and that may be deleted.
-    pub history: Vec<Part>,
+    pub history: Vec<AofFile>,
     /// The commands since the base, oldest first.
-    pub increments: Vec<Part>,
+    pub increments: Vec<AofFile>,
 }
 
+/// One file that the manifest lists.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Part {
+pub struct AofFile {
     pub name: String,
     pub sequence: u64,
 }
@@ -35,7 +36,7 @@ impl Manifest {
                 manifest.add_line(line).map_err(|why| ManifestError { line: index + 1, why })?;
             }
         }
-        if manifest.parts().next().is_none() {
+        if manifest.files().next().is_none() {
             return Err(ManifestError { line: 1, why: "it names no file" });
         }
         Ok(manifest)
@@ -51,47 +52,55 @@ impl Manifest {
         };
         let name = field("file").filter(|name| !name.is_empty() && !name.contains(['/', '\\', '\0']));
         let sequence = field("seq").and_then(|text| text.parse::<i64>().ok()).filter(|&number| number > 0);
-        let part = Part {
+        let file = AofFile {
             name: name.ok_or("'file' must be a file's name, without a path")?.to_owned(),
             sequence: sequence.ok_or("'seq' must be a positive number")? as u64,
         };
-        if self.parts().chain(&self.history).any(|other| other.name == part.name) {
+        if self.files().chain(&self.history).any(|other| other.name == file.name) {
             return Err("the file is named twice");
         }
         match field("type") {
             Some("b") if self.base.is_some() => return Err("there is more than one base file"),
-            Some("b") => self.base = Some(part),
-            Some("h") => self.history.push(part),
-            Some("i") if self.increments.last().is_some_and(|last| last.sequence >= part.sequence) => {
+            Some("b") => self.base = Some(file),
+            Some("h") => self.history.push(file),
+            Some("i") if self.increments.last().is_some_and(|last| last.sequence >= file.sequence) => {
                 return Err("the incremental files are out of order");
             }
-            Some("i") => self.increments.push(part),
+            Some("i") => self.increments.push(file),
             _ => return Err("'type' must be b, h or i"),
         }
         Ok(())
     }
 
     /// The files to load, in order.
-    pub fn parts(&self) -> impl Iterator<Item = &Part> {
+    pub fn files(&self) -> impl Iterator<Item = &AofFile> {
         self.base.iter().chain(&self.increments)
     }
 
-    /// The name for the next base of the log called `log`, which is a snapshot or else commands.
-    pub fn next_base(&self, log: &str, is_snapshot: bool) -> Part {
-        let sequence = self.base.as_ref().map_or(1, |base| base.sequence + 1);
-        Part { name: format!("{log}.{sequence}.base.{}", if is_snapshot { "rdb" } else { "aof" }), sequence }
+    #[doc(hidden)]
+    pub fn parts(&self) -> impl Iterator<Item = &AofFile> {
+        self.files()
     }
 
-    pub fn next_increment(&self, log: &str) -> Part {
+    /// The name for the next base of the log called `log`, which is a snapshot or else commands.
+    pub fn next_base(&self, log: &str, is_snapshot: bool) -> AofFile {
+        let sequence = self.base.as_ref().map_or(1, |base| base.sequence + 1);
+        AofFile {
+            name: format!("{log}.{sequence}.base.{}", if is_snapshot { "rdb" } else { "aof" }),
+            sequence,
+        }
+    }
+
+    pub fn next_increment(&self, log: &str) -> AofFile {
         let sequence = self.increments.last().map_or(1, |last| last.sequence + 1);
-        Part { name: format!("{log}.{sequence}.incr.aof"), sequence }
+        AofFile { name: format!("{log}.{sequence}.incr.aof"), sequence }
     }
 }
 
 impl fmt::Display for Manifest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (kind, parts) in [('b', self.base.as_slice()), ('h', &self.history), ('i', &self.increments)] {
-            for Part { name, sequence } in parts {
+        for (kind, files) in [('b', self.base.as_slice()), ('h', &self.history), ('i', &self.increments)] {
+            for AofFile { name, sequence } in files {
                 writeln!(f, "file {} seq {sequence} type {kind}", words::quote_if_needed(name.as_bytes()))?;
             }
         }

@@ -6,5 +6,8 @@ mod manifest;
 mod reader;
 
 pub use base::BaseWriter;
-pub use manifest::{Manifest, ManifestError, Part};
+pub use manifest::{AofFile, Manifest, ManifestError};
 pub use reader::{Batch, Ending, Next, Reader};
+
+#[doc(hidden)]
+pub use AofFile as Part;

@@ -3,7 +3,7 @@
 use super::codes::CRC64;
 use super::*;
 use crate::persistence::{Result, dump};
-use crate::store::{Element, Entry, Limits, Spot, Value};
+use crate::store::{Element, Entry, HashedKey, Limits, Value};
 
 fn options() -> LoadOptions {
     let (limits, recording) = (Limits::default(), Default::default());
@@ -62,7 +62,7 @@ fn shown(entry: &Entry) -> String {
 }
 
 fn entry_of(loaded: &Loaded) -> &Entry {
-    loaded.dataset.databases().find_map(|(_, database)| database.get(Spot::of(b"k"), b"k")).unwrap()
+    loaded.dataset.databases().find_map(|(_, database)| database.get(HashedKey::of(b"k"), b"k")).unwrap()
 }
 
 fn samples() -> Vec<(Vec<u8>, &'static str)> {

@@ -173,12 +173,12 @@ impl Log {
         self.state.lock().selected
     }
 
-    /// Has the next command select its database. Call it with every shard in hand.
+    /// Has the next command select its database. Call it while holding every shard.
     pub fn forget_selected(&self) {
         self.state.lock().selected = None;
     }
 
-    /// Starts another history at `offset`, which cuts off all readers. Call it with every shard in hand.
+    /// Starts another history at `offset`, which cuts off all readers. Call it while holding every shard.
     pub fn restart(&self, offset: Offset, selected: Option<DbIndex>) {
         let mut state = self.state.lock();
         (state.stream, state.selected) = (Stream::starting_at(offset), selected);

@@ -99,7 +99,7 @@ pub struct DataRing {
     /// Signalled on completions while the ring sleeps in the executor.
     completion_signal: Option<glommio::io::BufferedFile>,
     last_yield: Instant,
-    /// Those that are in effect.
+    /// The options that are in effect.
     pub options: RingOptions,
     pub counters: RingCounters,
 }
@@ -207,24 +207,24 @@ impl DataRing {
         !queue.is_empty() && (!self.options.sqpoll || queue.need_wakeup())
     }
 
-    /// Submits what is queued and fetches completions, waiting up to `patience` for the first.
+    /// Submits what is queued and fetches completions, waiting up to `max_wait` for the first.
     ///
     /// Alone on its core the ring waits in its own system call, which is the shortest path. With other tasks
     /// there it waits in the executor, and gives way to them regularly.
-    pub async fn turn(&mut self, patience: Duration) {
+    pub async fn turn(&mut self, max_wait: Duration) {
         if !has_spawned_tasks() {
             if self.completion_signal.take().is_some() {
                 let _ = self.ring.submitter().unregister_eventfd();
             }
-            return self.enter(patience);
+            return self.enter(max_wait);
         }
         if self.completion_signal.is_none() {
             self.completion_signal = self.register_completion_signal().ok();
         }
         self.enter(Duration::ZERO);
-        let is_idle = !patience.is_zero() && !self.has_work();
+        let is_idle = !max_wait.is_zero() && !self.has_work();
         match &self.completion_signal {
-            Some(signal) if is_idle => drop(timeout(patience, signal.read_at(0, 8)).await),
+            Some(signal) if is_idle => drop(timeout(max_wait, signal.read_at(0, 8)).await),
             _ if is_idle || self.last_yield.elapsed() > TIME_SLICE => yield_now().await,
             _ => return,
         }
@@ -240,13 +240,13 @@ impl DataRing {
         self.submit(if self.can_resume_starved() { Duration::ZERO } else { timeout });
     }
 
-    fn submit(&mut self, patience: Duration) {
+    fn submit(&mut self, max_wait: Duration) {
         let has_submissions = self.has_submissions();
         let queue = self.ring.submission();
         let is_needed = has_submissions || queue.taskrun() || queue.cq_overflow();
         drop(queue);
-        let result = if !patience.is_zero() {
-            self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&Timespec::from(patience)))
+        let result = if !max_wait.is_zero() {
+            self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&Timespec::from(max_wait)))
         } else if is_needed {
             self.submit_and_fetch()
         } else {

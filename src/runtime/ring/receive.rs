@@ -4,7 +4,7 @@ use io_uring::cqueue;
 
 use super::{Buffer, DataRing, Event, Operation, SocketId};
 
-/// So many receives after a large request are single ones, in case another follows.
+/// How many receives after a large request are not multishot, in case another follows.
 const SINGLE_RECEIVES: u8 = 16;
 
 impl DataRing {

@@ -18,7 +18,7 @@ const MAX_LENT_BYTES: usize = 16 << 20;
 /// A connection that no ring has.
 pub struct Stream {
     pub fd: OwnedFd,
-    /// With TLS, a socket's `output` holds records that this has made.
+    /// The TLS session. With one, the socket's `output` holds encrypted records.
     pub(super) tls: Option<Box<tls::Session>>,
 }
 
@@ -30,13 +30,13 @@ impl From<OwnedFd> for Stream {
 
 pub(super) struct Socket {
     pub stream: Stream,
-    /// Its number among the ring's registered files.
+    /// The socket's index among the ring's registered files.
     registered: Option<u32>,
     pub is_receiving: bool,
     pub wants_input: bool,
-    /// It waits for a receive buffer to come free.
+    /// The socket waits for a receive buffer to come free.
     pub is_starved: bool,
-    /// So many receives are not multishot, and each waits to be asked for.
+    /// How many of the next receives are not multishot. Each of them waits to be asked for.
     pub single_receives: u8,
     /// What the kernel is receiving into, if not a buffer of the pool.
     pub filling: Option<Vec<u8>>,
@@ -86,8 +86,8 @@ impl Socket {
     pub fn receive(&mut self) -> squeue::Entry {
         let (fd, flags) = self.target();
         let receive = match self.filling.as_mut().map(Vec::spare_capacity_mut) {
-            Some(room) => {
-                opcode::Recv::new(fd, room.as_mut_ptr().cast(), room.len().min(1 << 30) as u32).build()
+            Some(spare) => {
+                opcode::Recv::new(fd, spare.as_mut_ptr().cast(), spare.len().min(1 << 30) as u32).build()
             }
             None if self.single_receives > 0 => {
                 let opening = opcode::Recv::new(fd, std::ptr::null_mut(), OPENING_BYTES);

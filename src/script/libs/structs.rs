@@ -16,7 +16,7 @@ enum Field {
     Unsigned,
     Float,
     Padding,
-    /// Of a fixed length; with none, as long as the value, or as the number read before it.
+    /// A string of a fixed length; with none, as long as the value, or as the number read before it.
     Characters,
     ZeroEnded,
 }

@@ -17,7 +17,7 @@ impl Default for IntSet {
 }
 
 impl IntSet {
-    /// So that the bytes stay within what a listpack may take.
+    /// The most members, so that their bytes stay within what a listpack may take.
     pub const MAX_LEN: usize = 1 << 27;
 
     pub fn from_bytes(bytes: Box<[u8]>) -> Option<IntSet> {

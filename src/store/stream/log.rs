@@ -50,7 +50,7 @@ impl StreamLog {
         self.len == 0
     }
 
-    /// Of the first live entry; 0-0 if there is none.
+    /// The ID of the first live entry; 0-0 if there is none.
     pub fn first_id(&self) -> StreamId {
         self.first_id
     }
@@ -127,13 +127,13 @@ impl StreamLog {
         }
         let bytes: usize = pairs.as_flattened().iter().map(|text| text.len()).sum();
         let or_unlimited = |limit| if limit == 0 { usize::MAX } else { limit };
-        let has_room = |node: &Node| {
+        let can_append = |node: &Node| {
             let (live, deleted) = node.counts();
             live + deleted < or_unlimited(limits.stream_node_max_entries)
                 && node.listpack().byte_len() + bytes
                     < or_unlimited(limits.stream_node_max_bytes).min(Listpack::MAX_BYTES)
         };
-        match self.nodes.last_mut().filter(|(_, node)| has_room(node)) {
+        match self.nodes.last_mut().filter(|(_, node)| can_append(node)) {
             Some((&base, node)) => Arc::make_mut(node).push(base, id, pairs),
             None => {
                 let mut node = Node::new(pairs);

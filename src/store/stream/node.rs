@@ -22,7 +22,7 @@ pub struct StreamEntry<'a> {
     pub id: StreamId,
     pub field_count: usize,
     flags: i64,
-    /// Of its flags.
+    /// The offset of the entry's flags.
     offset: usize,
     header_names: Iter<'a>,
     content: Iter<'a>,
@@ -74,7 +74,7 @@ impl Node {
         (next_count(&mut header).unwrap_or(0), next_count(&mut header).unwrap_or(0))
     }
 
-    /// With the deleted ones. `base` is the ID that the node is filed under.
+    /// All entries, deleted ones included. `base` is the ID that the node is filed under.
     pub fn entries(&self, base: StreamId) -> Entries<'_> {
         self.try_entries(base).expect("a node's header is checked when it is adopted")
     }

@@ -24,7 +24,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 pub struct Network {
     pub options: Options,
     /// How long a step may go without progress.
-    pub patience: Duration,
+    pub wait_timeout: Duration,
     connections: HashMap<String, Client>,
 }
 
@@ -53,9 +53,9 @@ impl Network {
         Ok(network)
     }
 
-    pub fn anonymous(patience: Duration) -> Self {
-        let options = Options { timeout: patience.min(ANSWER_TIMEOUT), ..Options::default() };
-        Self { options, patience, connections: HashMap::new() }
+    pub fn anonymous(wait_timeout: Duration) -> Self {
+        let options = Options { timeout: wait_timeout.min(ANSWER_TIMEOUT), ..Options::default() };
+        Self { options, wait_timeout, connections: HashMap::new() }
     }
 
     /// Asks something that a node answers at once.
@@ -65,12 +65,12 @@ impl Network {
 
     /// Runs a command that may take a while.
     pub fn run(&mut self, address: &str, request: &Request) -> Result<Value> {
-        self.exchange(address, self.patience, |client| client.run(request))
+        self.exchange(address, self.wait_timeout, |client| client.run(request))
     }
 
     /// Runs a pipeline, and fails with its first error.
     pub fn run_all(&mut self, address: &str, requests: &[Request]) -> Result<Vec<Value>> {
-        self.exchange(address, self.patience, |client| {
+        self.exchange(address, self.wait_timeout, |client| {
             let replies = client.pipeline(requests)?;
             match replies.iter().find_map(Value::as_error) {
                 Some(message) => Err(client::Error::Refused(message.to_owned())),
@@ -113,7 +113,7 @@ impl Network {
             };
             match obstacle {
                 None => since = Instant::now(),
-                Some(obstacle) if since.elapsed() > self.patience => {
+                Some(obstacle) if since.elapsed() > self.wait_timeout => {
                     return Err(failure!("timed out waiting for {goal}: {obstacle}"));
                 }
                 Some(_) => {}

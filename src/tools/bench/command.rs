@@ -29,12 +29,12 @@ pub const NAMED: [(&str, &str); 16] = [
 #[derive(Clone, Debug, PartialEq)]
 pub struct Command {
     pub weight: u32,
-    pub(super) words: Vec<Vec<Part>>,
+    pub(super) words: Vec<Vec<Segment>>,
     pub(super) expected: Expected,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Part {
+pub enum Segment {
     Text(String),
     Number(Number),
     /// The value that belongs to the latest key.
@@ -103,7 +103,7 @@ impl FromStr for Command {
         let Some(&(_, expected)) = Expected::NAMES.iter().find(|known| known.0 == reply.trim()) else {
             return Err(format!("after => comes one of {}", Expected::NAMES.map(|known| known.0).join(", ")));
         };
-        let words: Vec<_> = request.split_whitespace().map(parts).collect::<Result<_, _>>()?;
+        let words: Vec<_> = request.split_whitespace().map(segments).collect::<Result<_, _>>()?;
         if words.is_empty() {
             return Err("the command is empty".into());
         }
@@ -111,28 +111,28 @@ impl FromStr for Command {
     }
 }
 
-fn parts(mut word: &str) -> Result<Vec<Part>, String> {
-    let mut parts = Vec::new();
+fn segments(mut word: &str) -> Result<Vec<Segment>, String> {
+    let mut segments = Vec::new();
     while let Some((text, rest)) = word.split_once('<')
         && let Some((name, rest)) = rest.split_once('>')
     {
         let limit = name.strip_prefix("random:").and_then(|limit| limit.parse().ok());
         let placeholder = match (name, limit) {
-            ("key", _) => Part::Number(Number::Key),
-            ("pass", _) => Part::Number(Number::Pass),
-            ("value", _) => Part::Value,
-            (_, Some(limit @ 1..=MAX_KEYS)) => Part::Number(Number::Random(limit)),
+            ("key", _) => Segment::Number(Number::Key),
+            ("pass", _) => Segment::Number(Number::Pass),
+            ("value", _) => Segment::Value,
+            (_, Some(limit @ 1..=MAX_KEYS)) => Segment::Number(Number::Random(limit)),
             _ => {
                 return Err(format!(
                     "a placeholder is <key>, <value>, <pass>, or <random:N> with N from 1 to {MAX_KEYS}"
                 ));
             }
         };
-        parts.extend([Part::Text(text.into()), placeholder]);
+        segments.extend([Segment::Text(text.into()), placeholder]);
         word = rest;
     }
-    parts.push(Part::Text(word.into()));
-    Ok(parts)
+    segments.push(Segment::Text(word.into()));
+    Ok(segments)
 }
 
 #[cfg(test)]

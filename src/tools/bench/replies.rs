@@ -41,12 +41,12 @@ pub struct Replies {
     pub report: Report,
     value_reply: ValueReply,
     /// A request is not redirected for longer than this.
-    patience: Nanos,
+    timeout: Nanos,
 }
 
 impl Replies {
-    pub fn new(value_reply: ValueReply, patience: Nanos) -> Replies {
-        Replies { lines: Vec::new(), detours: Vec::new(), report: Report::default(), value_reply, patience }
+    pub fn new(value_reply: ValueReply, timeout: Nanos) -> Replies {
+        Replies { lines: Vec::new(), detours: Vec::new(), report: Report::default(), value_reply, timeout }
     }
 
     /// Returns how many requests these bytes settle, or what is wrong with the server.
@@ -77,7 +77,7 @@ impl Replies {
                 awaited.pop_front();
                 match (request.expected, found) {
                     (None, _) => continue,
-                    (_, Found::Error(error)) if is_detour(&error) && now - request.since < self.patience => {
+                    (_, Found::Error(error)) if is_detour(&error) && now - request.since < self.timeout => {
                         self.detours.push(Detour { socket, request, error });
                         continue;
                     }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 
 use super::Load;
-use super::command::{Command, Expected, Number, Part};
+use super::command::{Command, Expected, Number, Segment};
 use super::keys::{DIGITS, Keys, Weighted, below, digits};
 use crate::resp::{Reply, SHARED_FROM_BYTES};
 
@@ -108,23 +108,23 @@ impl Template {
     fn new(command: &Command, stamp_len: usize, filler: &[u8]) -> Template {
         let mut bytes = format!("*{}\r\n", command.words.len()).into_bytes();
         let (mut holes, mut gaps, mut key) = (Vec::new(), Vec::new(), 0..0);
-        let key_word = command.words.iter().position(|word| word.contains(&Part::Number(Number::Key)));
+        let key_word = command.words.iter().position(|word| word.contains(&Segment::Number(Number::Key)));
         for (index, word) in command.words.iter().enumerate() {
-            let part_len = |part: &Part| match part {
-                Part::Text(text) => text.len(),
-                Part::Number(_) => DIGITS,
-                Part::Value => stamp_len + filler.len(),
+            let segment_len = |segment: &Segment| match segment {
+                Segment::Text(text) => text.len(),
+                Segment::Number(_) => DIGITS,
+                Segment::Value => stamp_len + filler.len(),
             };
-            bytes.extend(format!("${}\r\n", word.iter().map(part_len).sum::<usize>()).bytes());
+            bytes.extend(format!("${}\r\n", word.iter().map(segment_len).sum::<usize>()).bytes());
             let start = bytes.len();
-            for part in word {
-                match part {
-                    Part::Text(text) => bytes.extend(text.bytes()),
-                    Part::Number(number) => {
+            for segment in word {
+                match segment {
+                    Segment::Text(text) => bytes.extend(text.bytes()),
+                    Segment::Number(number) => {
                         holes.push((bytes.len(), Hole::Number(*number)));
                         bytes.extend([0; DIGITS]);
                     }
-                    Part::Value => {
+                    Segment::Value => {
                         holes.push((bytes.len(), Hole::Stamp));
                         bytes.resize(bytes.len() + stamp_len, 0);
                         if filler.len() < SHARED_FROM_BYTES {

@@ -15,7 +15,7 @@ use serde_json::json;
 use super::chart::{self, Panel};
 use super::{Arguments, Error, Generator, Length, Load, Report, Watch, report};
 use crate::client::Options;
-use crate::process::make_room_for_clients;
+use crate::process::raise_open_file_limit;
 use crate::tools::admin::printable;
 
 const REDRAW: Duration = Duration::from_millis(200);
@@ -60,7 +60,7 @@ fn measure_all(arguments: &Arguments, reports: &mut Vec<(String, Report)>) -> Re
         File::options().append(true).create(true).open(path).map_err(unwritable)?;
     }
     // If this is too little, connecting says so.
-    let _ = make_room_for_clients(arguments.connections as usize, arguments.threads as usize);
+    let _ = raise_open_file_limit(arguments.connections as usize, arguments.threads as usize);
 
     for server in &arguments.servers {
         let labelled = server.rsplit_once('=').filter(|_| !server.starts_with('/'));

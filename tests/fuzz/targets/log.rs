@@ -22,7 +22,7 @@ pub fn check(input: &[u8]) -> bool {
 
 fn check_manifest(text: &[u8]) -> bool {
     let Ok(manifest) = Manifest::parse(text) else { return false };
-    assert!(manifest.parts().chain(&manifest.history).all(|part| !part.name.contains('/')));
+    assert!(manifest.files().chain(&manifest.history).all(|file| !file.name.contains('/')));
     assert!(manifest.increments.iter().all(|part| part.sequence < manifest.next_increment("log").sequence));
     assert_eq!(Manifest::parse(manifest.to_string().as_bytes()), Ok(manifest));
     true

@@ -11,7 +11,7 @@ use crate::support::*;
 
 /// Each of `count` clients sends its request while the server is stopped, and must get `reply` afterwards.
 fn answer_after_a_pause(mut server: Server, count: usize, request: impl Fn(usize) -> Request, reply: &str) {
-    ringshard::process::make_room_for_clients(4 * count, 0).unwrap();
+    ringshard::process::raise_open_file_limit(4 * count, 0).unwrap();
     let mut clients: Vec<_> = (0..count).map(|_| server.connect()).collect();
     clients.last_mut().unwrap().run("PING");
     server.signal(Signal::Stop);

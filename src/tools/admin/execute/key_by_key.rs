@@ -134,7 +134,7 @@ impl Executor<'_> {
 
     fn migrate_request(&self, to: &Peer, keys: &[Vec<u8>], option: Option<&str>) -> Request {
         // Shorter than the tool's own wait, so that the node's account of a failure arrives.
-        let timeout = self.network.patience.mul_f32(0.9).as_millis();
+        let timeout = self.network.wait_timeout.mul_f32(0.9).as_millis();
         let request = request!["MIGRATE", to.host(), to.port(), "", 0, timeout].args(option);
         let request = match (&self.network.options.user, &self.network.options.password) {
             (Some(user), Some(password)) => request.args(["AUTH2", user, password]),

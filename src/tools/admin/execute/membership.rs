@@ -28,10 +28,10 @@ impl Executor<'_> {
         self.network.wait("the nodes to meet", |network| {
             for member in members {
                 let view = network.view(&member.address)?;
-                if let Some(stranger) = members.iter().find(|other| view.member(other.id).is_none()) {
-                    let port = stranger.bus_port;
+                if let Some(unmet) = members.iter().find(|other| view.member(other.id).is_none()) {
+                    let port = unmet.bus_port;
                     return Ok(Waiting::Because(format!(
-                        "{member} has not met {stranger}, whose bus port is {port}"
+                        "{member} has not met {unmet}, whose bus port is {port}"
                     )));
                 }
             }

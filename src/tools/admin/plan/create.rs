@@ -20,8 +20,9 @@ pub fn create(addresses: &[String], replicas: usize, network: &mut Network) -> R
     for (index, node) in nodes.iter().enumerate() {
         ensure!(nodes[..index].iter().all(|earlier| earlier.id() != node.id()), "{node} is named twice");
         let known = &node.reachable()?.view.others;
-        let knows_no_stranger = known.iter().all(|other| nodes.iter().any(|node| node.id() == other.peer.id));
-        ensure!(knows_no_stranger, "{node} already belongs to a cluster");
+        let knows_no_outside_node =
+            known.iter().all(|other| nodes.iter().any(|node| node.id() == other.peer.id));
+        ensure!(knows_no_outside_node, "{node} already belongs to a cluster");
         are_joined &= known.len() + 1 == nodes.len();
     }
 

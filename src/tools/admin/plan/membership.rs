@@ -149,8 +149,8 @@ fn entry<'a>(given: Option<&'a String>, node: &'a str) -> Result<&'a str> {
 /// The step that brings `new` in, unless it is in already.
 fn join(survey: &Survey, new: &Node) -> Result<Option<Step>> {
     let known = &new.reachable()?.view.others;
-    let knows_no_stranger = known.iter().all(|other| survey.node(other.peer.id).is_some());
-    ensure!(knows_no_stranger, "{new} already belongs to another cluster");
+    let knows_no_outside_node = known.iter().all(|other| survey.node(other.peer.id).is_some());
+    ensure!(knows_no_outside_node, "{new} already belongs to another cluster");
     if survey.node(new.id()).is_some() && known.len() + 1 == survey.nodes.len() {
         return Ok(None);
     }

@@ -9,12 +9,13 @@ const BESIDE_SIBLING: usize = 1;
 /// Groups nodes, given by their hosts, into shards of indices with the master first. Equal input gives equal output.
 pub fn shards(hosts: &[&str], masters: usize) -> Vec<Vec<usize>> {
     let mut shards = deal(hosts, masters);
-    let seats: Vec<_> =
-        (0..masters).flat_map(|shard| (1..shards[shard].len()).map(move |seat| (shard, seat))).collect();
+    let positions: Vec<_> = (0..masters)
+        .flat_map(|shard| (1..shards[shard].len()).map(move |replica| (shard, replica)))
+        .collect();
     let mut improved = true;
     while std::mem::take(&mut improved) {
-        for (index, &one) in seats.iter().enumerate() {
-            for &other in &seats[..index] {
+        for (index, &one) in positions.iter().enumerate() {
+            for &other in &positions[..index] {
                 improved |= swap_if_better(&mut shards, one, other, hosts);
             }
         }

@@ -123,11 +123,11 @@ fn heirs<'a>(survey: &'a Survey, ownerless: &SlotSet) -> Result<Vec<(&'a Node, S
     let masters: Vec<_> = survey.masters().collect();
     ensure!(!masters.is_empty(), "no master answers");
     let fair_share = Slot::COUNT.div_ceil(masters.len());
-    let room: Vec<_> =
+    let shortfalls: Vec<_> =
         masters.iter().map(|master| fair_share.saturating_sub(master.slots().len()) as f64).collect();
     let mut slots = ownerless.iter();
     let shares =
-        apportion(ownerless.len(), &room).into_iter().map(|count| slots.by_ref().take(count).collect());
+        apportion(ownerless.len(), &shortfalls).into_iter().map(|count| slots.by_ref().take(count).collect());
     Ok(masters.into_iter().zip(shares).collect())
 }
 

@@ -20,7 +20,7 @@ use crate::cluster::BUS_PORT_OFFSET;
 use crate::request;
 use folder::Folder;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 /// Shorter than a server's default, so that a failover can be watched without waiting long.
 const NODE_TIMEOUT_MS: &str = "5000";
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
@@ -38,7 +38,7 @@ pub fn run(arguments: &Up, console: &mut Console) -> Result {
     let mut folder = Folder::open(arguments)?;
     folder.shape.ports().flat_map(|port| [port, port + BUS_PORT_OFFSET]).try_for_each(ensure_free)?;
     signals::catch_stop_requests();
-    let mut network = Network::anonymous(PATIENCE);
+    let mut network = Network::anonymous(TIMEOUT);
     network.options.password = password(arguments);
     let mut nodes = Vec::new();
     let result = start(arguments, &mut folder, &mut nodes, &mut network, console)
@@ -168,7 +168,7 @@ impl LocalNode {
 
     fn await_end(&mut self) -> Result {
         let since = Instant::now();
-        while since.elapsed() < PATIENCE {
+        while since.elapsed() < TIMEOUT {
             match self.ended() {
                 // Without a code it was still starting, with no handler for the signal and nothing to save.
                 Some(status) if status.code().is_none_or(|code| code == 0) => return Ok(()),
