@@ -7,6 +7,7 @@
 mod args;
 mod blocking;
 mod call;
+mod checks;
 mod error;
 mod keys;
 mod registry;
@@ -36,6 +37,7 @@ mod string_edit;
 pub use args::{Args, Options};
 pub use blocking::{Block, Outcome, TimeoutReply, Waiter, serve_ready_keys};
 pub use call::{Call, Caller, CallerFlags, ClientRef};
+pub(crate) use checks::Checks;
 pub use error::{Error, Result};
 pub use keys::{Begin, Find, FoundKey, FoundKeys, KeyFlags, KeySpec};
 pub use object::{MEMORY_USAGE, encoding_of};

@@ -4,7 +4,9 @@ use std::ops::Deref;
 
 use hashbrown::HashTable;
 
-use super::{Args, Begin, Categories, Command, Error, Find, Flags, FoundKeys, Handler, Reach, Result};
+use super::{
+    Args, Begin, Categories, Checks, Command, Error, Find, Flags, FoundKeys, Handler, Reach, Result,
+};
 use crate::resp::Reply;
 
 /// A command or subcommand as the node serves it.
@@ -21,6 +23,8 @@ pub struct Registered {
     pub likely_key: usize,
     /// The command has one simple key, needs nothing but the data, and never waits.
     pub is_plain: bool,
+    /// The admission checks that concern it.
+    pub(crate) checks: Checks,
     /// The command's usual name, or its parent's, in upper case, if `rename-command` took that name from clients.
     pub(crate) usual_name: Option<Box<str>>,
 }
@@ -250,6 +254,7 @@ fn register(mut declared: Command, parent: Option<&str>, count: &mut usize) -> R
         only_key,
         likely_key,
         is_plain,
+        checks: Checks::concerning(declared.name, declared.flags, matches!(declared.reach, Reach::Script)),
         usual_name: None,
         declared,
     }

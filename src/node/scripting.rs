@@ -2,6 +2,7 @@
 
 use super::long_scripts::Timer;
 use crate::base::slot::Slot;
+use crate::command::Checks;
 use crate::command::{
     Args, Call, Caller, CallerFlags, Error, Flags, Handler, Reach, Registered, Result, Scope,
 };
@@ -9,8 +10,8 @@ use crate::config::PropagationErrors;
 use crate::drivers::replication::divergence::is_not_understood;
 use crate::engine::connection::request::Request;
 use crate::engine::context::Shard;
-use crate::engine::features::eviction::out_of_memory;
-use crate::engine::features::{eviction, monitor, security};
+use crate::engine::features::{eviction, monitor};
+use crate::engine::request::admission::ScriptRequest;
 use crate::engine::request::{admission, execute, redirects, route};
 use crate::engine::state::eviction::Pressure;
 use crate::engine::state::status::store_settings;
@@ -70,7 +71,7 @@ impl<'a> ScriptHost<'a> {
         invocation: Invocation<'a>,
     ) -> Result<Self> {
         let flags = (caller.flags | CallerFlags::IN_SCRIPT) - CallerFlags::SUBSCRIBED;
-        let host = ScriptHost {
+        let mut host = ScriptHost {
             caller: Caller { flags, ..*caller },
             slot: invocation.slot,
             may_propagate: db.effects.enabled,
@@ -123,16 +124,18 @@ impl<'a> ScriptHost<'a> {
         if self.is_replayed() { commands.resolve_replayed(args) } else { commands.resolve(args) }
     }
 
-    fn is_stale(&self) -> bool {
-        self.shard.view.status.is_stale && !self.shard.view.config.replica_serve_stale_data
+    /// Runs those of the checks in `mask` that are called for.
+    fn admit(&mut self, request: Request, mask: Checks) -> Result {
+        let script = ScriptRequest { caller: &self.caller, request, is_out_of_memory: self.is_out_of_memory };
+        admission::admit_in_script(self.shard, self.db, script, mask)
     }
 
     /// A script with a `#!` line is refused before it starts, rather than half way.
-    fn check_start(&self) -> Result {
-        let profile = self.invocation.profile;
-        if self.is_stale() && !profile.declares(ScriptFlags::ALLOW_STALE) {
-            let text = "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.";
-            return Err(Error::coded(text));
+    fn check_start(&mut self) -> Result {
+        let Invocation { args, profile, .. } = self.invocation;
+        let request = Request { command: self.resolve(args)?, args, hashed_key: None };
+        if !profile.declares(ScriptFlags::ALLOW_STALE) {
+            self.admit(request, Checks::STALE)?;
         }
         if profile.declares(ScriptFlags::NO_CLUSTER) && self.shard.view.config.cluster_enabled {
             return Err(Error::plain("Can not run script on cluster, 'no-cluster' flag is set."));
@@ -140,14 +143,11 @@ impl<'a> ScriptHost<'a> {
         if profile.flags.is_none() || profile.declares(ScriptFlags::NO_WRITES) {
             return Ok(());
         }
-        admission::check_writable(self.shard)?;
+        self.admit(request, Checks::WRITABLE)?;
         if self.invocation.is_read_only {
             return Err(Error::plain("Can not execute a script with write flag using *_ro command."));
         }
-        if self.is_out_of_memory && !profile.declares(ScriptFlags::ALLOW_OOM) {
-            return Err(out_of_memory());
-        }
-        Ok(())
+        if profile.declares(ScriptFlags::ALLOW_OOM) { Ok(()) } else { self.admit(request, Checks::MEMORY) }
     }
 
     fn check_command(&mut self, request: Request) -> Result {
@@ -155,14 +155,12 @@ impl<'a> ScriptHost<'a> {
         if flags.contains(Flags::NOSCRIPT) {
             return Err(Error::plain("This Redis command is not allowed from script"));
         }
-        if self.is_stale() && !flags.contains(Flags::STALE) && !self.is_replayed() {
-            return Err(Error::plain("Can not execute the command on a stale replica"));
+        if self.shard.view.checks.contains(Checks::STALE) {
+            let is_stale = |_| Error::plain("Can not execute the command on a stale replica");
+            self.admit(request, request.command.checks & Checks::STALE).map_err(is_stale)?;
         }
-        if let Some(error) = &self.shard.view.status.lost_data {
-            return Err(error.clone());
-        }
-        security::authorize(self.shard, &self.caller, request)?;
-        self.check_write(flags)?;
+        self.admit(request, Checks::LOST_DATA | Checks::ACL)?;
+        self.check_write(request)?;
         if self.shard.view.config.cluster_enabled {
             self.check_route(request)?;
         }
@@ -175,7 +173,8 @@ impl<'a> ScriptHost<'a> {
         Ok(())
     }
 
-    fn check_write(&self, flags: Flags) -> Result {
+    fn check_write(&mut self, request: Request) -> Result {
+        let flags = request.command.flags;
         let is_read_only =
             self.invocation.is_read_only || self.invocation.profile.declares(ScriptFlags::NO_WRITES);
         if is_read_only && flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
@@ -183,11 +182,9 @@ impl<'a> ScriptHost<'a> {
         }
         // Refusing a later write would leave the script half done.
         if flags.contains(Flags::WRITE) && !self.has_written && !self.is_replayed() {
-            admission::check_writable(self.shard)?;
             let may_exceed = self.invocation.profile.declares(ScriptFlags::ALLOW_OOM);
-            if self.is_out_of_memory && flags.contains(Flags::DENYOOM) && !may_exceed {
-                return Err(out_of_memory());
-            }
+            let memory = if may_exceed { Checks::empty() } else { request.command.checks & Checks::MEMORY };
+            self.admit(request, Checks::WRITABLE | memory)?;
         }
         Ok(())
     }

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::request::Request;
 use crate::base::slot::Slot;
+use crate::command::Reach;
 use crate::command::{Args, Flags, Registered};
 use crate::engine::state::channels::TABLE_ENTRY_BYTES;
 use crate::memory::Exemption;
@@ -72,7 +73,7 @@ impl Transaction {
     }
 
     /// The flags of `EXEC` as it would run: it writes if any command does, and is allowed only where all are.
-    pub fn flags(&self, exec: Flags) -> Flags {
+    fn flags(&self, exec: Flags) -> Flags {
         let by_any = Flags::WRITE | Flags::MAY_REPLICATE | Flags::DENYOOM;
         let by_all = Flags::LOADING | Flags::STALE;
         let each = self.queued.iter().map(|queued| queued.command.flags);
@@ -124,5 +125,14 @@ impl Watch {
         // The next watch gets a new flag, since other shards may raise this one until they hear of its end.
         let Watch { keys, has_changed, .. } = std::mem::take(self);
         keys.into_keys().map(move |(index, key)| (index, key, has_changed.clone()))
+    }
+}
+
+/// A request's flags. Those of `EXEC` depend on the commands that its session has queued.
+#[inline]
+pub(crate) fn flags_of(request: Request, transaction: Option<&Transaction>) -> Flags {
+    match (request.command.reach, transaction) {
+        (Reach::Transaction, Some(transaction)) => transaction.flags(request.command.flags),
+        _ => request.command.flags,
     }
 }

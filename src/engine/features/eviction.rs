@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::diagnostics;
-use crate::command::Error;
 use crate::engine::context::{Node, Shard};
 use crate::engine::state::eviction::{EvictionStep, MemoryLimit, Pressure, Shortage, Survey, counted_bytes};
 use crate::store::{Db, EvictionRule, Keyspace, ShardId, ShardSet, UnixMs};
@@ -16,8 +15,6 @@ use crate::{memory, store};
 
 /// The most that a shard allocates before it looks at the node's memory again.
 const ALLOWANCE_BYTES: u64 = 64 * 1024;
-/// Writes that are already on their way to another shard are refused this far over the limit.
-const MAX_OVERSHOOT_BYTES: u64 = 256 << 20;
 /// How many of its keys' scores a shard shows the others.
 const SURVEY_KEYS: usize = 32;
 /// A step gives up once it has drawn this many keys that may not go, and no other.
@@ -26,19 +23,9 @@ const MAX_SPARED_KEYS: usize = 512;
 const STEP_PER_TENACITY: Duration = Duration::from_micros(40);
 const RETRY_WRITES_AFTER: Duration = Duration::from_micros(100);
 
-pub(crate) fn out_of_memory() -> Error {
-    Error::coded("OOM command not allowed when used memory > 'maxmemory'.")
-}
-
 fn evictable_keys(node: &Node, shard: ShardId, rule: EvictionRule) -> u64 {
     let sizes = node.shards[shard.index()].sizes.iter();
     sizes.map(|size| if rule.only_volatile { &size.volatile } else { &size.keys }.load(Relaxed) as u64).sum()
-}
-
-/// Whether a write that was admitted on another core, and cannot wait any more, must be refused.
-#[inline]
-pub(crate) fn is_out_of_memory(shard: &mut Shard, db: &Db) -> bool {
-    matches!(memory_pressure(shard, db), Pressure::Full | Pressure::Behind(MAX_OVERSHOOT_BYTES..))
 }
 
 #[inline]

@@ -1,18 +1,23 @@
 //! Sees one request on its way: it is refused, queued, run here or forwarded, or it waits.
+//!
+//! Most take the short path: a command on one key, with no admission check due. The rest take the general path.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::admission::Refusal;
 use super::route::Route;
-use super::{admission, execute, forward, redirects, route};
+use super::{admission, execute, forward, redirects};
 use crate::base::slot::Slot;
+use crate::command::Checks;
 use crate::command::{Args, CallerFlags, Error, Flags, Handler, Reach, Registered};
 use crate::drivers::replication::divergence::{is_about_slots, selects_absent_database};
 use crate::drivers::replication::{divergence, link};
 use crate::engine::connection::request::Request;
 use crate::engine::connection::session::{LastWrite, ReplyMode, Session};
+use crate::engine::connection::transaction::flags_of;
 use crate::engine::connection::{Connection, Stall};
 use crate::engine::context::Shard;
+use crate::engine::features::eviction;
 use crate::engine::features::security::is_http;
 use crate::engine::features::{after_command, balancer, client_memory, pushes, waiting, watch};
 use crate::engine::work::send;
@@ -21,6 +26,9 @@ use crate::store::{Db, HashedKey};
 /// The errors that `EXEC` passes on as they are, since cluster clients act on them.
 const REDIRECTS: [&str; 5] = ["CROSSSLOT", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN"];
 
+/// Only the general path keeps a single reply within the client's output limit.
+const MAX_SHORT_PATH_ARGS: usize = 128;
+
 /// Whether a request has been dealt with, or is to be parsed again when the connection is woken.
 #[derive(PartialEq)]
 pub(crate) enum Flow {
@@ -28,7 +36,69 @@ pub(crate) enum Flow {
     Left,
 }
 
-/// Sees one request on its way, and keeps the per-request state of the session.
+/// Runs or forwards a request if that is all there is to do for it, and says whether it did. Otherwise it does nothing.
+#[inline(always)]
+pub(crate) fn take_short_path(
+    shard: &mut Shard,
+    db: &mut Db,
+    connection: &mut Connection,
+    checks: Checks,
+    request: Request,
+) -> bool {
+    let Request { command, hashed_key: Some(HashedKey { slot, .. }), .. } = request else { return false };
+    if !command.is_plain
+        || request.args.count() > MAX_SHORT_PATH_ARGS
+        || shard.view.generation != shard.node.published.generation.get()
+        || shard.has_pending_pushes()
+        || command.flags.contains(Flags::WRITE) && shard.node.clients.spanning_waiters.wait_on(slot)
+        || !admission::is_nothing_due(shard, db, checks, request)
+    {
+        return false;
+    }
+    let (owner, topology) = (shard.view.placement.owner(slot), shard.view.topology.as_ref());
+    let is_here = connection.awaited.is_empty() && shard.mesh.held.contains(owner);
+    let can_go = match is_here {
+        true => topology.is_none_or(|topology| redirects::serves_plainly(shard, topology, slot)),
+        false => forward::may_forward(shard, connection, request),
+    };
+    if !can_go {
+        return false;
+    }
+
+    let checked_slot = topology.map(|_| slot);
+    connection.session.info.last_command.store(command.id, Relaxed);
+    connection.affinity.note(owner);
+    note_admitted(shard, connection, request, true, checked_slot);
+    if is_here {
+        connection.is_logged_here |= command.flags.intersects(shard.view.logged_flags);
+        execute::execute_inline(shard, db, request, &connection.session.caller, &mut connection.output, None);
+        after_command::after_command(shard, db);
+    } else {
+        forward::forward(shard, connection, owner, request, checked_slot);
+    }
+    true
+}
+
+/// What both paths record of a request that is going to run. `checked_slot` is its slot in cluster mode.
+#[inline(always)]
+fn note_admitted(
+    shard: &mut Shard,
+    connection: &mut Connection,
+    request: Request,
+    needs_keyspace: bool,
+    checked_slot: Option<Slot>,
+) {
+    let flags = request.command.flags;
+    let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+    connection.has_used_data |= needs_keyspace || may_write;
+    connection.has_written |= checked_slot.is_some() && !flags.contains(Flags::READONLY);
+    if may_write {
+        connection.session.last_write = LastWrite::Recent;
+    }
+    balancer::sample_load(shard, || request.hashed_key.map(|key| key.slot).or(checked_slot));
+}
+
+/// The general path: sees any request on its way, and keeps the per-request state of the session.
 pub(crate) fn process_command(
     shard: &mut Shard,
     db: &mut Db,
@@ -117,34 +187,26 @@ fn renamed_for_node(shard: &Shard, session: &Session, args: Args) -> Option<&'st
 fn dispatch(shard: &mut Shard, db: &mut Db, connection: &mut Connection, request: Request) -> Flow {
     shard.renew_view(db);
     let command = request.command;
-    let session = &mut connection.session;
+    let session = &connection.session;
     session.info.last_command.store(command.id, Relaxed);
     if session.link.is_some() && selects_absent_database(request, &shard.view.config) {
         return reject(shard, db, connection, Some(command), Error::plain("DB index is out of range"));
     }
-    let admitted = admission::admit(shard, session, request)
-        .and_then(|()| Ok(route::route_of(shard, request, Some(session))?));
-    let route = match admitted
-        .and_then(|route| admission::admit_now(shard, db, session, request, &route).map(|()| route))
-    {
+    let route = match admission::admit(shard, db, connection, request) {
         Ok(route) => route,
         Err(Refusal::Error(error)) => return reject(shard, db, connection, Some(command), error),
-        Err(Refusal::Wait) => {
+        Err(wait) => {
+            if matches!(wait, Refusal::WaitForMemory) {
+                eviction::retry_writes_soon(shard);
+            }
             shard.clients.sockets.pause(connection);
             return Flow::Left;
         }
     };
-
-    connection.has_used_data |=
-        !route.shards.is_empty() || command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
-    connection.has_written |= route.slot.is_some() && !command.flags.contains(Flags::READONLY);
-    if command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
-        session.last_write = LastWrite::Recent;
-    }
-    balancer::sample_load(shard, || request.hashed_key.map(|hashed_key| hashed_key.slot).or(route.slot));
+    note_admitted(shard, connection, request, !route.shards.is_empty(), route.slot);
     route.shards.only().inspect(|&owner| connection.affinity.note(owner));
     let is_next = connection.awaited.is_empty();
-    if session.transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
+    if connection.session.transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED) {
         return queue_command(shard, db, connection, request, route);
     }
     if is_next && shard.mesh.held.covers(route.shards) {
@@ -203,8 +265,7 @@ fn run_here(shard: &mut Shard, db: &mut Db, connection: &mut Connection, request
         }
         return shard.write_rejection(Some(request.command), &error, &mut connection.output);
     }
-    let flags =
-        session.transaction.as_ref().map_or(request.command.flags, |it| it.flags(request.command.flags));
+    let flags = flags_of(request, session.transaction.as_ref());
     connection.is_logged_here |= flags.intersects(shard.view.logged_flags)
         || shard.view.status.holds_replies && !route.shards.is_empty();
     // One command can ask for the same value any number of times.

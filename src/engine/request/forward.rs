@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::admission;
 use super::{execute, redirects};
 use crate::base::number::parse_integer;
 use crate::base::slot::Slot;
@@ -12,7 +13,7 @@ use crate::engine::connection::request::Request;
 use crate::engine::connection::{Connection, Stall};
 use crate::engine::context::Shard;
 use crate::engine::features::reply_meter::ReplyMeter;
-use crate::engine::features::{after_command, eviction, pushes, reply_meter, waiting};
+use crate::engine::features::{after_command, pushes, reply_meter, waiting};
 use crate::engine::mesh::batch::{Batch, ForwardedCommand, PackedArgs};
 use crate::engine::mesh::message::{Message, Ordered};
 use crate::engine::work::batch;
@@ -144,14 +145,8 @@ fn run_forwarded(
         shard.write_rejection(Some(forwarded.command), &error, replies);
         return None;
     }
-    // The pieces of a split command cannot fail one by one.
-    if shard.view.memory_limit.is_some()
-        && forwarded.command.flags.contains(Flags::DENYOOM)
-        && !matches!(forwarded.command.reach, crate::command::Reach::EachKey(_))
-        && !caller.flags.contains(CallerFlags::REPLAYED)
-        && eviction::is_out_of_memory(shard, db)
-    {
-        shard.write_rejection(Some(forwarded.command), &eviction::out_of_memory(), replies);
+    if let Err(error) = admission::admit_forwarded(shard, db, caller, request) {
+        shard.write_rejection(Some(forwarded.command), &error, replies);
         return None;
     }
     db.effects.step = forwarded.step;

@@ -6,7 +6,6 @@
 pub(crate) mod admission;
 pub(crate) mod dispatch;
 pub(crate) mod execute;
-pub(crate) mod express;
 pub(crate) mod forward;
 pub(crate) mod hold;
 pub(crate) mod redirects;

@@ -4,13 +4,19 @@ use crate::base::slot::Slot;
 use crate::cluster::{Member, Role, SlotMove, Status, Topology};
 use crate::command::{Caller, CallerFlags, Error, Flags, Reach, Result};
 use crate::engine::connection::request::Request;
-use crate::engine::connection::transaction::Transaction;
+use crate::engine::connection::transaction::{Transaction, flags_of};
 use crate::engine::context::Shard;
 use crate::engine::features::addresses;
 use crate::store::Db;
 
-/// Runs on the core that is about to run the request, with its slot in hand; `transaction` is given for
-/// `EXEC`. It also runs when a command is queued, and then the slot may not be in hand.
+/// Whether a slot is this node's with nothing more to look at: it is not moving, and the lease holds.
+#[inline(always)]
+pub(crate) fn serves_plainly(shard: &Shard, topology: &Topology, slot: Slot) -> bool {
+    topology.serves(slot) && !shard.gate.fence.is_closed()
+}
+
+/// Runs on the core that is about to run the request, with its slot's keyspace held; `transaction` is given for
+/// `EXEC`. It also runs when a command is queued, and then that may not be held.
 #[inline]
 pub(crate) fn check_slot(
     shard: &Shard,
@@ -21,7 +27,7 @@ pub(crate) fn check_slot(
     transaction: Option<&Transaction>,
 ) -> Result {
     match &shard.view.topology {
-        Some(topology) if !topology.serves(slot) || shard.gate.fence.is_closed() => {
+        Some(topology) if !serves_plainly(shard, topology, slot) => {
             let transaction = transaction.filter(|_| matches!(request.command.reach, Reach::Transaction));
             check_unusual_slot(shard, db, topology, slot, request, caller, transaction)
         }
@@ -42,7 +48,7 @@ fn check_unusual_slot(
     if caller.flags.contains(CallerFlags::IMPORTS) && topology.moving().receiving.contains(slot) {
         return Ok(());
     }
-    let flags = transaction.map_or(request.command.flags, |it| it.flags(request.command.flags));
+    let flags = flags_of(request, transaction);
     let owner = topology.owner(slot).ok_or_else(unserved)?;
     check_up(shard, topology, flags)?;
     // Admission holds such commands, but this one was admitted just before a promotion.
@@ -105,7 +111,7 @@ struct KeyCount {
 }
 
 impl KeyCount {
-    /// Counts none for a command that is only being queued without its slot in hand: `EXEC` checks again.
+    /// Counts none for a command that is only being queued without its slot's keyspace held: `EXEC` checks again.
     pub(crate) fn of(
         db: &mut Db,
         slot: Slot,

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use smallvec::SmallVec;
 
 use super::dispatch::Flow;
-use super::{dispatch, express, forward};
+use super::{admission, dispatch, forward};
 use crate::command::{Args, ClientRef, Registered};
 use crate::drivers::replication::divergence;
 use crate::engine::connection::request::Request;
@@ -36,7 +36,7 @@ struct Budget {
 struct Parse {
     /// `None` if it names no command or has the wrong arity.
     command: Option<&'static Registered>,
-    /// That of its likely first key.
+    /// Slot and hash of the command's likely first key, for prefetching.
     hashed_key: Option<HashedKey>,
     args_end: usize,
     input_end: usize,
@@ -81,7 +81,7 @@ fn prefetch_arrivals(shard: &Shard, db: &Db) {
     db.prefetch_lead(0, keys.len(), |index| keys.get(index).copied());
 }
 
-/// Runs the requests of a connection that was waiting for the keyspaces now in hand.
+/// Runs the requests of a connection that was waiting for the keyspaces that are now held.
 pub(crate) fn serve_with_loan(shard: &mut Shard, db: &mut Db, client: ClientRef) {
     let Some(connection) = shard.connection_mut(client) else { return };
     let Stall::Loan { has_later_input } = connection.stall else { return };
@@ -250,7 +250,7 @@ fn run_requests(
 
         shard.meter.stopwatch.read();
         let (args, batch) = (&args[..], &batch[..]);
-        let (mut first_arg, mut is_ordinary) = (0, express::is_ordinary(shard, connection));
+        let (mut first_arg, mut checks) = (0, admission::checks_for(shard, connection));
         for (index, &Parse { command, hashed_key, args_end, input_end }) in batch.iter().enumerate() {
             if connection.output.len() >= budget.output {
                 connection.parser = Default::default();
@@ -259,9 +259,10 @@ fn run_requests(
             db.prefetch_step(batch.len().max(Db::PREFETCH_LEAD) + index, keys_of(batch, selected));
             let args = Args(&args[std::mem::replace(&mut first_arg, args_end)..args_end]);
             let hashed_key = hashed_key.filter(|_| command.is_some_and(|command| command.only_key.is_some()));
-            let request =
-                command.filter(|_| is_ordinary).map(|command| Request { command, args, hashed_key });
-            if !request.is_some_and(|request| express::take_express(shard, db, connection, request)) {
+            let request = command.map(|command| Request { command, args, hashed_key });
+            if !request
+                .is_some_and(|request| dispatch::take_short_path(shard, db, connection, checks, request))
+            {
                 if !connection.can_proceed()
                     || dispatch::process_command(
                         shard,
@@ -276,7 +277,7 @@ fn run_requests(
                     connection.parser = Default::default();
                     return used;
                 }
-                is_ordinary = express::is_ordinary(shard, connection);
+                checks = admission::checks_for(shard, connection);
             }
             used = input_end;
         }

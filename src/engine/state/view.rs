@@ -7,9 +7,11 @@ use super::published::PublishedState;
 use super::slowlog;
 use super::status::Status;
 use super::status::store_settings;
+use super::status::{PauseReason, WriteRefusal};
 use crate::acl::Users;
+use crate::base::ids::UserId;
 use crate::cluster;
-use crate::command::{CallerFlags, Flags};
+use crate::command::{CallerFlags, Checks, Flags};
 use crate::config::Config;
 use crate::runtime;
 use crate::runtime::stopwatch;
@@ -46,15 +48,13 @@ pub struct View {
     pub has_holds: bool,
     /// Whether commands count towards `CLUSTER SLOT-STATS`.
     pub counts_slots: bool,
-    /// Whether admission has anything to look at in `status`.
-    pub is_restricted: bool,
+    /// The admission checks that the node's state calls for.
+    pub checks: Checks,
     /// Whether any client monitors commands or tracks keys.
     pub is_observed: bool,
     /// The reply to a command with one of these flags waits until the command's batch is in the log.
     pub logged_flags: Flags,
     pub on_expiry: OnExpiry,
-    /// Fewer replicas are good than `min-replicas-to-write` asks for.
-    pub lacks_replicas: bool,
     pub memory_limit: Option<MemoryLimit>,
     /// `maxmemory-clients` in bytes, or zero.
     pub client_memory_limit: u64,
@@ -68,9 +68,6 @@ impl View {
         let generation = published.generation.get();
         let status = published.status.get();
         let config = published.config.get();
-        let lacks_replicas = !status.is_replica
-            && !config.min_replicas_max_lag.is_zero()
-            && status.good_replicas < config.min_replicas_to_write;
         // After the status: a hold ends only once the topology that takes its place has been published.
         let topology = published.routes.topology();
         let withholds = topology.as_ref().is_some_and(|it| it.status() == cluster::Status::Withholding);
@@ -79,28 +76,28 @@ impl View {
         let has_holds =
             !status.holds.is_empty() || topology.as_ref().is_some_and(|it| !it.moving().held.is_empty());
         let hidden = topology.clone().filter(|it| !it.moving().hidden.is_empty());
+        let memory_limit = MemoryLimit::of(&config, &status);
+        let is_observed = status.is_tracking || !status.monitored.is_empty();
+        let mut checks = checks_for(&status, &config);
+        checks.set(Checks::HOLD, has_holds);
+        checks.set(Checks::WRITE_SLOT, topology.is_some() && (withholds || !checks.is_empty()));
+        checks.set(Checks::MEMORY, memory_limit.is_some());
+        checks.set(Checks::GENERAL_PATH, is_observed);
         View {
             generation,
             is_default_user_unrestricted: users.default_user().is_unrestricted(),
             users,
             counts_slots: config.cluster_enabled && config.cluster_slot_stats_enabled,
-            memory_limit: MemoryLimit::of(&config, &status),
+            memory_limit,
             client_memory_limit: config.maxmemory_clients.bytes(config.maxmemory),
             slow_from: slow_from(&config),
             config,
-            lacks_replicas,
             placement: published.placement.get(),
             topology,
             hidden: hidden.map(|it| Arc::new(move |slot| it.moving().hidden.contains(slot)) as SlotFilter),
             has_holds,
-            is_restricted: status.is_relocating
-                || keeps_expired
-                || has_holds
-                || lacks_replicas
-                || status.lost_data.is_some()
-                || !status.write_refusals.is_empty()
-                || !status.busy.is_empty(),
-            is_observed: status.is_tracking || !status.monitored.is_empty(),
+            checks,
+            is_observed,
             logged_flags: match (status.is_logging, status.holds_replies) {
                 (false, _) => Flags::empty(),
                 (true, false) => Flags::WRITE | Flags::MAY_REPLICATE,
@@ -117,6 +114,15 @@ impl View {
         db.placement = self.placement.clone();
         db.touched.enabled = self.status.is_tracking;
         db.hidden.clone_from(&self.hidden);
+    }
+
+    /// Whether a user may run every command on every key.
+    #[inline]
+    pub fn is_unrestricted(&self, user: UserId) -> bool {
+        match user {
+            UserId::DEFAULT => self.is_default_user_unrestricted,
+            user => self.users.by_id(user).is_some_and(|user| user.is_unrestricted()),
+        }
     }
 
     /// Whether the data may change only by the master's stream.
@@ -139,6 +145,27 @@ impl View {
             _ => (hard_limit, OutputLimit::OutputBuffer),
         }
     }
+}
+
+fn checks_for(status: &Status, config: &Config) -> Checks {
+    let is_aof_failing = status.write_refusals.contains_key(&WriteRefusal::AppendFailed);
+    let lacks_replicas =
+        !config.min_replicas_max_lag.is_zero() && status.good_replicas < config.min_replicas_to_write;
+    let conditions = [
+        (Checks::STREAM_DISK, is_aof_failing && !config.replica_ignore_disk_write_errors),
+        (Checks::STREAM_BUSY | Checks::BUSY, !status.busy.is_empty()),
+        (Checks::HANDOVER, status.is_replica && status.pauses.contains_key(&PauseReason::Failover)),
+        (Checks::MISCONF, !status.write_refusals.is_empty()),
+        (Checks::NOREPLICAS, lacks_replicas && !status.is_replica),
+        (Checks::READONLY, status.is_replica),
+        (Checks::LOST_DATA, status.lost_data.is_some()),
+        (Checks::STALE, status.is_stale && !config.replica_serve_stale_data),
+        (Checks::LOADING, status.is_loading),
+        (Checks::RELOCATION, status.is_relocating),
+        (Checks::PAUSE_WRITES, !status.pauses.is_empty()),
+        (Checks::PAUSE_ALL, status.pauses.values().any(|pause| pause.includes_reads)),
+    ];
+    conditions.into_iter().filter(|(_, holds)| *holds).map(|(check, _)| check).collect()
 }
 
 /// The shortest command that the slow log or the latency monitor wants to hear of.
