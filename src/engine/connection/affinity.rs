@@ -2,7 +2,8 @@
 
 use crate::store::ShardId;
 
-/// The lead that a core needs at first. It doubles with each try, so that no client is moved to and fro.
+/// The lead in the vote that a core needs for a connection's first move. It doubles with each try, so that no client is
+/// moved to and fro.
 const FIRST_LEAD: u32 = 1024;
 const MOST_DOUBLINGS: u8 = 5;
 
@@ -23,7 +24,7 @@ impl Affinity {
         self.lead = std::hint::select_unpredictable(owner == self.favourite, gained, lost);
     }
 
-    /// Whether there is a move to think about or to finish.
+    /// Whether another core leads the vote by enough, or a move to it is under way.
     #[inline]
     pub fn is_restless(&self, home: ShardId) -> bool {
         self.destination.is_some() || self.favourite != home && self.lead >= self.needed()

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::memory::Exemption;
 
-/// Headroom after a large argument, for options such as `EX 10`.
+/// Spare capacity after a large argument, for options such as `EX 10`.
 const TRAILING_BYTES: usize = 64;
 
 #[derive(Default)]
@@ -16,9 +16,9 @@ pub(crate) struct Input {
     used: usize,
     /// The length and capacity of the buffer while the ring has it.
     lent: (usize, usize),
-    /// The most that was buffered of a large request. A declared length is believed up to twice that.
+    /// The most bytes that the client has really sent of one large request. Buffers are made for up to twice that.
     proven: usize,
-    /// Of the buffer, wherever it is. Making writes wait makes it grow, so it must not count towards `maxmemory`.
+    /// Keeps the buffer out of `maxmemory`: making writes wait makes it grow.
     exemption: Exemption,
 }
 
@@ -28,7 +28,7 @@ impl Input {
         &self.bytes[self.used..]
     }
 
-    /// With what the ring has.
+    /// The buffered bytes, including those of a buffer that is lent to the ring.
     #[inline]
     pub fn len(&self) -> usize {
         self.unused().len() + self.lent.0
@@ -88,7 +88,7 @@ impl Input {
         }
     }
 
-    /// Takes the buffer out, with room for just the rest of a large request.
+    /// Takes the buffer out for the ring to receive into, with capacity for just the rest of a large request.
     pub(crate) fn lend(&mut self, request_bytes: usize) -> Vec<u8> {
         let (len, capacity) = (self.unused().len(), request_bytes + TRAILING_BYTES);
         let mut bytes = std::mem::take(&mut self.bytes);

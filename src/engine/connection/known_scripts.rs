@@ -15,7 +15,7 @@ const CAPACITY: usize = 256;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct ScriptHash(u64);
 
-/// A script pushes out an earlier one that has its place.
+/// A direct-mapped cache of the scripts that have finished once.
 pub(crate) struct KnownScripts(Box<[Option<ScriptHash>; CAPACITY]>);
 
 impl Default for KnownScripts {

@@ -140,7 +140,7 @@ fn open(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
 pub fn prepare(socket: &Socket, config: &Config) -> Endpoints {
     let _ = socket.set_tcp_nodelay(true);
     if !config.tcp_keepalive.is_zero() {
-        // The kernel takes no longer time.
+        // The kernel refuses a longer keep-alive time.
         let time = config.tcp_keepalive.min(Duration::from_secs(32_767));
         let interval = (time / 3).max(Duration::from_secs(1));
         let keepalive = TcpKeepalive::new().with_time(time).with_interval(interval).with_retries(3);

@@ -24,7 +24,7 @@ pub(crate) enum Push {
     MonitorLine(Bytes),
 }
 
-/// Those of a core's clients that letters can name as a group.
+/// The groups of a core's clients to which one push can be addressed.
 #[derive(Default)]
 pub(crate) struct PushTargets {
     pub subscribers: Subscribers,
@@ -41,7 +41,7 @@ impl Push {
         }
     }
 
-    /// Writes nothing for a client that would take it for a reply.
+    /// Encodes the push for a client. Writes nothing for one that would take it for a reply.
     pub(crate) fn write(&self, session: &Session, output: &mut Reply) {
         output.protocol = session.caller.protocol;
         let flags = session.caller.flags;

@@ -9,7 +9,7 @@ use crate::store::HashedKey;
 pub struct Request<'a> {
     pub command: &'static Registered,
     pub args: Args<'a>,
-    /// The spot of its only key, if that is worked out already.
+    /// Slot and hash of the request's only key, if they have been worked out already.
     pub hashed_key: Option<HashedKey>,
 }
 

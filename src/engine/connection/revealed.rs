@@ -33,7 +33,7 @@ impl Revealed {
 }
 
 impl ReleaseCondition {
-    /// `wake` is called as each of the tickets is written.
+    /// A condition that holds once these tickets are in the log. `wake` is called as each of them is written.
     pub fn new(
         tickets: Revealed,
         awaits_disk: bool,

@@ -39,7 +39,7 @@ pub struct Session {
     ticket: Option<LogTicket>,
     /// What its subscriptions take, here and in the node's tables.
     pub(crate) subscription_bytes: usize,
-    /// Of its names, watched keys, subscriptions and tracking prefixes.
+    /// Keeps the client's names, watched keys, subscriptions and tracking prefixes out of `maxmemory`.
     exemption: Exemption,
     /// Set on a replica's connection to its master.
     pub(crate) link: Option<Box<MasterLink>>,
@@ -50,7 +50,7 @@ pub struct Session {
     pub is_quitting: bool,
     /// Counts its deferred replies, so that a late answer to an earlier one is told apart.
     pub(crate) deferrals: u64,
-    /// It is parked in `WAIT`, which may never end.
+    /// The client is blocked in `WAIT`, which may never end.
     pub(crate) awaits_replicas: bool,
 }
 
@@ -68,7 +68,7 @@ pub enum ReplyMode {
 #[derive(Clone, Copy, Debug)]
 pub enum LastWrite {
     Before(Offset),
-    /// It has written since the log was last asked.
+    /// The client has written since the log's offset was last read for it.
     Recent,
 }
 
@@ -126,7 +126,7 @@ impl Session {
                 .intersects(CallerFlags::SUBSCRIBED | CallerFlags::MONITORING | CallerFlags::REPLICA)
     }
 
-    /// Brings the client's card up to date. Runs after every command that has the session.
+    /// Brings what `CLIENT LIST` shows of the client up to date. Runs after every command that has the session.
     pub(crate) fn describe(&self) {
         let mut details = self.info.details.lock();
         details.user = self.caller.user;

@@ -15,7 +15,7 @@ pub(crate) struct ConnectionTable {
     pub sockets: Sockets,
     /// Input that has been fetched from the ring and not yet run.
     pub arrivals: VecDeque<(SocketId, Buffer)>,
-    /// Input has been fetched since the inbox was, so it must not overtake what is there.
+    /// Input has been read since the inbox was last emptied, so it must not run before the messages that are there now.
     pub has_late_arrivals: bool,
     /// What these clients held when `maxmemory-clients` was last looked at.
     pub bytes_at_last_check: u64,
@@ -127,12 +127,12 @@ impl Sockets {
         }
     }
 
-    /// For a connection whose replies cannot leave yet.
+    /// Has a connection flushed in the next turn, since its replies cannot leave in this one.
     pub fn flush_next_turn(&mut self, id: SocketId) {
         self.holding.push(id);
     }
 
-    /// Comes before the first [`Sockets::pop_flush_due`] of a turn.
+    /// Starts a turn's flushing. Call it before the first [`Sockets::pop_flush_due`].
     #[inline]
     pub fn begin_flushing(&mut self) {
         while let Some(id) = self.holding.pop() {
@@ -197,7 +197,7 @@ impl LatePushes {
         self.bytes
     }
 
-    /// Moves them to the output, unless the connection is still owed replies.
+    /// Moves a connection's late pushes to its output, unless it is still owed replies.
     #[inline]
     pub fn release(&mut self, connection: &mut Connection) {
         if !self.is_empty() && !connection.is_owed_replies() {

@@ -30,7 +30,7 @@ pub struct Queued {
 
 #[derive(Default)]
 pub struct Watch {
-    /// With each key, whether it existed, which tells a key that has expired since.
+    /// The watched keys, each with whether it existed at `WATCH`, by which `EXEC` tells that it has expired since.
     keys: HashMap<(DbIndex, Box<[u8]>), bool>,
     has_changed: WatchFlag,
     /// What the keys take here and in their shards' tables.

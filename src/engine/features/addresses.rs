@@ -103,7 +103,7 @@ pub(crate) fn endpoint_kind(shard: &Shard) -> EndpointKind {
     }
 }
 
-/// A client is told addresses of the kind by which it came.
+/// What decides the addresses that a client is told: it gets those of the kind, TLS or plain, by which it came.
 pub(crate) fn viewer_of(shard: &Shard, caller: &Caller) -> Viewer {
     let local = shard.node.clients.get(caller.client.id).and_then(|info| info.endpoints.local);
     let by_default = Viewer { tls: shard.view.config.tls_cluster, ..Viewer::default() };
@@ -114,7 +114,7 @@ pub(crate) fn viewer_of(shard: &Shard, caller: &Caller) -> Viewer {
     })
 }
 
-/// The cores' ports are of the cluster's kind.
+/// Whether a port of this node speaks TLS. The per-core ports do if the cluster's client port does.
 pub(crate) fn is_tls_port(shard: &Shard, port: u16) -> bool {
     port == shard.view.config.tls_port
         || shard.view.config.tls_cluster && shard.node.process.core_ports.contains(&port)

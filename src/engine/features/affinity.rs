@@ -12,10 +12,10 @@ use crate::engine::mesh::message::Message;
 use crate::runtime::{SocketId, Stream};
 use crate::store::Db;
 
-/// A connection that has not come to rest by then is read from again: its client may be waiting for that.
+/// A move is given up if the connection is not idle by then: its client may be waiting for it to be read from.
 const TIMEOUT: Duration = Duration::from_millis(50);
 
-/// Takes the next step in a restless connection's move. Says whether it is leaving, and must not be read from.
+/// Takes the next step in a connection's move to another core. Says whether it is leaving, and must not be read from.
 #[cold]
 pub(crate) fn try_to_move(shard: &mut Shard, id: SocketId) -> bool {
     let (node, entry) = (shard.node, &mut shard.clients.sockets[id]);
@@ -58,7 +58,7 @@ pub(crate) fn try_to_move(shard: &mut Shard, id: SocketId) -> bool {
     true
 }
 
-/// Whatever was meant for the connection on its way here has missed it, and is made up for.
+/// Takes in a connection from another core, and makes up for the wake-ups and kills that missed it on the way.
 pub(crate) fn take_in(shard: &mut Shard, db: &mut Db, stream: Stream, mut connection: Box<Connection>) {
     let index = shard.clients.ring.add(stream);
     let client = ClientRef { shard: shard.id, index, ..connection.session.caller.client };

@@ -14,7 +14,7 @@ use crate::store::{ShardId, balance};
 const SKEWED_PERIODS: u32 = 3;
 /// So many slots change hands in one pause, which keeps it short.
 const SLOTS_PER_PAUSE: usize = 512;
-/// A core that takes longer than this to answer would keep the others paused.
+/// No slots move while a core takes longer than this to answer, since it would keep the others paused.
 const PROMPT: Duration = Duration::from_millis(50);
 
 #[inline]
@@ -41,7 +41,7 @@ pub(crate) fn relocate(node: &'static Node, moves: &[(Slot, ShardId)]) {
     for moves in moves.chunks(SLOTS_PER_PAUSE).map(<[_]>::to_vec) {
         let _no_snapshot = node.persistence.hold_off_snapshots();
         while try_to_relocate(node, moves.clone()).is_none() {
-            // Requests for keys must not wait with it for a script that may never end.
+            // A barrier behind a script that may never end must not keep requests for keys waiting.
             node.update_status(|status| status.is_relocating = false);
             while !node.status().busy.is_empty() {
                 std::thread::sleep(PROMPT);
@@ -74,7 +74,7 @@ fn cores_answer_promptly(node: &Node) -> bool {
         .all(|_| answers.recv_timeout(deadline.saturating_duration_since(Instant::now())).is_ok())
 }
 
-/// Runs for the life of the process, on a thread of its own.
+/// Moves slots whenever the cores' loads are uneven. Runs for the life of the process, on a thread of its own.
 pub(crate) fn keep_balanced(node: &'static Node) {
     let (mut counted, mut last_served, mut skewed_periods) = (SlotSet::default(), SlotSet::default(), 0);
     loop {

@@ -24,7 +24,7 @@ pub(crate) fn client_bytes(node: &Node) -> u64 {
 
 /// Takes the largest clients off the list until the rest fit in `limit`, and gives them to `close`.
 pub(crate) fn choose_clients_to_evict(node: &Node, limit: usize, mut close: impl FnMut(ClientRef)) {
-    /// Two shards at once would each close enough clients.
+    /// Held while clients are chosen: two shards at once would each close enough of them.
     static EVICTING: Mutex<()> = Mutex::new(());
 
     if client_bytes(node) <= limit as u64 {
@@ -56,7 +56,7 @@ pub(crate) fn output_budget(shard: &Shard, connection: &Connection) -> usize {
     }
 }
 
-/// Does not leave `maxmemory-clients` to the end of the turn, in which any number of clients may grow.
+/// Applies `maxmemory-clients` in the middle of a turn, in which any number of clients may grow.
 pub(crate) fn check_growing_client(shard: &mut Shard, db: &mut Db, id: SocketId) {
     let entry = &mut shard.clients.sockets[id];
     let Some(connection) = entry.connection.as_mut().filter(|_| !entry.is_write_closed) else { return };
@@ -109,7 +109,7 @@ pub(crate) fn drop_output(shard: &mut Shard, db: &mut Db, client: ClientRef) {
     connection.count_buffers(0, stats);
 }
 
-/// For the connection that is being served, which `disconnect` cannot reach.
+/// Closes the connection that is being served, which `disconnect` cannot reach, for having too much output.
 #[cold]
 pub(crate) fn close_over_limit(shard: &mut Shard, connection: &mut Connection, limit: OutputLimit) {
     let client = connection.session.caller.client;

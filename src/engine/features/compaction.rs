@@ -29,14 +29,14 @@ impl MemoryWatch {
     pub fn look(&mut self, node: &'static Node) {
         let config = node.config();
         while memory::collect_freed() {}
-        // The shards have given up their empty pages since the last look, and the slow part happens here.
+        // The shards have given up their empty pages since the last look. Purging them is slow, so this thread does it.
         if self.is_purge_due {
             memory::purge(config.maxmemory > 0);
         }
         let (used, spare) = (memory::used_bytes() as u64, memory::spare_bytes() as u64);
         let ended_pass = self.before_pass.take_if(|_| !node.memory.compactor.is_running());
         self.immovable = match ended_pass {
-            // Gaps may have opened behind it, and only a further pass tells those from the ones that stay.
+            // Gaps may have opened behind the pass, and only a further one tells those from the gaps that stay.
             Some((was_used, was_spare)) if used + NOTABLE_BYTES < was_used || spare < was_spare / 4 * 3 => 0,
             Some(_) => spare,
             None => self.immovable.min(spare),

@@ -53,7 +53,7 @@ fn note_slow_command(shard: &mut Shard, request: Request, caller: &Caller, ticks
     shard.meter.stopwatch.read();
 }
 
-/// Housekeeping: the figures that are sampled on the shard itself.
+/// Housekeeping: updates the statistics that are sampled on the shard itself.
 pub(crate) fn stats_cron(shard: &mut Shard, db: &mut Db) {
     if shard.tasks.ticks().is_multiple_of(PEAK_TICKS) {
         shard.stats.recent_input.age();

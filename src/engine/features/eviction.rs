@@ -50,7 +50,7 @@ pub(crate) fn eviction_cron(shard: &mut Shard, db: &mut Db) {
 
 fn measure(shard: &mut Shard, db: &Db) -> Pressure {
     let Some(limit) = shard.view.memory_limit else { return Pressure::Bearable };
-    // Asked first: what is freed between the two must not be taken for memory that stays.
+    // Read before the memory in use: what is freed between the two readings must not be taken for memory that stays.
     let is_freeing = store::frees_pending() > 0;
     let used = counted_bytes();
     let grace = limit.rule.filter(|_| used > limit.trigger()).and_then(|rule| {

@@ -14,7 +14,7 @@ pub(crate) fn check_lease(shard: &mut Shard, db: &mut Db) {
     }
 }
 
-/// A write that has run and is not yet answered may or may not survive. Only a closed connection says that.
+/// Closes the connections with unanswered writes. Those may or may not survive, and no reply can say that.
 #[cold]
 fn withdraw_acknowledgements(shard: &mut Shard, db: &mut Db) {
     shard.clients.sockets.note_missed_lapse();

@@ -85,7 +85,8 @@ pub(crate) fn publish_keyspace_events(shard: &Shard, db: &mut Db) {
     }
 }
 
-/// The name is shared by the session's table, its core's and the node's. The last two have a collection for it.
+/// What one subscription takes. The session's table, its core's and the node's share the name, and the last two each
+/// have a collection for it.
 fn subscription_bytes(name: &[u8]) -> usize {
     name.len() + 6 * TABLE_ENTRY_BYTES
 }

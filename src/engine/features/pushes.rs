@@ -1,6 +1,6 @@
 //! Carries what clients are sent unasked (messages, invalidations, `MONITOR` lines) to their cores and outputs.
 //!
-//! A letter is in its mailbox before the reply to the command that caused it leaves, and a core empties its
+//! A push is in its core's mailbox before the reply to the command that caused it leaves, and a core empties its
 //! mailbox before it runs newly received requests. So a client never sees a reply ahead of an earlier push.
 
 use super::{client_memory, disconnect};
@@ -61,7 +61,7 @@ pub(crate) fn may_run_ahead(shard: &Shard, connection: &Connection) -> bool {
         && shard.view.status.monitored.is_empty()
 }
 
-/// A push with a `cause` leaves only once that ticket is on disk.
+/// Adds a push to a client's output. One with a `cause` leaves only once that ticket is on disk.
 pub(crate) fn push_to(
     shard: &mut Shard,
     db: &mut Db,
@@ -95,7 +95,7 @@ pub(crate) fn push_to(
     }
 }
 
-/// A closed connection is the only way to tell a client that it has missed something.
+/// Closes the clients that may have missed a dropped push, since nothing else can tell them of it.
 fn disconnect_listeners(shard: &mut Shard, db: &mut Db) {
     let listens = CallerFlags::SUBSCRIBED | CallerFlags::MONITORING;
     let sessions = shard.clients.sockets.connections().map(|connection| &connection.session);

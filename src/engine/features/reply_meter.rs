@@ -35,7 +35,7 @@ impl ReplyMeter {
         is_limited.then(ReplyMeter::default)
     }
 
-    /// Comes before each request. Says whether it is to run: a client that is cut off still has its writes run, since
+    /// Call before each request. Says whether it is to run: a client that is cut off still has its writes run, since
     /// later ones may have run on other shards.
     pub fn begin(
         &mut self,
@@ -63,7 +63,7 @@ impl ReplyMeter {
         !(self.is_cut_off && request.command.flags.contains(Flags::READONLY))
     }
 
-    /// Comes after each request, whose reply ends at the last of `reply_ends`.
+    /// Call after each request, whose reply ends at the last of `reply_ends`.
     pub fn end(
         &mut self,
         shard: &Shard,
@@ -94,7 +94,7 @@ impl ReplyMeter {
         }
     }
 
-    /// Fails if the client is to be closed.
+    /// Adds the replies so far to the client's account. Fails if the client is to be closed.
     fn charge(
         &mut self,
         shard: &Shard,
@@ -115,7 +115,7 @@ impl ReplyMeter {
     }
 }
 
-/// Comes before any reply of the batch is collected.
+/// Closes the clients whose replies were dropped from a batch. Call it before any reply of the batch is collected.
 #[inline]
 pub(crate) fn close_cut_off_clients(shard: &mut Shard, db: &mut Db, charges: &Charges) {
     for &(client, limit) in charges.cut_off_clients() {

@@ -184,7 +184,7 @@ fn review_sessions(shard: &mut Shard, db: &mut Db) {
 pub(crate) fn review_session(shard: &mut Shard, db: &mut Db, id: SocketId) {
     let Some(connection) = &shard.clients.sockets[id].connection else { return };
     let (session, users) = (&connection.session, &shard.view.users);
-    // One that deleted its own user is leaving already, with its reply.
+    // A client that deleted its own user is leaving already, with its reply.
     let user = users.by_id(session.caller.user);
     if user.is_none_or(|user| !session.may_stay_subscribed(user)) && !session.is_quitting {
         let client = session.caller.client;
@@ -192,7 +192,7 @@ pub(crate) fn review_session(shard: &mut Shard, db: &mut Db, id: SocketId) {
     }
 }
 
-/// The lines of a request that a browser was made to send would run as inline commands.
+/// Whether a request is a line of HTTP. The lines after it, which a web page can choose, would run as inline commands.
 pub(crate) fn is_http(args: Args) -> bool {
     args.is(0, "post") || args.is(0, "host:")
 }

@@ -16,7 +16,8 @@ pub(crate) fn reset_slot_stats(node: &Node, slots: &SlotSet) {
     }
 }
 
-/// A script's time includes its commands', and a transaction is counted command by command.
+/// Counts a command for its slot. A script's time includes its commands', and a transaction is counted command by
+/// command.
 #[cold]
 pub(crate) fn count_for_slot(
     shard: &Shard,

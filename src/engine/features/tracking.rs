@@ -14,7 +14,7 @@ use crate::engine::context::{Node, Shard};
 use crate::engine::state::trackers::{Mode, Readers, Tracker, Trackers};
 use crate::store::{Db, Keyed};
 
-/// So that lowering `tracking-table-max-keys` does not stall a shard.
+/// One read evicts at most this many tracked keys, so that lowering `tracking-table-max-keys` does not stall a shard.
 const MAX_EVICTIONS_PER_READ: usize = 100;
 
 /// Starts, changes or ends the session's tracking.

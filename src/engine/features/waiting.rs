@@ -1,4 +1,4 @@
-//! Connections whose reply comes later: blocked on a key, or parked until something else answers for them.
+//! Connections whose reply comes later: blocked on a key, or deferred until something else answers for them.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,7 +16,7 @@ use crate::engine::work::loans;
 use crate::resp::Reply;
 use crate::store::{Db, ShardSet};
 
-/// The right to answer a parked command, from any thread. The first answer counts.
+/// The right to answer a deferred command, from any thread. The first answer counts.
 #[derive(Clone)]
 pub struct DeferredReply {
     node: &'static Node,
@@ -28,7 +28,7 @@ impl DeferredReply {
         DeferredReply { node, token }
     }
 
-    /// For keeping it where the node cannot be named.
+    /// A plain value that names this reply, for state that cannot hold a `Node`.
     pub(crate) fn token(&self) -> ReplyToken {
         self.token
     }
@@ -74,7 +74,7 @@ pub(crate) fn defer_reply(session: &mut Session, node: &'static Node) -> Deferre
     DeferredReply::new(node, ReplyToken { caller: session.caller, deferral: session.deferrals })
 }
 
-/// Has a timer cancelled when a parked client is answered or leaves.
+/// Has a timer cancelled when a client's deferred reply comes, or the client leaves.
 pub(crate) fn cancel_with_reply(shard: &mut Shard, client: ClientRef, timer: TimerKey) {
     if let Some(Connection { stall: Stall::Deferred(slot), .. }) = shard.connection_mut(client) {
         *slot = Some(timer);
@@ -104,7 +104,7 @@ pub(crate) fn answer_in_background(
 pub(crate) fn unblock(shard: &mut Shard, db: &mut Db, client: ClientRef, error: Option<Error>) -> bool {
     match shard.connection_mut(client).map(|connection| &connection.stall) {
         Some(Stall::Blocked(waiter, _)) if waiter.expire() => {}
-        // It has been served, and the message that says so is on its way.
+        // The client has been served, and the message that says so is on its way.
         Some(Stall::Blocked(..)) => return false,
         _ => return acks::end_wait_for_acks(shard.node, client, error),
     }
@@ -170,7 +170,7 @@ pub(crate) fn collect_if_served(shard: &mut Shard, db: &mut Db, connection: &mut
     {
         stop_waiting(shard, db, connection);
         connection.answer(&reply);
-        // The serving may be newer than this turn's mail, so the next request must get in line behind that.
+        // The push that served it may be newer than this turn's messages, so its next request must queue behind those.
         if shard.handle().inbox.is_flagged() {
             shard.mesh.held = ShardSet::EMPTY;
         }
@@ -201,7 +201,7 @@ pub(crate) fn give_up_waiting(shard: &mut Shard, db: &mut Db, connection: &mut C
     }
 }
 
-/// Returns the reply if the waiter was served at the last moment.
+/// Takes a blocked client off its keys. Returns the reply if it was served at the last moment.
 fn stop_waiting(shard: &mut Shard, db: &mut Db, connection: &mut Connection) -> Option<Reply> {
     let Stall::Blocked(waiter, timer) = std::mem::take(&mut connection.stall) else { return None };
     let served = waiter.cancel();

@@ -10,7 +10,7 @@ use crate::replication::LogTicket;
 use crate::resp::{Mark, Reply};
 use crate::store::{HashedKey, KeyHash, ShardId};
 
-/// A part's buffers are used again up to this size.
+/// A batch's buffers are used again up to this size.
 const KEPT_BYTES: usize = 256 * 1024;
 
 /// One turn's requests for one shard. It comes back with their replies, and is then used again.
@@ -21,7 +21,7 @@ pub(crate) struct Batch {
     /// Present if a reply must wait for the log.
     pub ticket: Option<LogTicket>,
     pub commands: Vec<ForwardedCommand>,
-    /// One for each run of orders from the same caller.
+    /// One for each run of commands from the same caller.
     pub callers: Vec<Caller>,
     pub args: PackedArgs,
     /// Whether it has a piece of a command whose other pieces went to other shards.
@@ -32,12 +32,12 @@ pub(crate) struct Batch {
     pub charges: Charges,
 }
 
-/// It is kept small, since every cache line of a part travels to another core and back.
+/// One request of a batch. It is kept small, since every cache line of a batch travels to another core and back.
 pub(crate) struct ForwardedCommand {
     pub command: &'static Registered,
     pub hash: Option<KeyHash>,
     pub slot: Slot,
-    /// In cluster mode, whether this node serves the slot is checked when the order runs.
+    /// In cluster mode, whether this node serves the slot is checked when the command runs.
     pub is_checked: bool,
     pub caller: u32,
     pub arg_count: u32,

@@ -9,7 +9,7 @@ use crate::engine::state::view::OutputLimit;
 
 #[derive(Default)]
 pub(crate) struct Charges {
-    /// These count towards `maxmemory-clients` for as long as the replies are kept.
+    /// Each client's share, which counts towards `maxmemory-clients` for as long as the replies are kept.
     accounts: Vec<Charge>,
     cut_off: Vec<(ClientRef, Option<OutputLimit>)>,
 }

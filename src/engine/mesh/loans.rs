@@ -20,7 +20,7 @@ pub(crate) struct Loans<LocalJob> {
 /// Keyspaces, and the job or the clients that are to use them.
 pub(crate) struct Loan<LocalJob> {
     pub shards: ShardSet,
-    /// Those that have arrived.
+    /// The keyspaces that have arrived so far.
     #[expect(clippy::vec_box, reason = "a keyspace travels between cores as a pointer")]
     pub keyspaces: Vec<Box<Keyspace>>,
     pub clients: Vec<ClientRef>,
@@ -50,7 +50,7 @@ impl<LocalJob> Loans<LocalJob> {
         self.wanted.clients.push(client);
     }
 
-    /// Every loan ends by serving the blocked clients of its keyspaces, so this one needs no work of its own.
+    /// Asks for a loan with no work of its own: every loan ends by serving the clients blocked on its keyspaces.
     pub fn want_for_waiters(&mut self, shards: ShardSet) {
         self.wanted.shards = self.wanted.shards.union(shards);
     }

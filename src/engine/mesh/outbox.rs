@@ -23,7 +23,7 @@ struct BatchEntry {
 pub(crate) struct Outbox {
     entries: Vec<BatchEntry>,
     free: Vec<u32>,
-    /// So many at the start of `free` have not been used since the last trimming.
+    /// How many entries at the start of `free` have not been used since the last trimming.
     unused: usize,
     /// For each shard in `addressed`, the entry of the batch being filled.
     filling: Box<[u32]>,
@@ -59,7 +59,7 @@ impl Outbox {
         self.unused = self.free.len();
     }
 
-    /// Comes before each command. The pieces of a split command are added under one step.
+    /// Call before each command. The pieces of a split command are added under one step.
     #[inline(always)]
     pub fn begin_step(&mut self) {
         self.step += 1;
@@ -93,7 +93,7 @@ impl Outbox {
                 shared_by = shared_by.union(connection.logged_on);
             }
         }
-        // This core holds one part of the shared ticket until all that it must follow is known.
+        // This core holds one share of the ticket until all that the ticket must follow is known.
         let is_shared = !self.relayed.is_empty() || !shared_by.is_empty();
         let shared = is_shared.then(|| tickets.issue(shared_by.len() + 1));
         shared_by.iter().for_each(|owner| self.filling(owner).ticket.clone_from(&shared));

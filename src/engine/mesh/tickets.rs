@@ -10,7 +10,7 @@ pub(crate) struct Tickets {
 }
 
 struct LoggedBatch {
-    /// Issued when something first needs it.
+    /// The batch's ticket, which is issued when something first needs it.
     ticket: Option<LogTicket>,
     /// The ticket came with forwarded requests, so their origin and other shards may count on it.
     is_shared: bool,

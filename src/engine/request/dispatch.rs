@@ -223,7 +223,7 @@ fn dispatch(shard: &mut Shard, db: &mut Db, connection: &mut Connection, request
                 if !is_next {
                     return Flow::Left;
                 }
-                // The outbox is sent before it and again after it.
+                // The outbox is sent before this request and again after it, so that it travels alone.
                 send::send_outbox(shard);
                 connection.unknown_script = Some(script);
             }

@@ -1,4 +1,4 @@
-//! Runs one command on the keyspaces in hand, and what follows from it.
+//! Runs one command on the keyspaces that are held, and what follows from it.
 
 use std::sync::Arc;
 use std::time::Instant;

@@ -20,11 +20,11 @@ use crate::engine::work::batch;
 use crate::resp::Reply;
 use crate::store::{Db, HashedKey, ShardId};
 
-/// A connection with this much under way on other shards waits for their replies.
+/// A connection with this many requests, or bytes, under way on other shards waits for their replies.
 const MAX_AWAITED: usize = 4096;
 const MAX_FORWARDED_BYTES: usize = 4 << 20;
-/// Fewer where its output has a hard limit, since replies cannot be counted before they are back. Each argument of the
-/// next request counts too, as each may bring a value.
+/// The limit for a client with a hard output limit, whose replies cannot be counted before they are back. Each argument
+/// of the next request counts too, as each may bring a value.
 const MAX_AWAITED_IF_LIMITED: usize = 128;
 
 /// Whether the connection's next request may be sent on its way now.
@@ -60,8 +60,8 @@ fn is_logged(shard: &Shard, connection: &Connection, request: Request) -> bool {
         || status.is_logging && (status.holds_replies || connection.session.link.is_some())
 }
 
-/// Sends each key, with the arguments that belong to it, as a command of its own. All of a turn's parts enter
-/// the shards' orders in one step, so the pieces take effect at one instant. Says whether it could be split.
+/// Sends each key, with the arguments that belong to it, as a command of its own. All of a turn's batches enter the
+/// shards' orders in one step, so the pieces take effect at one instant. Says whether it could be split.
 pub(crate) fn forward_split(
     shard: &mut Shard,
     connection: &mut Connection,
@@ -155,7 +155,7 @@ fn run_forwarded(
     waiter
 }
 
-/// Answers the parts that wait behind a script that has run too long, so that their clients can kill it.
+/// Answers the batches that wait behind a script that has run too long, so that their clients can kill it.
 pub(crate) fn refuse_batches_if_busy(shard: &mut Shard, db: &mut Db) {
     if !shard.view.status.busy.contains(shard.id) {
         return;

@@ -15,8 +15,9 @@ pub(crate) fn serves_plainly(shard: &Shard, topology: &Topology, slot: Slot) -> 
     topology.serves(slot) && !shard.gate.fence.is_closed()
 }
 
-/// Runs on the core that is about to run the request, with its slot's keyspace held; `transaction` is given for
-/// `EXEC`. It also runs when a command is queued, and then that may not be held.
+/// Fails with a redirect unless this node serves the request's slot. Call it on the core that is about to run the
+/// request, with the slot's keyspace held; `transaction` is given for `EXEC`. It also runs when a command is queued,
+/// and then that may not be held.
 #[inline]
 pub(crate) fn check_slot(
     shard: &Shard,

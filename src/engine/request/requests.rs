@@ -62,7 +62,8 @@ pub(crate) fn serve_connections(shard: &mut Shard, db: &mut Db) {
     }
 }
 
-/// Clients that do not pipeline make a batch together. A guess at each one's key is good enough.
+/// Prefetches the first key of each client's new input, so that clients that do not pipeline overlap their cache
+/// misses. A guess at the key is good enough.
 fn prefetch_arrivals(shard: &Shard, db: &Db) {
     const LONE_REQUEST_BYTES: usize = 512;
     let limits = RequestLimits { max_bulk_bytes: LONE_REQUEST_BYTES, authenticated: true };
@@ -92,7 +93,7 @@ pub(crate) fn serve_with_loan(shard: &mut Shard, db: &mut Db, client: ClientRef)
 /// Runs requests until they stall, run out, or have used up `budget` bytes.
 #[inline]
 fn serve(shard: &mut Shard, db: &mut Db, id: SocketId, arrived: Option<&Buffer>, budget: usize) {
-    // Work that this core has run since it took its mail may have left some.
+    // Work that this core has run since it emptied its inbox may have left pushes, which must come before any reply.
     if shard.has_pending_pushes() {
         pushes::deliver_pushes(shard, db);
     }
@@ -205,7 +206,7 @@ fn run_buffered_requests(
     used
 }
 
-/// Returns how many bytes of `input` it has used.
+/// Parses and runs requests. Returns how many bytes of `input` it has used.
 #[inline]
 fn run_requests(
     shard: &mut Shard,
@@ -283,7 +284,7 @@ fn run_requests(
         }
         match obstacle {
             Some(Ok(Parsed::Incomplete)) => break,
-            // Met again at the head of the next batch, under the limits that hold then.
+            // The obstacle is met again at the head of the next batch, under the limits that hold then.
             Some(_) if !batch.is_empty() => connection.parser = Default::default(),
             Some(Ok(Parsed::Inline { .. })) if connection.output.len() >= budget.output => break,
             Some(Ok(Parsed::Inline { len, words })) => {

@@ -16,7 +16,7 @@ pub struct Route {
     pub slot: Option<Slot>,
 }
 
-/// Fails if, in cluster mode, the keys are in several slots.
+/// The shards that a request needs. Fails if, in cluster mode, its keys are in several slots.
 #[inline]
 pub(crate) fn route_of(shard: &Shard, request: Request, session: Option<&Session>) -> Result<Route> {
     let mut route = Route::default();
@@ -55,7 +55,7 @@ fn add_request(shard: &Shard, route: &mut Route, request: Request, is_clustered:
         }
     }
     let scope = match command.reach {
-        // It will most likely fail, but it may look at any of its arguments first.
+        // A command whose keys cannot be found will most likely fail, but may look at any of its arguments first.
         _ if keys.is_none() => Scope::AllShards,
         Reach::AllShards => Scope::AllShards,
         Reach::Script => script_scope(shard, request),

@@ -13,7 +13,7 @@ use crate::store::balance::SlotLoad;
 /// One request in so many is counted. A prime, so that no pipeline's rhythm hides a slot.
 pub(crate) const SAMPLE_EVERY: u32 = 61;
 pub(crate) const PERIOD: Duration = Duration::from_secs(1);
-/// What is left of a sample after each period.
+/// The fraction of a slot's load that is left after each period.
 const DECAY: f32 = 0.75;
 const NEGLIGIBLE: f32 = 0.01;
 

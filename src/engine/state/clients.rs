@@ -29,7 +29,7 @@ pub struct ClientInfo {
     pub(crate) state_bytes: AtomicUsize,
     /// All that its own core holds for it.
     pub(crate) held_bytes: AtomicUsize,
-    /// Replies that other shards have made for it, which are the only field that they write.
+    /// The bytes of replies that other shards have made for the client. This is the only field that they write.
     pub(crate) remote_bytes: AtomicUsize,
     pub is_blocked: AtomicBool,
     /// It has been named in a `CLIENT TRACKING REDIRECT`, on any core.
@@ -109,7 +109,7 @@ impl ClientRegistry {
         info
     }
 
-    /// The card of a client that has come to another core, and whether the client is still listed.
+    /// Makes a new record for a client that has come to another core, and says whether the client is still listed.
     pub(crate) fn relocate(&self, old: &ClientInfo, client: ClientRef) -> (Arc<ClientInfo>, bool) {
         let details = Mutex::new(old.details.lock().clone());
         let mut clients = self.clients.lock();
@@ -131,7 +131,8 @@ impl ClientRegistry {
         clients.get(&id).inspect(|info| info.takes_invalidations.store(true, Relaxed)).map(|info| info.client)
     }
 
-    /// Returns where the client was last. One that is moving finds on arrival that it is no longer listed.
+    /// Takes a client off the list, and returns where it was last. One that is moving finds on arrival that it is no
+    /// longer listed.
     pub(crate) fn remove(&self, id: u64) -> Option<ClientRef> {
         self.clients.lock().remove(&id).map(|info| info.client)
     }

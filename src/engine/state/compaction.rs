@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 #[derive(Default)]
 pub struct Compactor {
-    /// After `MEMORY PURGE`.
+    /// A pass has been asked for, by `MEMORY PURGE`.
     is_wanted: AtomicBool,
     passes: AtomicU64,
     shards_at_work: AtomicUsize,

@@ -11,7 +11,7 @@ pub struct Counter {
     base: AtomicU64,
 }
 
-/// The greatest value since the ageing before the last. Written by one thread only.
+/// The greatest value of the current and the previous period. Written by one thread only.
 #[derive(Default)]
 pub struct RecentPeak {
     current: AtomicU64,
@@ -24,7 +24,7 @@ impl Counter {
         self.set(self.get().wrapping_add(amount));
     }
 
-    /// For the few counters that several threads write.
+    /// Adds with a locked instruction, for the few counters that several threads write.
     pub fn add_shared(&self, amount: u64) {
         self.count.fetch_add(amount, Relaxed);
     }
@@ -39,7 +39,7 @@ impl Counter {
         self.add(amount.wrapping_neg());
     }
 
-    /// The count whatever resets there were.
+    /// The count since the start, regardless of resets.
     #[inline]
     pub fn get(&self) -> u64 {
         self.count.load(Relaxed)

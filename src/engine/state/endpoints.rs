@@ -8,7 +8,7 @@ use std::os::fd::RawFd;
 pub struct Endpoints {
     pub peer: Option<SocketAddr>,
     pub local: Option<SocketAddr>,
-    /// By loopback or a Unix socket.
+    /// The peer came by loopback or a Unix socket.
     pub is_local: bool,
     pub fd: RawFd,
 }

@@ -37,9 +37,9 @@ pub(crate) enum Pressure {
 /// A shard's last finding that memory is under the limit, and for how long it holds.
 #[derive(Default)]
 pub(crate) struct Headroom {
-    /// The millisecond, and the generation of the view.
+    /// When the finding was made: the millisecond, and the generation of the view.
     found: (UnixMs, u64),
-    /// In terms of [`memory::net_bytes`].
+    /// The finding holds until [`memory::net_bytes`] reaches this.
     lasts_until: isize,
     is_retry_due: bool,
 }
@@ -137,7 +137,7 @@ impl Eviction {
         (account.survey, account.has_no_candidates) = (survey, false);
     }
 
-    /// While nothing is evicted. The next limit then counts as newly lowered.
+    /// Call while nothing is evicted. The next limit then counts as newly lowered.
     pub fn forget_limit(&self) {
         self.0.lock().limit = 0;
     }
@@ -197,7 +197,7 @@ impl Eviction {
         *account = Account { quota, is_evicting: false, has_no_candidates, survey };
     }
 
-    /// In place of a step, when the limit or the policy has gone since it was asked for.
+    /// Call in place of a step, when the limit or the policy has gone since the step was asked for.
     pub fn cancel_step(&self, shard: ShardId) {
         self.0.lock().accounts[shard.index()] = Account::default();
     }
@@ -242,7 +242,8 @@ pub(crate) fn counted_bytes() -> u64 {
 }
 
 impl Headroom {
-    /// `at` is the millisecond and the generation of the view. `net_bytes` is what the shard has allocated.
+    /// Whether the finding still holds. `at` is the millisecond and the generation of the view, and `net_bytes` what
+    /// the shard has allocated.
     #[inline]
     pub fn holds(&self, at: (UnixMs, u64), net_bytes: isize) -> bool {
         self.found == at && net_bytes < self.lasts_until

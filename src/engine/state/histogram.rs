@@ -13,7 +13,7 @@ const PRECISION_BITS: u32 = 3;
 const LONGEST: Ticks = (1 << 42) - 1;
 const BUCKETS: usize = bucket_of(LONGEST) + 1;
 
-/// One shard's, made when it first runs the command.
+/// One command's histogram on one shard, allocated when the shard first runs the command.
 #[derive(Default)]
 pub struct Histogram(OnceLock<Box<[Counter; BUCKETS]>>);
 
@@ -78,13 +78,13 @@ const fn bucket_of(ticks: Ticks) -> usize {
     ((shift as usize) << PRECISION_BITS) + (ticks >> shift) as usize
 }
 
-/// The least that falls into a bucket.
+/// The shortest duration that falls into a bucket.
 fn start_of(bucket: usize) -> Ticks {
     let shift = (bucket >> PRECISION_BITS).saturating_sub(1);
     ((bucket - (shift << PRECISION_BITS)) as Ticks) << shift
 }
 
-/// As `INFO` gives durations that are not whole.
+/// A duration in microseconds with a fraction, as `INFO latencystats` gives it.
 pub fn micros(duration: Duration) -> f64 {
     duration.as_nanos() as f64 / 1000.0
 }

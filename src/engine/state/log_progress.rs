@@ -17,7 +17,7 @@ pub(crate) struct LogProgress {
 }
 
 impl LogProgress {
-    /// On the shard's own core, as a logged batch begins and as it ends.
+    /// Call on the shard's own core, as a logged batch begins and as it ends.
     pub fn count_batch(&self) {
         self.batches.store(self.batches.load(Acquire) + 1, Release);
     }
@@ -34,7 +34,7 @@ impl LogProgress {
         last.clone()
     }
 
-    /// With the shard's keyspace held.
+    /// Sets the ticket that the next change of this shard's data must follow. Call it with the shard's keyspace held.
     pub fn set_unwritten(&self, ticket: &LogTicket) {
         *self.unwritten.lock() = Some(ticket.clone());
     }

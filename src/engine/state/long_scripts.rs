@@ -24,7 +24,7 @@ struct State {
     busy: ShardSet,
 }
 
-/// At most one for each core.
+/// The long scripts that are running, at most one for each core.
 #[derive(Default)]
 pub struct LongScripts(Mutex<Vec<Arc<LongScript>>>);
 
@@ -90,7 +90,7 @@ impl LongScript {
         ))
     }
 
-    /// Says whether that is a change.
+    /// Sets the shards that the script keeps busy, and says whether that is a change.
     pub fn set_busy(&self, shards: ShardSet) -> bool {
         std::mem::replace(&mut self.state.lock().busy, shards) != shards
     }
@@ -99,7 +99,7 @@ impl LongScript {
         self.state.lock().is_killed
     }
 
-    /// Comes before the script's first write. Says whether it was in time.
+    /// Call before the script's first write. Fails if the script has been killed already.
     pub fn forbid_killing(&self) -> bool {
         let mut state = self.state.lock();
         state.has_written = !state.is_killed;

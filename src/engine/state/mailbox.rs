@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use parking_lot::Mutex;
 
-/// From this size on, commands that write or publish wait.
+/// From this size of a mailbox on, commands that write or publish wait.
 const CONGESTED_BYTES: usize = 4 << 20;
-/// From this size on, what cannot be made to wait is dropped.
+/// From this size of a mailbox on, items that cannot be made to wait are dropped.
 const FULL_BYTES: usize = 256 << 20;
 
 /// How many reasons there are for writes to wait: congested mailboxes, and stuck cores that feed replicas.
@@ -59,7 +59,7 @@ impl<T> Default for Mailbox<T> {
 }
 
 impl<T> Mailbox<T> {
-    /// Says whether this is the first item of a batch, of which the owner must be told.
+    /// Adds an item. Says whether it is the first of a batch, of which the owner must be told.
     pub fn put(&self, item: T, bytes: usize, congestion: &Congestion) -> bool {
         let mut mail = self.mail.lock();
         if mail.bytes >= FULL_BYTES {

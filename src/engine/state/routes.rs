@@ -14,7 +14,8 @@ pub struct Routes {
 }
 
 impl Routes {
-    /// `None` outside cluster mode. On a shard, `shard.view.topology` is the same without a lock.
+    /// The current topology, or `None` outside cluster mode. On a shard, `shard.view.topology` is the same without a
+    /// lock.
     pub fn topology(&self) -> Option<Arc<Topology>> {
         Option::clone(&self.topology.get())
     }

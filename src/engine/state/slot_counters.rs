@@ -15,12 +15,12 @@ impl SlotCounters {
         Some(&self.0.get()?[slot.index()])
     }
 
-    /// On the core that counts.
+    /// Zeroes the counters of these slots. Only the core that counts may call it.
     pub(crate) fn reset(&self, slots: &SlotSet) {
         slots.iter().filter_map(|slot| self.of(slot)).flatten().for_each(|it| it.subtract(it.get()));
     }
 
-    /// On the core that counts.
+    /// A slot's counters. Only the core that counts may call it.
     pub(crate) fn to_count(&self, slot: Slot) -> &[Counter; 3] {
         &self.0.get_or_init(|| Slot::all().map(|_| Default::default()).collect())[slot.index()]
     }

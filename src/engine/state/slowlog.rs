@@ -25,19 +25,19 @@ pub(crate) fn threshold(config: &Config) -> Option<Duration> {
 }
 
 impl Slowlog {
-    /// Newest first.
+    /// The logged commands, newest first.
     pub fn entries(&self) -> &VecDeque<SlowCommand> {
         &self.entries
     }
 
-    /// `entry` is given its id.
+    /// Logs a command, which `entry` makes from its id.
     pub fn add(&mut self, max_len: usize, entry: impl FnOnce(u64) -> SlowCommand) {
         self.entries.push_front(entry(self.next_id));
         self.entries.truncate(max_len);
         self.next_id += 1;
     }
 
-    /// Ids go on from where they were.
+    /// Empties the log. Ids go on from where they were.
     pub fn clear(&mut self) {
         self.entries = VecDeque::new();
     }

@@ -1,4 +1,4 @@
-//! Figures that one shard keeps and any core may read.
+//! Statistics that one shard keeps and any core may read.
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
@@ -19,7 +19,7 @@ const MAX_ERROR_CODES: usize = 128;
 #[repr(C, align(64))]
 pub struct CommandStats {
     pub calls: Counter,
-    /// How long they ran, by the stopwatch.
+    /// How long the calls ran, by the stopwatch.
     pub ticks: Counter,
     pub histogram: Histogram,
     pub rejected: Counter,
@@ -29,11 +29,11 @@ pub struct CommandStats {
 #[derive(Default)]
 #[repr(align(128))]
 pub struct ShardStats {
-    /// By the registry's ids.
+    /// Each command's statistics, by the registry's ids.
     pub commands: Box<[CommandStats]>,
     pub slots: SlotCounters,
     pub errors: Mutex<BTreeMap<String, u64>>,
-    /// Also raised by the core that hands this one a connection.
+    /// This shard's connections. Also raised by the core that hands it one.
     pub clients: AtomicUsize,
     pub blocked_clients: Counter,
     pub connections_received: Counter,
@@ -64,7 +64,7 @@ pub struct ShardStats {
     pub zero_copy_sends: Counter,
     pub bytes_received: Counter,
     pub bytes_sent: Counter,
-    /// The parts of those that are a replication stream or a replica's snapshot.
+    /// The bytes, among those counted above, of a replication stream or a replica's snapshot.
     pub bytes_from_master: Counter,
     pub bytes_to_replicas: Counter,
     /// Commands that failed when they were replayed.
@@ -98,7 +98,7 @@ impl ShardStats {
         self.cpu_clock.get().copied().flatten().map_or(Duration::ZERO, ThreadClock::read)
     }
 
-    /// Starts afresh the counts of what has happened, but not the figures on what there is now.
+    /// Zeroes the counters for `CONFIG RESETSTAT`, but not the gauges.
     pub fn reset(&self) {
         for command in &self.commands {
             [&command.calls, &command.ticks, &command.rejected, &command.failed]

@@ -39,7 +39,7 @@ pub struct Status {
     pub is_logging: bool,
     /// Replies that could reveal data wait until the log is on disk.
     pub holds_replies: bool,
-    /// After `DEBUG SET-ACTIVE-EXPIRE 0`.
+    /// Active expiry is off, after `DEBUG SET-ACTIVE-EXPIRE 0`.
     pub expires_only_lazily: bool,
 }
 
@@ -58,12 +58,12 @@ pub enum PauseReason {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Pause {
-    /// Otherwise only commands that may write wait.
+    /// Whether reads wait too. Otherwise only commands that may write do.
     pub includes_reads: bool,
     pub until: Option<Instant>,
 }
 
-/// The part of the configuration that the store follows.
+/// The directives that the store follows.
 pub fn store_settings(config: &Config) -> Settings {
     Settings {
         databases: config.databases,

@@ -49,7 +49,7 @@ pub(crate) struct Trackers {
 #[derive(Default)]
 struct Stripe {
     keys: Map<Readers>,
-    /// The ids under all the keys.
+    /// How many client ids there are under all the keys.
     items: usize,
     key_bytes: usize,
     exemption: Exemption,
@@ -58,7 +58,7 @@ struct Stripe {
 #[derive(Clone)]
 pub(crate) struct Readers {
     key: Box<[u8]>,
-    /// In order. Some may have stopped tracking since.
+    /// The readers' ids, in order. Some may have stopped tracking since.
     ids: SmallVec<[u64; 2]>,
 }
 
@@ -91,7 +91,7 @@ impl Tracker {
 }
 
 impl Stripe {
-    /// The table is not data, and has a limit of its own.
+    /// Keeps the table out of `maxmemory`: it is not data, and has a limit of its own.
     fn update_exemption(&self) {
         let further_ids = self.items.saturating_sub(self.keys.len());
         self.exemption.set(self.keys.table_bytes() + self.key_bytes + further_ids * size_of::<u64>());

@@ -19,10 +19,10 @@ use crate::runtime::stopwatch::Ticks;
 use crate::store::Db;
 use crate::store::{OnExpiry, Placement, SlotFilter};
 
-/// `maxmemory-clients` closes none of these.
+/// `maxmemory-clients` closes no client with any of these flags.
 pub(crate) const SPARED: CallerFlags =
     CallerFlags::NO_EVICT.union(CallerFlags::REPLICA).union(CallerFlags::REPLAYED);
-/// A smaller limit is taken as this, so that the connection that could raise it survives.
+/// A smaller `maxmemory-clients` is taken as this, so that the connection that could raise it survives.
 const SMALLEST_LIMIT_BYTES: u64 = 128 * 1024;
 
 /// A limit for which a client with too much output is closed.
@@ -40,7 +40,7 @@ pub struct View {
     pub users: Arc<Users>,
     pub is_default_user_unrestricted: bool,
     pub placement: Arc<Placement>,
-    /// Present in cluster mode.
+    /// The cluster's topology. `None` outside cluster mode.
     pub topology: Option<Arc<crate::cluster::Topology>>,
     /// The slots whose keys a migration hides, if there are any.
     pub hidden: Option<SlotFilter>,
@@ -68,7 +68,7 @@ impl View {
         let generation = published.generation.get();
         let status = published.status.get();
         let config = published.config.get();
-        // After the status: a hold ends only once the topology that takes its place has been published.
+        // Read after the status: a hold ends only once the topology that takes its place has been published.
         let topology = published.routes.topology();
         let withholds = topology.as_ref().is_some_and(|it| it.status() == cluster::Status::Withholding);
         let keeps_expired = status.is_replica || status.is_loading || withholds || !status.pauses.is_empty();

@@ -6,7 +6,7 @@ use crate::replication::LogTicket;
 use crate::runtime::clock;
 use crate::store::{Db, Keyspace, ShardSet};
 
-/// Runs `work` with this shard's keyspace, which must be at home, in hand.
+/// Runs `work` with this shard's own keyspace held, which must not be out on loan.
 pub(crate) fn with_home(
     shard: &mut Shard,
     db: &mut Db,
@@ -18,8 +18,8 @@ pub(crate) fn with_home(
     shard.mesh.home = db.release(shard.id);
 }
 
-/// Runs `work` on the keyspaces in `db`, and then hands its effects to the log and its figures to the node.
-/// Only forwarded requests come with a `ticket`.
+/// Runs `work` on the keyspaces in `db`, and then hands its effects to the log and its statistics to the node. Only
+/// forwarded requests come with a `ticket`.
 pub(crate) fn with_held(
     shard: &mut Shard,
     db: &mut Db,
@@ -33,12 +33,13 @@ pub(crate) fn with_held(
     let outer = tickets::begin_batch(shard, db, ticket);
     work(shard, db);
     shard.mesh.held = ShardSet::EMPTY;
-    // First, so that whoever sees the log's new end finds the figures that go with it.
+    // Before the effects, so that whoever sees the log's new end finds the statistics that go with it.
     publish_stats(shard, db);
     tickets::end_batch(shard, db, outer);
 }
 
-/// For a job that is about to tell another thread that it is done, and may have moved keys without any command.
+/// Publishes a job's statistics before it tells another thread that it is done, since it may have moved keys without
+/// any command.
 pub(crate) fn publish_job(shard: &Shard, db: &mut Db) {
     db.keyspaces().for_each(Keyspace::publish_sizes);
     publish_stats(shard, db);

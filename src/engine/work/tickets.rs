@@ -24,7 +24,7 @@ pub(crate) fn push_cause() -> Option<LogTicket> {
     PUSH_CAUSE.with_borrow(Clone::clone)
 }
 
-/// `shared` is the ticket that forwarded requests came with.
+/// Starts a batch's logging. `shared` is the ticket that forwarded requests came with.
 #[inline]
 pub(crate) fn begin_batch(shard: &mut Shard, db: &mut Db, shared: Option<LogTicket>) -> OuterBatch {
     let status = &shard.view.status;
@@ -101,7 +101,7 @@ pub(crate) fn once_logged(shard: &mut Shard, callback: impl FnOnce() + Send + 's
     }
 }
 
-/// For a connection that has written in the running batch, or whose reads there must wait for the disk.
+/// Ties a connection to the running batch's ticket, because it has written there or its reads must wait for the disk.
 #[inline]
 pub(crate) fn join_batch(shard: &mut Shard, connection: &mut Connection) {
     let Some(ticket) = shard.mesh.tickets.current() else { return };
