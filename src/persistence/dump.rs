@@ -3,7 +3,7 @@
 use super::rdb::codes::{self, CRC64};
 use super::rdb::input::Input;
 use super::rdb::output::Output;
-use super::rdb::{WRITTEN_VERSION, decode, encode, is_readable_version};
+use super::rdb::{KEY_METADATA, KEY_METADATA_REFUSAL, WRITTEN_VERSION, decode, encode, is_readable_version};
 use super::{Error, Problem};
 use crate::store::{Entry, Limits, UnixMs};
 
@@ -68,6 +68,9 @@ pub fn to_entry(
 ) -> Result<Entry, BadPayload> {
     let mut input = Input::of(content(payload)?);
     let code = input.byte()?;
+    if code == KEY_METADATA {
+        return Err(BadPayload::Refused(KEY_METADATA_REFUSAL.into()));
+    }
     decode::entry(&mut input, code, key, deadline, limits)?.ok_or(BadPayload::Malformed)
 }
 
@@ -94,7 +97,9 @@ pub(crate) fn is_of_later_version(payload: &[u8]) -> bool {
 fn content(payload: &[u8]) -> Result<&[u8], BadPayload> {
     let (summed, &checksum) = payload.split_last_chunk().ok_or(BadPayload::Footer)?;
     let (content, &version) = summed.split_last_chunk().ok_or(BadPayload::Footer)?;
-    let is_right = is_readable_version(u16::from_le_bytes(version))
-        && CRC64.checksum(summed) == u64::from_le_bytes(checksum);
+    let (version, checksum) = (u16::from_le_bytes(version), u64::from_le_bytes(checksum));
+    // Redis 8 leaves the checksum out of the payloads of its slot migration, and so of its log.
+    let is_unsummed = checksum == 0 && matches!(version, 12 | 13);
+    let is_right = is_readable_version(version) && (is_unsummed || CRC64.checksum(summed) == checksum);
     is_right.then_some(content).ok_or(BadPayload::Footer)
 }

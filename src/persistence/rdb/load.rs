@@ -3,7 +3,9 @@
 use std::io::Read;
 
 use super::input::Input;
-use super::{Header, VALKEY_VERSION, codes, decode, is_readable_version};
+use super::{Header, KEY_METADATA, KEY_METADATA_REFUSAL, SLOT_IMPORT_FIELD, VALKEY_VERSION};
+use super::{codes, decode, is_readable_version};
+use crate::base::slot::Slot;
 use crate::persistence::Result;
 use crate::store::{Dataset, DbIndex, Duplicate, Limits, Recording, UnixMs};
 
@@ -85,7 +87,7 @@ impl Loader<'_> {
             None | Some(0) => Err(self.input.damaged("this does not begin as a snapshot does")),
             Some(version) if is_readable_version(version) => Ok(version),
             Some(version) => Err(self.input.refused(format!(
-                "the snapshot has RDB version {version}; Ringshard reads Redis's up to 12 and Valkey's 80"
+                "the snapshot has RDB version {version}; Ringshard reads Redis's up to 13 and Valkey's 80"
             ))),
         }
     }
@@ -112,10 +114,12 @@ impl Loader<'_> {
                 );
             }
             codes::MODULE_AUX => return Err(decode::refuse_module(input, "data")),
-            codes::SLOT_IMPORT if version == VALKEY_VERSION => {
-                return Err(
-                    input.refused("there is an unfinished slot import; finish or cancel it and save again")
-                );
+            codes::SLOT_IMPORT if version == VALKEY_VERSION => self.slot_import()?,
+            KEY_METADATA => {
+                self.skip_key_metadata()?;
+                self.input.byte()?;
+                self.input.string_into(&mut self.key)?;
+                return Err(self.input.refused(KEY_METADATA_REFUSAL).in_key(&self.key));
             }
             code => {
                 input.string_into(&mut self.key)?;
@@ -132,6 +136,39 @@ impl Loader<'_> {
         // Valkey writes one of these for each slot.
         if name != "slot-info" && self.loaded.header.fields.len() < MAX_FIELDS {
             self.loaded.header.fields.push((name, value));
+        }
+        Ok(())
+    }
+
+    fn slot_import(&mut self) -> Result {
+        let mut text = format!("{}:", String::from_utf8_lossy(self.input.string()?));
+        let ranges = self.input.length()?;
+        self.input
+            .require(ranges <= Slot::COUNT as u64, "a slot import has more ranges than there are slots")?;
+        for _ in 0..ranges {
+            text += &format!("{}-{} ", self.input.length()?, self.input.length()?);
+        }
+        if self.loaded.header.fields.len() < MAX_FIELDS {
+            self.loaded.header.add(SLOT_IMPORT_FIELD, text.trim_end());
+        }
+        Ok(())
+    }
+
+    /// Each class has an id of four bytes, then values that each begin with their kind, then a zero.
+    fn skip_key_metadata(&mut self) -> Result {
+        let input = &mut self.input;
+        for _ in 0..input.length()? {
+            input.take(4)?;
+            loop {
+                match input.length()? {
+                    0 => break,
+                    1 | 2 => _ = input.length()?,
+                    3 => _ = input.take(size_of::<f32>())?,
+                    4 => _ = input.take(size_of::<f64>())?,
+                    5 => _ = input.string()?,
+                    _ => return Err(input.damaged("malformed metadata of a key")),
+                }
+            }
         }
         Ok(())
     }

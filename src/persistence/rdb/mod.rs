@@ -1,6 +1,6 @@
 //! RDB, the snapshot format of Redis and Valkey.
 //!
-//! Redis's versions up to 12 and Valkey's 80 are read. Version 10 is written, the newest that Redis 7.0 reads.
+//! Redis's versions up to 13 and Valkey's 80 are read. Version 10 is written, the newest that Redis 7.0 reads.
 
 pub(super) mod codes;
 pub(super) mod decode;
@@ -16,8 +16,15 @@ pub use load::{LoadOptions, Loaded, load};
 pub use writer::{Usage, WriteOptions, Writer};
 
 pub const WRITTEN_VERSION: u16 = 10;
-const NEWEST_REDIS_VERSION: u16 = 12;
+const NEWEST_REDIS_VERSION: u16 = 13;
 const VALKEY_VERSION: u16 = 80;
+
+/// The [`Header`] field for each slot import that Valkey had under way: its name, a colon, and ranges such as `0-9 20-29`.
+pub(crate) const SLOT_IMPORT_FIELD: &str = "slot-import";
+/// In Redis's dialect, this opcode comes before a key to which a module has attached data.
+pub(super) const KEY_METADATA: u8 = codes::SLOT_IMPORT;
+pub(super) const KEY_METADATA_REFUSAL: &str =
+    "a module has attached metadata to the key; Ringshard does not support modules";
 
 /// What a snapshot holds besides keys.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -133,6 +133,12 @@ fn records_about_keys_apply_to_the_next_key_only() {
 }
 
 #[test]
+fn an_unfinished_slot_import_is_noted() {
+    let loaded = load_records("VALKEY080", b"\xF3\x03job\x02\x01\x05\x09\x09\x00\x01k\x01v").unwrap();
+    assert_eq!((loaded.header.field("slot-import"), loaded.dataset.key_count()), (Some("job:1-5 9-9"), 1));
+}
+
+#[test]
 fn what_cannot_be_held_is_refused_by_name() {
     let json_module = b"\x81\x45\xE2\x52\x38\xDF\x91\x2C\x03";
     for (magic, records, why) in [
@@ -144,9 +150,13 @@ fn what_cannot_be_held_is_refused_by_name() {
         ("REDIS0009", [&[codes::MODULE_AUX][..], json_module].concat(), "module type ReJSON-RL"),
         ("REDIS0012", keyed(24, b""), "deadlines on its fields"),
         ("VALKEY080", keyed(22, b""), "deadlines on its fields"),
-        ("VALKEY080", vec![codes::SLOT_IMPORT], "slot import"),
+        (
+            "REDIS0013",
+            b"\xF3\x01abcd\x02\x07\x05\x01x\x00\x00\x01k\x01v".to_vec(),
+            "key \"k\": a module has attached metadata",
+        ),
         ("REDIS0010", vec![codes::FUNCTION_PRERELEASE], "release candidate"),
-        ("REDIS0013", vec![], "RDB version 13"),
+        ("REDIS0014", vec![], "RDB version 14"),
         ("REDIS0010", b"\xFE\x02\x00\x01k\x00".to_vec(), "database 2"),
         (
             "REDIS0010",
