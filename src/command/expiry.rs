@@ -134,6 +134,11 @@ impl Clock {
         deadline.saturating_sub(self.origin(now)).max(0).saturating_add(self.unit_ms / 2) / self.unit_ms
     }
 
+    /// As Redis tells the TTL of a hash's field.
+    pub fn amount_rounded_up(self, deadline: UnixMs, now: UnixMs) -> i64 {
+        deadline.saturating_sub(self.origin(now)).max(0).saturating_add(self.unit_ms - 1) / self.unit_ms
+    }
+
     fn origin(self, now: UnixMs) -> UnixMs {
         if self.from_now { now } else { 0 }
     }
@@ -192,8 +197,8 @@ pub(super) fn remove_deadline(call: &mut Call, key: &[u8]) -> bool {
 }
 
 bitflags::bitflags! {
-    #[derive(Clone, Copy)]
-    struct Condition: u8 {
+    #[derive(Clone, Copy, PartialEq)]
+    pub(super) struct Condition: u8 {
         const NX = 1;
         const XX = 1 << 1;
         const GT = 1 << 2;
@@ -202,12 +207,17 @@ bitflags::bitflags! {
 }
 
 impl Condition {
+    pub fn named(option: &[u8]) -> Option<Condition> {
+        let known =
+            Condition::all().iter_names().find(|(name, _)| option.eq_ignore_ascii_case(name.as_bytes()));
+        known.map(|(_, condition)| condition)
+    }
+
     fn parse(options: &[&[u8]]) -> Result<Condition> {
         let mut condition = Condition::empty();
         for option in options {
-            let known =
-                Condition::all().iter_names().find(|(name, _)| option.eq_ignore_ascii_case(name.as_bytes()));
-            condition |= known.ok_or_else(|| Error::quoting("ERR Unsupported option ", option, ""))?.1;
+            condition |= Condition::named(option)
+                .ok_or_else(|| Error::quoting("ERR Unsupported option ", option, ""))?;
         }
         if condition.contains(Condition::NX) && condition.intersects(!Condition::NX) {
             return Err(Error::plain("NX and XX, GT or LT options at the same time are not compatible"));
@@ -219,7 +229,7 @@ impl Condition {
     }
 
     /// A key without a deadline counts as having an infinitely late one.
-    fn allows(self, old: Option<UnixMs>, new: UnixMs) -> bool {
+    pub fn allows(self, old: Option<UnixMs>, new: UnixMs) -> bool {
         let mut met = if old.is_some() { Condition::XX } else { Condition::NX };
         met.set(Condition::GT, old.is_some_and(|old| new > old));
         met.set(Condition::LT, old.is_none_or(|old| new < old));

@@ -1,12 +1,19 @@
 //! Commands on hashes.
 
-use super::collection::sample::sample;
+mod options;
+#[allow(dead_code)]
+pub mod ttl;
+
+use std::iter::once;
+
+use super::collection::sample::Sample;
 use super::collection::scan::scan;
-use super::collection::{Change, reply_len, write_element};
+use super::collection::{Change, write_element};
 use super::{Call, Categories, Command, Error, Group, Handler, KeySpec, Result};
 use crate::base::number::long_double::LongDouble;
 use crate::flags;
-use crate::store::{Element, Events, Hash};
+use crate::resp::Reply;
+use crate::store::{Element, Events, Hash, LiveHash};
 
 const HASH: Command = Command { group: Group::Hash, categories: Categories::HASH, ..Command::DEFAULT };
 
@@ -129,7 +136,7 @@ pub const COMMANDS: &[Command] = &[
         arity: 2,
         flags: flags!(Flags: READONLY | FAST),
         keys: &[KeySpec::at(1, flags!(KeyFlags: RO))],
-        run: Handler::Data(|call| reply_len(call, Hash::len)),
+        run: Handler::Data(|call| read(call, |hash, reply| reply.integer(hash.map_or(0, LiveHash::len)))),
         ..HASH
     },
     Command {
@@ -177,7 +184,7 @@ pub const COMMANDS: &[Command] = &[
         flags: flags!(Flags: READONLY | REPEATS),
         tips: &["nondeterministic_output"],
         keys: &[KeySpec::at(1, flags!(KeyFlags: RO | ACCESS))],
-        run: Handler::Data(sample::<Hash>),
+        run: Handler::Data(hrandfield),
         ..HASH
     },
     Command {
@@ -199,9 +206,10 @@ pub const COMMANDS: &[Command] = &[
 fn store_fields(call: &mut Call) -> Result<usize> {
     let (key, limits) = (call.args.key(), call.db.settings.limits);
     let (pairs, []) = call.args.rest(2).as_chunks() else { return Err(Error::Arity) };
-    let hash = call.db.write_or_create::<Hash>(key)?;
-    hash.prepare_for(pairs.len(), &limits);
-    let added = pairs.iter().filter(|[field, value]| hash.insert(field, value, &limits)).count();
+    let added = call.db.edit_or_create_hash(key, pairs.iter().map(|&[field, _]| field), |hash| {
+        hash.prepare_for(pairs.len(), &limits);
+        pairs.iter().filter(|[field, value]| hash.insert(field, value, &limits)).count()
+    })?;
     Change { class: Events::HASH, event: "hset", count: pairs.len(), is_emptied: false }.report(call, key);
     Ok(added)
 }
@@ -215,7 +223,8 @@ fn hmset(call: &mut Call) -> Result {
 }
 
 fn hsetnx(call: &mut Call) -> Result {
-    if call.db.write::<Hash>(call.args.key())?.is_some_and(|hash| hash.get(call.args.get(2)).is_some()) {
+    let field = call.args.get(2);
+    if call.db.edit_hash(call.args.key(), once(field), |hash| hash.get(field).is_some())? == Some(true) {
         call.reply.integer(0);
         return Ok(());
     }
@@ -226,13 +235,13 @@ fn hincrby(call: &mut Call) -> Result {
     let (key, field, limits) = (call.args.key(), call.args.get(2), call.db.settings.limits);
     let increment = call.args.integer(3)?;
     // Only a field that exists can fail, so a new hash is never left empty.
-    let hash = call.db.write_or_create::<Hash>(key)?;
-    let old = hash
-        .get(field)
-        .map_or(Some(0), Element::integer)
-        .ok_or(Error::plain("hash value is not an integer"))?;
-    let new = old.checked_add(increment).ok_or(Error::plain("increment or decrement would overflow"))?;
-    hash.insert(field, &Element::Integer(new).text(), &limits);
+    let new = call.db.edit_or_create_hash(key, once(field), |hash| -> Result<i64> {
+        let old = hash.get(field).map_or(Some(0), Element::integer);
+        let old = old.ok_or(Error::plain("hash value is not an integer"))?;
+        let new = old.checked_add(increment).ok_or(Error::plain("increment or decrement would overflow"))?;
+        hash.insert_keeping_ttl(field, &Element::Integer(new).text(), &limits);
+        Ok(new)
+    })??;
     call.db.changed(key, Events::HASH, "hincrby");
     call.reply.integer(new);
     Ok(())
@@ -244,77 +253,97 @@ fn hincrbyfloat(call: &mut Call) -> Result {
     if !increment.is_finite() {
         return Err(Error::plain("value is NaN or Infinity"));
     }
-    let old = call.db.write::<Hash>(key)?.and_then(|hash| hash.get(field));
-    let old = old.map_or(Some(LongDouble::ZERO), |old| LongDouble::parse(&old.text()));
-    let old = old.ok_or(Error::plain("hash value is not a float"))?;
-    let new = old.checked_add(increment).ok_or(Error::plain("increment would produce NaN or Infinity"))?;
-    let text = new.to_string();
-    call.db.write_or_create::<Hash>(key)?.insert(field, text.as_bytes(), &limits);
+    // As in `hincrby`, only a field that exists can fail.
+    let (text, has_ttl) = call.db.edit_or_create_hash(key, once(field), |hash| -> Result<_> {
+        let old = hash.get(field).map_or(Some(LongDouble::ZERO), |old| LongDouble::parse(&old.text()));
+        let old = old.ok_or(Error::plain("hash value is not a float"))?;
+        let new =
+            old.checked_add(increment).ok_or(Error::plain("increment would produce NaN or Infinity"))?;
+        let text = new.to_string();
+        hash.insert_keeping_ttl(field, text.as_bytes(), &limits);
+        Ok((text, hash.deadline(field).is_some()))
+    })??;
     call.db.changed(key, Events::HASH, "hincrbyfloat");
-    call.propagate(&[b"HSET", key, field, text.as_bytes()]);
+    if has_ttl {
+        call.propagate(&[b"HSETEX", key, b"KEEPTTL", b"FIELDS", b"1", field, text.as_bytes()]);
+    } else {
+        call.propagate(&[b"HSET", key, field, text.as_bytes()]);
+    }
     call.reply.bulk(text);
     Ok(())
 }
 
 fn hdel(call: &mut Call) -> Result {
-    let key = call.args.key();
-    let mut count = 0;
-    if let Some(hash) = call.db.write::<Hash>(key)? {
-        count = call.args.rest(2).iter().filter(|field| hash.remove(field)).count();
-        Change { class: Events::HASH, event: "hdel", count, is_emptied: hash.is_empty() }.report(call, key);
-    }
+    let (key, fields) = (call.args.key(), call.args.rest(2));
+    let remove =
+        |hash: &mut Hash| (fields.iter().filter(|field| hash.remove(field)).count(), hash.is_empty());
+    let (count, is_emptied) = call.db.edit_hash(key, fields.iter().copied(), remove)?.unwrap_or_default();
+    Change { class: Events::HASH, event: "hdel", count, is_emptied }.report(call, key);
     call.reply.integer(count);
     Ok(())
 }
 
+/// Replies from the hash at the command's key.
+#[inline]
+fn read(call: &mut Call, answer: impl FnOnce(Option<LiveHash>, &mut Reply)) -> Result {
+    Ok(call.db.read_hash(call.args.key(), |hash| answer(hash, call.reply))?)
+}
+
 fn hget(call: &mut Call) -> Result {
-    let hash = call.db.read::<Hash>(call.args.key())?;
-    call.reply.bulk_or_null(hash.and_then(|hash| hash.get(call.args.get(2))).map(Element::text));
-    Ok(())
+    let field = call.args.get(2);
+    read(call, |hash, reply| reply.bulk_or_null(hash.and_then(|hash| hash.get(field)).map(Element::text)))
 }
 
 fn hmget(call: &mut Call) -> Result {
-    let (hash, fields) = (call.db.read::<Hash>(call.args.key())?, call.args.rest(2));
-    call.reply.array(fields.len());
-    for field in fields {
-        call.reply.bulk_or_null(hash.and_then(|hash| hash.get(field)).map(Element::text));
-    }
-    Ok(())
+    let fields = call.args.rest(2);
+    read(call, |hash, reply| {
+        reply.array(fields.len());
+        for field in fields {
+            reply.bulk_or_null(hash.and_then(|hash| hash.get(field)).map(Element::text));
+        }
+    })
 }
 
 fn hexists(call: &mut Call) -> Result {
-    let hash = call.db.read::<Hash>(call.args.key())?;
-    call.reply.integer(hash.is_some_and(|hash| hash.get(call.args.get(2)).is_some()));
-    Ok(())
+    let field = call.args.get(2);
+    read(call, |hash, reply| reply.integer(hash.is_some_and(|hash| hash.get(field).is_some())))
 }
 
 fn hstrlen(call: &mut Call) -> Result {
-    let hash = call.db.read::<Hash>(call.args.key())?;
-    call.reply
-        .integer(hash.and_then(|hash| hash.get(call.args.get(2))).map_or(0, |value| value.text().len()));
-    Ok(())
+    let field = call.args.get(2);
+    read(call, |hash, reply| {
+        reply.integer(hash.and_then(|hash| hash.get(field)).map_or(0, |value| value.text().len()))
+    })
 }
 
 fn hgetall(call: &mut Call) -> Result {
-    let hash = call.db.read::<Hash>(call.args.key())?;
-    call.reply.map(hash.map_or(0, Hash::len));
-    for (field, value) in hash.into_iter().flat_map(Hash::iter) {
-        write_element(call.reply, field);
-        write_element(call.reply, value);
-    }
-    Ok(())
+    read(call, |hash, reply| {
+        reply.map(hash.map_or(0, LiveHash::len));
+        for (field, value) in hash.into_iter().flat_map(LiveHash::iter) {
+            write_element(reply, field);
+            write_element(reply, value);
+        }
+    })
 }
 
 fn list_half(call: &mut Call, half: for<'a> fn((Element<'a>, Element<'a>)) -> Element<'a>) -> Result {
-    let hash = call.db.read::<Hash>(call.args.key())?;
-    call.reply.array(hash.map_or(0, Hash::len));
-    hash.into_iter().flat_map(Hash::iter).for_each(|pair| write_element(call.reply, half(pair)));
-    Ok(())
+    read(call, |hash, reply| {
+        reply.array(hash.map_or(0, LiveHash::len));
+        hash.into_iter().flat_map(LiveHash::iter).for_each(|pair| write_element(reply, half(pair)));
+    })
+}
+
+fn hrandfield(call: &mut Call) -> Result {
+    let sample = Sample::requested::<LiveHash>(call)?;
+    call.db.read_hash(call.args.key(), |hash| {
+        sample.write(hash.as_ref().filter(|hash| hash.len() > 0), call.reply)
+    })?
 }
 
 fn hscan(call: &mut Call) -> Result {
+    let now = call.db.field_expiry_time();
     scan(call, |hash: &Hash, scan| {
-        hash.scan(scan.cursor, scan.count, |(field, value)| {
+        hash.live_at(now).scan(scan.cursor, scan.count, |(field, value)| {
             scan.add(field, |reply| write_element(reply, value))
         })
     })

@@ -10,7 +10,7 @@ use super::{
 use crate::base::number::parse_float;
 use crate::base::slot::Slot;
 use crate::flags;
-use crate::store::{Db, Element, End, Entry, Events, Hash, Kind, List, Value};
+use crate::store::{Db, Element, End, Entry, Events, Kind, List, Value};
 
 const SORT: Command = Command {
     categories: flags!(Categories: LIST | SET | SORTEDSET | DANGEROUS),
@@ -121,7 +121,7 @@ impl<'a> Pattern<'a> {
         };
         let key = [prefix, &element.text(), suffix].concat();
         match field {
-            Some(field) => db.read::<Hash>(&key).ok()??.get(field).map(Element::to_vec),
+            Some(field) => db.read_hash(&key, |hash| hash?.get(field).map(Element::to_vec)).ok()?,
             None => db.string(&key).ok()?.map(|text| text.to_vec()),
         }
     }

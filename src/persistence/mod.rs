@@ -3,6 +3,7 @@
 pub mod aof;
 pub mod dump;
 mod error;
+pub(crate) mod field_ttls;
 mod lzf;
 pub mod rdb;
 

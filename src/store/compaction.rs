@@ -1,5 +1,7 @@
 //! Moves data out of sparsely used pages, so that those can go back to the system.
 
+use std::ops::DerefMut;
+
 use super::record::Record;
 use super::{DbIndex, Keyspace, Listpack, Map, Value};
 use crate::base::slot::Slot;
@@ -84,13 +86,13 @@ impl Value {
     }
 }
 
-fn compact_records(records: &mut Box<Map<Record>>) -> usize {
+fn compact_records(records: &mut (impl DerefMut<Target = Map<Record>> + From<Map<Record>>)) -> usize {
     if records.len() > LONGEST_MOVED {
         return 1;
     }
     if is_worth_moving(&raw const **records) {
         // The new box is made while the old one is still there.
-        let moved = Box::new(std::mem::take(&mut **records));
+        let moved = std::mem::take(&mut **records).into();
         *records = moved;
     }
     let (mut effort, mut cursor) = (0, Some(0));

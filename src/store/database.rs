@@ -28,6 +28,9 @@ pub struct Database {
     group_keys: Vec<usize>,
     keys: usize,
     volatile: usize,
+    hashes_with_ttls: usize,
+    /// The keys of hashes in which the sweep has found expired fields. They may have changed or gone since.
+    pub(super) due_hashes: Map<Box<[u8]>>,
     pub(super) capture: Option<Box<Capture>>,
 }
 
@@ -51,6 +54,25 @@ impl Database {
     #[inline]
     pub fn volatile_len(&self) -> usize {
         self.volatile
+    }
+
+    /// How many hashes have a TTL on some field.
+    #[inline]
+    pub(crate) fn hashes_with_ttls(&self) -> usize {
+        self.hashes_with_ttls
+    }
+
+    /// As [`Database::hashes_with_ttls`], in one slot.
+    pub(crate) fn hashes_with_ttls_in(&self, slot: Slot) -> usize {
+        self.tables.ttls(slot).hashes as usize
+    }
+
+    /// The key of one hash that has a TTL on some field. Finding it reads the keys of one slot.
+    pub(crate) fn key_with_field_ttls(&self) -> Option<&[u8]> {
+        let slots = Slot::all().take_while(|_| self.hashes_with_ttls > 0);
+        let tables =
+            slots.filter(|&slot| self.hashes_with_ttls_in(slot) > 0).filter_map(|slot| self.table(slot));
+        tables.flat_map(Map::iter).find(|entry| entry.hash_with_ttls().is_some()).map(Entry::key)
     }
 
     /// An empty slot may have no table.
@@ -84,7 +106,8 @@ impl Database {
         self.table(hashed_key.slot)?.get_hashed(hashed_key.hash, key)
     }
 
-    /// An entry to change. Its deadline changes only through [`Database::count_deadline`].
+    /// An entry to change. A change of TTLs must be told to [`Database::count_deadline`] or
+    /// [`Database::count_field_ttls`].
     #[inline]
     pub(super) fn get_mut(&mut self, hashed_key: HashedKey, key: &[u8]) -> Option<&mut Entry> {
         let entry = self.tables.get_mut(hashed_key.slot)?.get_hashed_mut(hashed_key.hash, key)?;
@@ -102,7 +125,11 @@ impl Database {
         let (table, ttls) = self.tables.get_or_create(hashed_key.slot);
         if let Some(deadline) = entry.deadline() {
             self.volatile += 1;
-            *ttls = SlotTtls { volatile: ttls.volatile + 1, due: ttls.due.min(deadline) };
+            *ttls = SlotTtls { volatile: ttls.volatile + 1, due: ttls.due.min(deadline), ..*ttls };
+        }
+        if let Some(earliest) = entry.earliest_field_deadline() {
+            self.hashes_with_ttls += 1;
+            *ttls = SlotTtls { hashes: ttls.hashes + 1, due: ttls.due.min(earliest), ..*ttls };
         }
         table.insert_new(hashed_key.hash, entry)
     }
@@ -116,6 +143,9 @@ impl Database {
         }
         self.count_removed(hashed_key.slot, 1);
         self.count_deadline(hashed_key.slot, entry.has_deadline(), None);
+        if entry.hash_with_ttls().is_some() {
+            self.count_field_ttls(hashed_key.slot, true, None);
+        }
         if is_emptied {
             self.tables.note_emptied(hashed_key.slot);
         }
@@ -126,13 +156,14 @@ impl Database {
     pub(super) fn take_table(&mut self, slot: Slot) -> Option<SlotTable> {
         assert!(self.capture.is_none(), "a table stays until its capture is over");
         let entries = std::mem::take(self.tables.get_mut(slot).filter(|table| !table.is_empty())?);
-        let volatile = std::mem::replace(self.tables.ttls_mut(slot)?, SlotTtls::NONE).volatile;
+        let ttls = std::mem::replace(self.tables.ttls_mut(slot)?, SlotTtls::NONE);
         self.count_removed(slot, entries.len());
-        self.volatile -= volatile;
+        self.volatile -= ttls.volatile as usize;
+        self.hashes_with_ttls -= ttls.hashes as usize;
         self.tables.note_emptied(slot);
         // A sweep that is part of the way through the slot has not worked out its time yet.
-        let due = if volatile > 0 { 0 } else { UnixMs::MAX };
-        Some(SlotTable { entries, ttls: SlotTtls { volatile, due } })
+        let due = if ttls.volatile > 0 || ttls.hashes > 0 { 0 } else { UnixMs::MAX };
+        Some(SlotTable { entries, ttls: SlotTtls { due, ..ttls } })
     }
 
     /// Gives an empty slot a table.
@@ -148,7 +179,8 @@ impl Database {
             }
         }
         self.count_added(slot, table.len());
-        self.volatile += ttls.volatile;
+        self.volatile += ttls.volatile as usize;
+        self.hashes_with_ttls += ttls.hashes as usize;
         let place = self.tables.get_or_create(slot);
         (*place.0, *place.1) = (table, ttls);
     }
@@ -163,13 +195,18 @@ impl Database {
     #[inline]
     pub(super) fn count_deadline(&mut self, slot: Slot, had: bool, deadline: Option<UnixMs>) {
         let Some(ttls) = self.tables.ttls_mut(slot) else { return };
-        if had != deadline.is_some() {
-            for count in [&mut self.volatile, &mut ttls.volatile] {
-                *count = if had { *count - 1 } else { *count + 1 };
-            }
-        }
+        recount(&mut self.volatile, &mut ttls.volatile, had, deadline.is_some());
         if let Some(deadline) = deadline {
             ttls.due = ttls.due.min(deadline);
+        }
+    }
+
+    /// Notes that an entry of this slot, which had field TTLs or not, now has `earliest` as their first deadline.
+    pub(super) fn count_field_ttls(&mut self, slot: Slot, had: bool, earliest: Option<UnixMs>) {
+        let Some(ttls) = self.tables.ttls_mut(slot) else { return };
+        recount(&mut self.hashes_with_ttls, &mut ttls.hashes, had, earliest.is_some());
+        if let Some(earliest) = earliest {
+            ttls.due = ttls.due.min(earliest);
         }
     }
 
@@ -210,6 +247,13 @@ impl Database {
         self.group_keys[slot.index() / GROUP_SLOTS] -= keys;
         self.keys -= keys;
     }
+}
+
+/// Updates a database's and a slot's count of some kind of entry, for one that was of that kind or now is.
+#[inline]
+fn recount(in_database: &mut usize, in_slot: &mut u32, was: bool, is: bool) {
+    *in_database = *in_database + usize::from(is) - usize::from(was);
+    *in_slot = *in_slot + u32::from(is) - u32::from(was);
 }
 
 /// Whether `rank` is among the next `len` items. If not, it is counted on from after them.

@@ -66,6 +66,7 @@ pub struct Db {
     pub hidden: Option<super::SlotFilter>,
     pub rng: fastrand::Rng,
     pub counters: Counters,
+    pub(crate) expired_fields: super::ExpiredFields,
     pub effects: Effects,
     pub notices: Vec<KeyspaceEvent>,
     pub touched: super::Touched,
@@ -92,6 +93,7 @@ impl Db {
             hidden: None,
             rng: fastrand::Rng::new(),
             counters: Counters::default(),
+            expired_fields: Default::default(),
             effects: Effects::default(),
             notices: Vec::new(),
             touched: Default::default(),
@@ -198,7 +200,11 @@ impl Db {
         if entry.overwrite(text) {
             entry.set_deadline(deadline);
         } else {
+            let had_field_ttls = entry.hash_with_ttls().is_some();
             replace(entry, Entry::string(key, text, deadline));
+            if had_field_ttls {
+                self.database_mut(hashed_key.slot).count_field_ttls(hashed_key.slot, true, None);
+            }
         }
         if had_deadline || deadline.is_some() {
             self.database_mut(hashed_key.slot).count_deadline(hashed_key.slot, had_deadline, deadline);
@@ -232,8 +238,11 @@ impl Db {
             return;
         };
         let (had_deadline, deadline) = (old.has_deadline(), entry.deadline());
+        let (had_field_ttls, earliest) = (old.hash_with_ttls().is_some(), entry.earliest_field_deadline());
         replace(old, entry);
-        self.database_mut(hashed_key.slot).count_deadline(hashed_key.slot, had_deadline, deadline);
+        let database = self.database_mut(hashed_key.slot);
+        database.count_deadline(hashed_key.slot, had_deadline, deadline);
+        database.count_field_ttls(hashed_key.slot, had_field_ttls, earliest);
     }
 
     /// Says whether the key exists.
@@ -368,7 +377,7 @@ impl Db {
     }
 
     #[inline(always)]
-    fn hashed_key(&self, key: &[u8]) -> HashedKey {
+    pub(super) fn hashed_key(&self, key: &[u8]) -> HashedKey {
         let (address, len, hashed_key) = self.known;
         if key.as_ptr().addr() == address && key.len() == len { hashed_key } else { HashedKey::of(key) }
     }
@@ -429,7 +438,7 @@ impl Db {
     }
 
     #[inline(always)]
-    fn alert(&mut self, slot: Slot, key: &[u8]) {
+    pub(super) fn alert(&mut self, slot: Slot, key: &[u8]) {
         self.touched.add(key);
         let keyspace = self.keyspace(slot);
         if keyspace.has_interests() {

@@ -2,6 +2,7 @@
 //!
 //! There is no index of deadlines to keep or to pay memory for. Each slot has a time before which nothing in it
 //! is due, and a sweep reads only the slots whose time has come, and in them only the entries with a deadline.
+//! Hashes with expired fields are queued, and each step begins with a share of that queue.
 
 use super::{Db, DbIndex, Entry, HashedKey, Keyed, OnExpiry, ShardId, UnixMs};
 use crate::base::slot::Slot;
@@ -26,6 +27,8 @@ impl Sweep {
 
 /// Deleting a key costs about as much as looking at this many.
 const DELETION_EFFORT: usize = 8;
+/// Hashes that a database's queue has no place for are found again in the next round.
+const MAX_DUE_HASHES: usize = 4096;
 
 impl Db {
     /// Sweeps a held shard for about as long as it takes to look at `effort` keys.
@@ -36,14 +39,14 @@ impl Db {
             return false;
         };
         let mut sweep = Some(keyspace.sweep);
-        let mut spent = 0;
+        let has_due_hashes = self.expire_queued_fields(shard, effort.div_ceil(DELETION_EFFORT));
+        let mut spent = if has_due_hashes { effort / 4 * 3 } else { 0 };
         while let Some(at) = sweep.filter(|_| spent < effort) {
             sweep = self.within(at.db, |db| db.sweep_step(shard, at, &mut spent));
         }
-        if let Some(keyspace) = &mut self.held[shard.index()] {
-            keyspace.sweep = sweep.unwrap_or_default();
-        }
-        sweep.is_some()
+        let Some(keyspace) = &mut self.held[shard.index()] else { return false };
+        keyspace.sweep = sweep.unwrap_or_default();
+        sweep.is_some() || keyspace.databases().any(|(_, database)| !database.due_hashes.is_empty())
     }
 
     fn sweep_step(&mut self, shard: ShardId, at: Sweep, spent: &mut usize) -> Option<Sweep> {
@@ -52,7 +55,7 @@ impl Db {
         let next_db = (usize::from(at.db) + 1 < keyspace.databases.len())
             .then(|| Sweep { db: at.db + 1, ..Sweep::default() });
         let database = keyspace.database_mut(at.db);
-        if database.volatile_len() == 0 {
+        if database.volatile_len() == 0 && database.hashes_with_ttls() == 0 {
             return next_db;
         }
         let (slot, position) = match at.position {
@@ -75,18 +78,29 @@ impl Db {
         let (entries, rest) = table.segment(position);
         // The slot's time is worked out anew from its first segment on; writes meanwhile only lower it.
         let mut due = if position == 0 { UnixMs::MAX } else { database.due(slot) };
-        let mut expired: Vec<Box<[u8]>> = Vec::new();
-        let volatile: Vec<&Entry> =
-            entries.inspect(|_| *spent += 1).filter(|entry| entry.has_deadline()).collect();
+        let (mut expired, mut hashes): (Vec<Box<[u8]>>, Vec<Box<[u8]>>) = Default::default();
+        let has_hashes = database.hashes_with_ttls_in(slot) > 0;
+        let may_be_due = |entry: &&Entry| entry.has_deadline() || has_hashes && entry.value().is_some();
+        let volatile: Vec<&Entry> = entries.inspect(|_| *spent += 1).filter(may_be_due).collect();
         volatile.iter().for_each(|entry| entry.prefetch());
+        let queue_space = MAX_DUE_HASHES.saturating_sub(database.due_hashes.len());
         for entry in volatile {
-            match entry.deadline() {
-                Some(deadline) if deadline >= now => due = due.min(deadline),
-                _ => expired.push(entry.key().into()),
+            if entry.is_expired(now) {
+                expired.push(entry.key().into());
+                continue;
             }
+            let first_field =
+                has_hashes.then(|| entry.earliest_field_deadline()).flatten().unwrap_or(UnixMs::MAX);
+            if first_field < now && hashes.len() < queue_space {
+                hashes.push(entry.key().into());
+            }
+            due = due.min(first_field).min(entry.deadline().unwrap_or(UnixMs::MAX));
         }
         database.set_due(slot, due);
-        *spent += 1 + expired.len() * DELETION_EFFORT;
+        *spent += 1 + (expired.len() + hashes.len()) * DELETION_EFFORT;
+        for key in hashes {
+            database.due_hashes.insert(key);
+        }
         for key in expired {
             self.expire(HashedKey::of(&key), &key);
             self.effects.step += 1;

@@ -1,16 +1,35 @@
 //! A hash: fields and values in turn in a listpack while it is small, then a map.
 
+mod ttls;
+
+pub(crate) use self::ttls::LiveHash;
+use self::ttls::WithTtls;
 use super::element::Either;
 use super::record::Record;
+use super::thin::ThinBox;
 use super::{Element, KeyHash, Keyed, Limits, Listpack, Map};
 
+/// It holds its fields until they are deleted, even those whose TTL has run out.
 #[derive(Clone, Debug)]
 pub struct Hash(Repr);
 
 #[derive(Clone, Debug)]
 enum Repr {
     Packed(Listpack),
-    Table(Box<Map<Record>>),
+    Boxed(Boxed),
+}
+
+/// A third variant of [`Repr`] would make the entry of every collection larger.
+#[derive(Clone, Debug)]
+enum Boxed {
+    Table(ThinBox<Map<Record>>),
+    WithTtls(ThinBox<WithTtls>),
+}
+
+/// Where the fields and values are, whether or not they have TTLs.
+enum Fields<'a> {
+    Packed(&'a Listpack),
+    Table(&'a Map<Record>),
 }
 
 impl Default for Hash {
@@ -30,19 +49,24 @@ impl Hash {
         Some(hash)
     }
 
-    pub(super) fn records_mut(&mut self) -> Option<&mut Box<Map<Record>>> {
-        if let Repr::Table(map) = &mut self.0 { Some(map) } else { None }
+    pub(super) fn records_mut(&mut self) -> Option<&mut ThinBox<Map<Record>>> {
+        match &mut self.0 {
+            Repr::Packed(_) => None,
+            Repr::Boxed(Boxed::Table(map)) => Some(map),
+            Repr::Boxed(Boxed::WithTtls(ttls)) => ttls.fields.records_mut(),
+        }
     }
 
+    /// The fields and values, without any TTLs, if they are packed.
     pub fn as_listpack(&self) -> Option<&Listpack> {
-        if let Repr::Packed(listpack) = &self.0 { Some(listpack) } else { None }
+        if let Fields::Packed(listpack) = self.fields() { Some(listpack) } else { None }
     }
 
     #[inline]
     pub fn len(&self) -> usize {
-        match &self.0 {
-            Repr::Packed(listpack) => listpack.len() / 2,
-            Repr::Table(map) => map.len(),
+        match self.fields() {
+            Fields::Packed(listpack) => listpack.len() / 2,
+            Fields::Table(map) => map.len(),
         }
     }
 
@@ -51,24 +75,26 @@ impl Hash {
     }
 
     pub fn encoding(&self) -> &'static str {
-        match self.0 {
-            Repr::Packed(_) => "listpack",
-            Repr::Table(_) => "hashtable",
+        match self.fields() {
+            Fields::Packed(_) if self.has_ttls() => "listpackex",
+            Fields::Packed(_) => "listpack",
+            Fields::Table(_) => "hashtable",
         }
     }
 
     pub fn memory_usage(&self) -> usize {
-        match &self.0 {
-            Repr::Packed(listpack) => listpack.memory_usage(),
-            Repr::Table(map) => map.estimated_bytes(),
+        let ttl_bytes = self.ttls().map_or(0, |ttls| size_of::<WithTtls>() + ttls.deadlines.memory_usage());
+        match self.fields() {
+            Fields::Packed(listpack) => listpack.memory_usage() + ttl_bytes,
+            Fields::Table(map) => map.estimated_bytes() + ttl_bytes,
         }
     }
 
     #[inline]
     pub fn get(&self, field: &[u8]) -> Option<Element<'_>> {
-        match &self.0 {
-            Repr::Packed(listpack) => listpack.iter_from(listpack.find(field, 2)?.1).nth(1),
-            Repr::Table(map) => map.get(field).map(|record| record.value().into()),
+        match self.fields() {
+            Fields::Packed(listpack) => listpack.iter_from(listpack.find(field, 2)?.1).nth(1),
+            Fields::Table(map) => map.get(field).map(|record| record.value().into()),
         }
     }
 
@@ -80,8 +106,15 @@ impl Hash {
         }
     }
 
-    /// Says whether the field is new.
+    /// Says whether the field is new. It has no TTL afterwards.
+    #[inline]
     pub fn insert(&mut self, field: &[u8], value: &[u8], limits: &Limits) -> bool {
+        self.persist(field);
+        self.insert_keeping_ttl(field, value, limits)
+    }
+
+    /// Says whether the field is new.
+    pub(crate) fn insert_keeping_ttl(&mut self, field: &[u8], value: &[u8], limits: &Limits) -> bool {
         if let Repr::Packed(listpack) = &self.0
             && (field.len().max(value.len()) > limits.hash_max_listpack_value
                 || !listpack.can_fit(field.len() + value.len()))
@@ -97,7 +130,10 @@ impl Hash {
                 listpack.splice(listpack.end(), 0, &[field.into(), value.into()]);
                 self.prepare_for(self.len(), limits);
             }
-            Repr::Table(map) => {
+            Repr::Boxed(Boxed::WithTtls(ttls)) => {
+                return ttls.fields.insert_keeping_ttl(field, value, limits);
+            }
+            Repr::Boxed(Boxed::Table(map)) => {
                 let hash = KeyHash::of(field);
                 if let Some(record) = map.get_hashed_mut(hash, field) {
                     record.set_value(value, Record::new);
@@ -111,18 +147,20 @@ impl Hash {
 
     /// Says whether the field was there.
     pub fn remove(&mut self, field: &[u8]) -> bool {
+        self.persist(field);
         match &mut self.0 {
             Repr::Packed(listpack) => {
                 listpack.find(field, 2).map(|(_, offset)| listpack.splice(offset, 2, &[])).is_some()
             }
-            Repr::Table(map) => map.remove(field).is_some(),
+            Repr::Boxed(Boxed::Table(map)) => map.remove(field).is_some(),
+            Repr::Boxed(Boxed::WithTtls(ttls)) => ttls.fields.remove(field),
         }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Element<'_>, Element<'_>)> + Clone {
-        match &self.0 {
-            Repr::Packed(listpack) => Either::Small(listpack.iter().pairs()),
-            Repr::Table(map) => Either::Big(map.iter().map(pair)),
+        match self.fields() {
+            Fields::Packed(listpack) => Either::Small(listpack.iter().pairs()),
+            Fields::Table(map) => Either::Big(map.iter().map(pair)),
         }
     }
 
@@ -133,7 +171,7 @@ impl Hash {
         count: usize,
         mut visit: impl FnMut((Element<'a>, Element<'a>)),
     ) -> Option<u32> {
-        if let Repr::Table(map) = &self.0 {
+        if let Fields::Table(map) = self.fields() {
             return map.scan(cursor, count, |record| visit(pair(record)));
         }
         self.iter().for_each(visit);
@@ -141,22 +179,35 @@ impl Hash {
     }
 
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<(Element<'_>, Element<'_>)> {
-        match &self.0 {
-            Repr::Packed(listpack) => {
+        match self.fields() {
+            Fields::Packed(listpack) => {
                 listpack.iter_from(listpack.offset_of(rng.choice(0..self.len())? * 2)).pairs().next()
             }
-            Repr::Table(map) => map.random(rng).map(pair),
+            Fields::Table(map) => map.random(rng).map(pair),
+        }
+    }
+
+    #[inline(always)]
+    fn fields(&self) -> Fields<'_> {
+        let mut hash = self;
+        loop {
+            match &hash.0 {
+                Repr::Packed(listpack) => return Fields::Packed(listpack),
+                Repr::Boxed(Boxed::Table(map)) => return Fields::Table(map),
+                Repr::Boxed(Boxed::WithTtls(ttls)) => hash = &ttls.fields,
+            }
         }
     }
 
     #[inline]
     fn unpack(&mut self, capacity: usize) {
-        if let Repr::Packed(listpack) = &self.0 {
-            let mut map = Map::with_capacity(capacity.max(self.len()));
+        let hash = if let Repr::Boxed(Boxed::WithTtls(ttls)) = &mut self.0 { &mut ttls.fields } else { self };
+        if let Repr::Packed(listpack) = &hash.0 {
+            let mut map = Map::with_capacity(capacity.max(hash.len()));
             for (field, value) in listpack.iter().pairs() {
                 map.insert(Record::new(&field.text(), &value.text()));
             }
-            self.0 = Repr::Table(Box::new(map));
+            hash.0 = Repr::Boxed(Boxed::Table(map.into()));
         }
     }
 }

@@ -32,6 +32,7 @@ pub struct Keyspace {
     pub ready: Vec<(DbIndex, Box<[u8]>)>,
     pub(super) sweep: Sweep,
     sizes: Arc<[Size]>,
+    hashes_with_ttls: Arc<[AtomicUsize]>,
 }
 
 impl Keyspace {
@@ -46,6 +47,7 @@ impl Keyspace {
             ready: Vec::new(),
             sweep: Sweep::default(),
             sizes: (0..databases).map(|_| Size::default()).collect(),
+            hashes_with_ttls: (0..databases).map(|_| AtomicUsize::new(0)).collect(),
         })
     }
 
@@ -68,8 +70,16 @@ impl Keyspace {
         self.sizes.clone()
     }
 
+    /// How many hashes with field TTLs each database had at the last [`Keyspace::publish_sizes`].
+    #[allow(dead_code)]
+    pub(crate) fn hashes_with_ttls(&self) -> Arc<[AtomicUsize]> {
+        self.hashes_with_ttls.clone()
+    }
+
     pub fn publish_sizes(&self) {
-        for (size, database) in self.sizes.iter().zip(&self.databases) {
+        for ((size, hashes), database) in self.sizes.iter().zip(&*self.hashes_with_ttls).zip(&self.databases)
+        {
+            hashes.store(database.hashes_with_ttls(), Relaxed);
             size.keys.store(database.len(), Relaxed);
             size.volatile.store(database.volatile_len(), Relaxed);
             if database.volatile_len() == 0 {

@@ -28,13 +28,15 @@ struct Run {
 #[derive(Clone, Copy)]
 pub(super) struct SlotTtls {
     /// How many keys have one.
-    pub volatile: usize,
-    /// A time no later than the earliest deadline, so that expiry can pass over the slot until then.
+    pub volatile: u32,
+    /// How many hashes have one on some field.
+    pub hashes: u32,
+    /// A time no later than the earliest deadline of a key or a field, so that expiry can pass over the slot until then.
     pub due: UnixMs,
 }
 
 impl SlotTtls {
-    pub const NONE: SlotTtls = SlotTtls { volatile: 0, due: UnixMs::MAX };
+    pub const NONE: SlotTtls = SlotTtls { volatile: 0, hashes: 0, due: UnixMs::MAX };
 }
 
 impl SlotTables {

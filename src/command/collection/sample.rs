@@ -6,19 +6,19 @@ use hashbrown::HashSet;
 use super::{begin_items, begin_pair, signed_count, write_element};
 use crate::command::{Args, Call, Error, Result};
 use crate::resp::Reply;
-use crate::store::{Collection, Element, Hash, Set, SortedSet};
+use crate::store::{Collection, Element, LiveHash, Set, SortedSet};
 
 /// With repeats the reply is as long as the client says, whatever is stored. These bound its time and memory.
 const MAX_REPEATED_PICKS: u64 = 5_000_000;
 const MAX_REPEATED_BYTES: usize = 512 << 20;
 
 /// A collection of named elements, each with a value that may be asked for too.
-pub trait Population: Collection {
+pub trait Population {
     type Value<'a>: Copy
     where
         Self: 'a;
     /// The option that asks for the values.
-    const WITH_VALUES: Option<&str>;
+    const WITH_VALUES: Option<&'static str>;
 
     fn size(&self) -> usize;
     /// Whether [`Population::pick`] has to walk the elements.
@@ -29,26 +29,41 @@ pub trait Population: Collection {
 }
 
 /// Runs a command of the form `key [count [WITHVALUES]]`.
-pub fn sample<T: Population>(call: &mut Call) -> Result {
-    let request = read_request(call.args, T::WITH_VALUES)?;
-    let mut rng = call.db.rng.fork();
-    let population = call.db.read::<T>(call.args.key())?;
-    let reply = &mut *call.reply;
-    match (population, request) {
-        (_, None) => {
-            reply.bulk_or_null(population.and_then(|all| all.pick(&mut rng)).map(|(name, _)| name.text()))
-        }
-        (None, Some(_)) => reply.array(0),
-        (Some(population), Some((count @ 0.., has_values))) => {
-            let count = population.size().min(count as usize);
-            begin_items(reply, count, has_values);
-            distinct(population, count, &mut rng, |item| write_item::<T>(reply, item, has_values));
-        }
-        (Some(population), Some((count, has_values))) => {
-            repeated(population, count.unsigned_abs(), has_values, &mut rng, reply)?
-        }
+pub fn sample<T: Population + Collection>(call: &mut Call) -> Result {
+    let sample = Sample::requested::<T>(call)?;
+    sample.write(call.db.read::<T>(call.args.key())?, call.reply)
+}
+
+/// What a command asks to have drawn.
+pub struct Sample {
+    request: Option<(i64, bool)>,
+    rng: Rng,
+}
+
+impl Sample {
+    pub fn requested<T: Population>(call: &mut Call) -> Result<Sample> {
+        Ok(Sample { request: read_request(call.args, T::WITH_VALUES)?, rng: call.db.rng.fork() })
     }
-    Ok(())
+
+    /// Draws from a population, which is not empty, and replies.
+    pub fn write<T: Population>(self, population: Option<&T>, reply: &mut Reply) -> Result {
+        let Sample { request, mut rng } = self;
+        match (population, request) {
+            (_, None) => {
+                reply.bulk_or_null(population.and_then(|all| all.pick(&mut rng)).map(|(name, _)| name.text()))
+            }
+            (None, Some(_)) => reply.array(0),
+            (Some(population), Some((count @ 0.., has_values))) => {
+                let count = population.size().min(count as usize);
+                begin_items(reply, count, has_values);
+                distinct(population, count, &mut rng, |item| write_item::<T>(reply, item, has_values));
+            }
+            (Some(population), Some((count, has_values))) => {
+                repeated(population, count.unsigned_abs(), has_values, &mut rng, reply)?
+            }
+        }
+        Ok(())
+    }
 }
 
 /// The count, if there is one, and whether values are wanted.
@@ -125,16 +140,19 @@ fn write_item<T: Population>(reply: &mut Reply, (name, value): (Element, T::Valu
     }
 }
 
-impl Population for Hash {
-    type Value<'a> = Element<'a>;
-    const WITH_VALUES: Option<&str> = Some("WITHVALUES");
+impl Population for LiveHash<'_> {
+    type Value<'a>
+        = Element<'a>
+    where
+        Self: 'a;
+    const WITH_VALUES: Option<&'static str> = Some("WITHVALUES");
 
     fn size(&self) -> usize {
         self.len()
     }
 
     fn is_packed(&self) -> bool {
-        self.as_listpack().is_some()
+        self.is_slow_to_pick()
     }
 
     fn all(&self) -> impl Iterator<Item = (Element<'_>, Element<'_>)> {

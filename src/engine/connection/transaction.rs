@@ -11,7 +11,7 @@ use crate::command::Reach;
 use crate::command::{Args, Flags, Registered};
 use crate::engine::state::channels::TABLE_ENTRY_BYTES;
 use crate::memory::Exemption;
-use crate::store::{Db, DbIndex, HashedKey, WatchFlag};
+use crate::store::{Db, DbIndex, HashedKey, UnixMs, WatchFlag};
 
 #[derive(Default)]
 pub struct Transaction {
@@ -30,11 +30,16 @@ pub struct Queued {
 
 #[derive(Default)]
 pub struct Watch {
-    /// The watched keys, each with whether it existed at `WATCH`, by which `EXEC` tells that it has expired since.
-    keys: HashMap<(DbIndex, Box<[u8]>), bool>,
+    keys: HashMap<(DbIndex, Box<[u8]>), Watched>,
     has_changed: WatchFlag,
     /// What the keys take here and in their shards' tables.
     byte_len: usize,
+}
+
+/// What a key was at `WATCH`, by which `EXEC` tells that it, or a field of it, has expired since.
+struct Watched {
+    existed: bool,
+    next_field_deadline: Option<UnixMs>,
 }
 
 impl Queued {
@@ -106,17 +111,24 @@ impl Watch {
     pub(crate) fn is_broken(&self, db: &mut Db) -> bool {
         let mut keys = self.keys.iter();
         self.has_changed.load(Relaxed)
-            || keys.any(|((index, key), &existed)| existed && db.within(*index, |db| db.peek(key).is_none()))
+            || keys.any(|((index, key), watched)| {
+                watched.existed && db.within(*index, |db| db.peek(key).is_none())
+                    || watched.next_field_deadline.is_some_and(|deadline| deadline < db.now)
+            })
     }
 
     /// Starts to watch a key of a keyspace that `db` holds.
     pub fn add(&mut self, db: &mut Db, index: DbIndex, key: &[u8]) {
         // Looking deletes a key that has expired already, which then is no change.
-        let exists = db.inspect(key).is_some();
+        let (now, entry) = (db.now, db.inspect(key));
+        let watched = Watched {
+            existed: entry.is_some(),
+            next_field_deadline: entry.and_then(|entry| entry.hash_with_ttls()?.live_at(now).next_deadline()),
+        };
         self.keys.entry((index, key.into())).or_insert_with(|| {
             db.keyspace_mut(Slot::of(key)).watchers.add(index, key, self.has_changed.clone());
             self.byte_len += 2 * (key.len() + TABLE_ENTRY_BYTES);
-            exists
+            watched
         });
     }
 

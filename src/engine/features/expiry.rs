@@ -1,4 +1,4 @@
-//! Active expiry: deletes keys whose TTL has run out, in short steps.
+//! Active expiry: deletes keys and hash fields whose TTL has run out, in short steps.
 
 use std::time::Instant;
 
@@ -12,10 +12,11 @@ const SWEEP_EFFORT: usize = 2048;
 
 /// A step of active expiry. Steps that find little to delete take a small share of the core.
 pub(crate) fn sweep(shard: &mut Shard, db: &mut Db) {
-    let (started, expired_before) = (Instant::now(), db.counters.expired);
+    let expired = |db: &Db| db.counters.expired + db.expired_fields.total;
+    let (started, expired_before) = (Instant::now(), expired(db));
     db.on_expiry = shard.view.on_expiry;
     let goes_on = !shard.view.status.expires_only_lazily && db.sweep_expired(shard.id, SWEEP_EFFORT);
-    let is_fruitful = db.counters.expired - expired_before > SWEEP_EFFORT as u64 / 64;
+    let is_fruitful = expired(db) - expired_before > SWEEP_EFFORT as u64 / 64;
     let rest_factor = if is_fruitful { 2 } else { 20 } / shard.view.config.active_expire_effort;
     let took = started.elapsed();
     shard.stats.expiry_micros.add(took.as_micros() as u64);

@@ -42,6 +42,9 @@ pub struct ShardStats {
     pub hits: Counter,
     pub misses: Counter,
     pub expired: Counter,
+    /// Fields of hashes that expired, and those of them that active expiry found.
+    pub expired_fields: Counter,
+    pub actively_expired_fields: Counter,
     pub expiry_micros: Counter,
     pub evicted: Counter,
     pub evicted_clients: Counter,
@@ -108,7 +111,13 @@ impl ShardStats {
         }
         self.errors.lock().clear();
         let counts: [&[&Counter]; 6] = [
-            &[&self.bytes_from_master, &self.bytes_to_replicas, &self.divergences],
+            &[
+                &self.bytes_from_master,
+                &self.bytes_to_replicas,
+                &self.divergences,
+                &self.expired_fields,
+                &self.actively_expired_fields,
+            ],
             &[
                 &self.connections_received,
                 &self.connections_rejected,

@@ -50,7 +50,10 @@ pub(crate) fn publish_stats(shard: &Shard, db: &mut Db) {
     let counters = std::mem::take(&mut db.counters);
     shard.stats.hits.add(counters.hits);
     shard.stats.misses.add(counters.misses);
-    if counters.changes + counters.expired > 0 {
+    if counters.changes + counters.expired + db.expired_fields.total > 0 {
+        let fields = std::mem::take(&mut db.expired_fields);
+        shard.stats.expired_fields.add(fields.total);
+        shard.stats.actively_expired_fields.add(fields.active);
         shard.stats.expired.add(counters.expired);
         shard.stats.changes.add(counters.changes);
         db.keyspaces().for_each(Keyspace::publish_sizes);

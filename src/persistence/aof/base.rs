@@ -3,9 +3,9 @@
 use std::io::{self, Write};
 
 use crate::base::number::FloatText;
-use crate::persistence::dump;
 use crate::persistence::rdb::Header;
 use crate::persistence::rdb::output::Output;
+use crate::persistence::{dump, field_ttls};
 use crate::store::{DbIndex, Element, Entry, Keyed, Value};
 
 /// Big collections take several commands of this many items each.
@@ -45,6 +45,10 @@ impl<'a> BaseWriter<'a> {
                     hash.len(),
                     hash.iter().map(|(field, value)| [field.text(), value.text()]),
                 );
+                field_ttls::send_commands(entry, |words| {
+                    self.command(words);
+                    self.output.check()
+                })?;
             }
             Some(Value::SortedSet(set)) => {
                 let pair = |(member, score): (Element, f64)| {

@@ -5,6 +5,8 @@
 pub(super) mod codes;
 pub(super) mod decode;
 pub(super) mod encode;
+#[allow(dead_code)]
+mod hash_ttls;
 pub(super) mod input;
 mod legacy;
 mod load;
