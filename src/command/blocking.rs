@@ -3,6 +3,7 @@
 //! A waiter is listed on each of its keys, on whatever shards they are. Whoever holds its state's lock and finds
 //! it waiting may finish it, by serving it or by timing it out, so exactly one of those happens.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -11,6 +12,7 @@ use parking_lot::Mutex;
 use super::{Args, Call, Caller, Error, Result};
 use crate::base::number::parse_float;
 use crate::base::slot::Slot;
+use crate::memory::Exemption;
 use crate::resp::Reply;
 use crate::store::{Db, DbIndex, Kind, ShardSet, UnixMs};
 
@@ -48,6 +50,8 @@ pub struct Waiter {
     state: Mutex<State>,
     /// What serving it changed is in the log, so its client may be told.
     is_collectable: AtomicBool,
+    /// Of itself, its copies of the keys and arguments, and the entries that it added to the shards' tables.
+    _exemption: Exemption,
 }
 
 enum State {
@@ -121,7 +125,15 @@ impl Call<'_> {
             };
         }
         let mut seen = hashbrown::HashSet::new();
-        let keys = block.keys.iter().filter(|&&key| seen.insert(key)).map(|&key| key.into()).collect();
+        let keys: Vec<Box<[u8]>> =
+            block.keys.iter().filter(|&&key| seen.insert(key)).map(|&key| key.into()).collect();
+        // A key that others wait for is in its shard's table already.
+        let listed_bytes: usize = (keys.iter())
+            .filter(|key| self.db.keyspace_mut(Slot::of(key)).waiters.get(self.caller.db, key).is_none())
+            .map(|key| key.len() + size_of::<(Box<[u8]>, VecDeque<Arc<Waiter>>)>())
+            .sum();
+        let copies = keys.iter().map(|key| key.len()).chain(self.args.0.iter().map(|arg| arg.len()));
+        let copied_bytes: usize = copies.map(|len| len + size_of::<Box<[u8]>>()).sum();
         let waiter = Arc::new(Waiter {
             caller: *self.caller,
             keys,
@@ -133,6 +145,7 @@ impl Call<'_> {
             serve: Box::new(serve),
             state: Mutex::new(State::Waiting),
             is_collectable: AtomicBool::new(false),
+            _exemption: Exemption::of(size_of::<Waiter>() + copied_bytes + listed_bytes),
         });
         for key in &waiter.keys {
             self.db.keyspace_mut(Slot::of(key)).waiters.add(self.caller.db, key, waiter.clone());

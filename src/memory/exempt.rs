@@ -32,6 +32,11 @@ impl Exemption {
         Exemption(AtomicUsize::new(0))
     }
 
+    pub fn of(bytes: usize) -> Exemption {
+        record_exempt(bytes);
+        Exemption(AtomicUsize::new(bytes))
+    }
+
     pub fn bytes(&self) -> usize {
         self.0.load(Relaxed)
     }

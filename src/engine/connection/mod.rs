@@ -27,6 +27,7 @@ use crate::engine::state::channels::TABLE_ENTRY_BYTES;
 use crate::engine::state::clients::ClientInfo;
 use crate::engine::state::stats::ShardStats;
 use crate::engine::state::timer_key::TimerKey;
+use crate::memory::Exemption;
 use crate::resp::{Parser, Reply};
 use crate::store::ShardSet;
 
@@ -68,6 +69,8 @@ pub struct Connection {
     pub(crate) over_soft_limit: Option<Instant>,
     pub(crate) affinity: Affinity,
     pub(crate) counted: Counted,
+    /// Of what it takes with empty buffers.
+    _exemption: Exemption,
 }
 
 /// Why a connection's next request does not run yet.
@@ -129,6 +132,7 @@ impl Connection {
             over_soft_limit: None,
             affinity: Default::default(),
             counted: Default::default(),
+            _exemption: Exemption::of(BASE_BYTES),
         })
     }
 

@@ -182,6 +182,26 @@ fn a_database_costs_what_its_keys_do() {
 }
 
 #[test]
+fn idle_and_blocked_clients_are_not_data() {
+    cache(1).on_1_and_4_shards(|server| {
+        let mut client = server.connect();
+        let (counted_before, used_before) = (counted(&mut client), figure(&mut client, "used_memory"));
+        let mut others: Vec<_> = (0..250).map(|_| server.connect()).collect();
+        others.iter_mut().for_each(|other| _ = other.run("PING"));
+        let used = figure(&mut client, "used_memory") - used_before;
+        assert!(counted(&mut client) - counted_before < used / 2.0);
+
+        write(&mut client, "key", 2);
+        let limit = leave_room(&mut client, 1.0 * MB);
+        for (number, other) in others.iter_mut().enumerate() {
+            other.send(request!["BLPOP", format!("{number:010000}"), 0]);
+        }
+        wait_until("all are blocked", || client.info("blocked_clients") == "250");
+        assert_nothing_is_evicted(&mut client, limit);
+    });
+}
+
+#[test]
 fn what_clients_and_scripts_hold_evicts_nothing() {
     cache(1).on_1_and_4_shards(|server| {
         let mut client = server.connect();
