@@ -14,6 +14,7 @@ use crate::engine::features::waiting::DeferredReply;
 use crate::engine::state::process::StopRequest;
 use crate::engine::state::status::{Pause, PauseReason};
 use crate::engine::work::{barrier, pause};
+use crate::runtime::clock;
 
 /// Calls off a shutdown that is waiting for replicas. Says whether there was one.
 pub(crate) fn abort_stop(node: &Node) -> bool {
@@ -41,7 +42,9 @@ pub(crate) fn wait_for_stop(node: &'static Node, requests: Receiver<StopRequest>
 
 /// Everything that must happen before the process exits. An error keeps the node running.
 fn prepare(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
+    let mut master_until = None;
     if node.config().cluster_enabled && !flags.contains(&ShutdownFlag::Now) {
+        master_until = (!node.status().is_replica).then(clock::unix_ms);
         handover::hand_over(node);
     }
     pause::pause(node, PauseReason::Shutdown, Pause { includes_reads: false, until: None });
@@ -51,7 +54,7 @@ fn prepare(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
     if !flags.contains(&ShutdownFlag::Now) {
         let_replicas_catch_up(node)?;
     }
-    stopping::finish(node, flags)
+    stopping::finish(node, flags, master_until)
 }
 
 fn let_replicas_catch_up(node: &Node) -> Result<(), String> {

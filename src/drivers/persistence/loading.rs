@@ -15,6 +15,7 @@ use super::{outdated, replay, restore, saving, snapshot};
 use crate::base::number::parse_integer;
 use crate::cluster::Restored;
 use crate::config::{AppendFsync, Config};
+use crate::drivers::cluster::bus::handover;
 use crate::drivers::control;
 use crate::engine::context::{Node, Shard};
 use crate::engine::state::status::store_settings;
@@ -26,6 +27,9 @@ use crate::persistence::rdb::{Header, LoadOptions, Loaded};
 use crate::runtime::clock;
 use crate::script::Libraries;
 use crate::store::{Db, DbIndex};
+
+/// A promotion waits for nodes.conf to be synced.
+const PROMOTION_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Figures on the last load of the node's files, or on the one under way.
 #[derive(Clone, Copy, Default)]
@@ -162,7 +166,8 @@ fn load(node: &'static Node) -> Result<Option<Header>, String> {
     };
     // A marker is about the file that the operator has replaced.
     let is_outdated = !origin.is_changed && outdated::is_marked(&marked);
-    let is_replica = persistence.starts_as_replica.load(SeqCst);
+    let is_replica =
+        persistence.starts_as_replica.load(SeqCst) && !(origin.is_changed && take_slots_back(node));
     let is_restore = !is_replica && !is_outdated && (origin.is_changed || origin.is_restore_pending);
     let name = files.path().display();
     if is_outdated {
@@ -201,6 +206,18 @@ fn load(node: &'static Node) -> Result<Option<Header>, String> {
     tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
     let header = header.filter(|_| !is_outdated && !origin.is_foreign);
     Ok(header.or_else(|| is_restore.then(|| persistence.records.new_history())))
+}
+
+/// Makes this node the master again, if it is a replica only because it handed its slots over as it stopped: the
+/// operator has restored the files of what they know as the master. Says whether it did.
+fn take_slots_back(node: &'static Node) -> bool {
+    let stop = node.persistence.records.stop_as_master();
+    let is_taken = stop.is_some_and(|(time, offset)| handover::take_back(node, time, offset));
+    // The promotion begins a history of its own, which must not replace that of the restore.
+    if is_taken {
+        super::wait_until(PROMOTION_TIMEOUT, || !node.status().is_replica);
+    }
+    is_taken
 }
 
 pub(crate) fn read_file(node: &Node, path: &Path) -> Result<Staged, String> {

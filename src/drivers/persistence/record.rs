@@ -33,6 +33,8 @@ pub(crate) struct Record {
     pub placed_at: Option<i64>,
     /// The data comes from a restore, and no replica has been sent it yet.
     pub is_restore_pending: bool,
+    /// For a cluster master that has stopped: when it was told to, in milliseconds of Unix time.
+    pub master_until: Option<i64>,
 }
 
 impl Record {
@@ -46,6 +48,7 @@ impl Record {
         text.extend(self.is_open.then_some("open\n"));
         text.extend(self.placed_at.map(|time| format!("placed-at {time}\n")));
         text.extend(self.is_restore_pending.then_some("restore-pending\n"));
+        text.extend(self.master_until.map(|time| format!("master-until {time}\n")));
         format!("{text}checksum {:016x}\n", checksum(text.as_bytes()))
     }
 
@@ -62,6 +65,7 @@ impl Record {
                 ["open"] => record.is_open = true,
                 ["placed-at", time] => record.placed_at = Some(time.parse().ok()?),
                 ["restore-pending"] => record.is_restore_pending = true,
+                ["master-until", time] => record.master_until = Some(time.parse().ok()?),
                 _ => return None,
             }
         }
@@ -178,7 +182,14 @@ mod tests {
     #[test]
     fn a_record_is_read_back_and_a_torn_or_changed_one_is_none() {
         let files = vec![Fingerprint { len: 7, checksum: u64::MAX }, Fingerprint::default()];
-        let record = Record { files, offset: 9, is_open: true, placed_at: Some(5), is_restore_pending: true };
+        let record = Record {
+            files,
+            offset: 9,
+            is_open: true,
+            placed_at: Some(5),
+            is_restore_pending: true,
+            master_until: Some(6),
+        };
         let bytes = record.to_text().into_bytes();
         assert_eq!(Record::parse(&bytes), Some(record));
         for at in 0..bytes.len() {

@@ -62,18 +62,26 @@ impl Records {
     /// Once the node has loaded: says whether its data is to replace that of its replicas.
     pub fn set_restore_pending(&self, is_pending: bool) {
         self.is_restore_pending.store(is_pending, SeqCst);
-        if !is_pending {
-            for file in [&self.snapshot, &self.log] {
-                file.lock().update(|record| record.is_restore_pending = false);
-            }
+        for file in [&self.snapshot, &self.log] {
+            file.lock().update(|record| {
+                record.is_restore_pending &= is_pending;
+                record.master_until = None;
+            });
         }
     }
 
-    /// Records how far the replication stream got, as the node stops.
-    pub fn note_offset(&self, offset: Offset) {
+    /// Records how far the replication stream got, and until when the node was a cluster master, as it stops.
+    pub fn note_stop(&self, offset: Offset, master_until: Option<i64>) {
         for file in [&self.snapshot, &self.log] {
-            file.lock().update(|record| record.offset = offset);
+            file.lock().update(|record| (record.offset, record.master_until) = (offset, master_until));
         }
+    }
+
+    /// If the node was a cluster master when it was last told to stop: that time, and the offset at which it stopped.
+    pub fn stop_as_master(&self) -> Option<(i64, Offset)> {
+        [&self.snapshot, &self.log].into_iter().find_map(|file| {
+            file.lock().record().and_then(|record| Some((record.master_until?, record.offset)))
+        })
     }
 
     /// Where a restored master's history begins: beyond the old one, so that no replica which misses the restore
@@ -106,7 +114,7 @@ fn select(file: &Mutex<RecordFile>, path: PathBuf) -> MutexGuard<'_, RecordFile>
 /// A record of files that the node has just written. Call it with their [`RecordFile`] locked.
 pub(crate) fn describe(node: &Node, files: Vec<Fingerprint>, is_open: bool) -> Record {
     let is_restore_pending = node.persistence.records.is_restore_pending.load(SeqCst);
-    Record { files, offset: node.log.end(), is_open, placed_at: None, is_restore_pending }
+    Record { files, offset: node.log.end(), is_open, placed_at: None, is_restore_pending, master_until: None }
 }
 
 /// Writes the records that are not on disk yet. A node that has never replicated has no use for any.
@@ -139,7 +147,12 @@ pub(crate) fn examine_snapshot(node: &Node, path: &Path) -> Result<(Origin, Reco
     });
     Ok((
         origin,
-        Record { files, placed_at: origin.is_foreign.then_some(modified), ..record.unwrap_or_default() },
+        Record {
+            files,
+            placed_at: origin.is_foreign.then_some(modified),
+            master_until: None,
+            ..record.unwrap_or_default()
+        },
     ))
 }
 

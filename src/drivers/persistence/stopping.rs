@@ -13,7 +13,9 @@ use crate::engine::work::barrier;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Puts all data on disk before the node stops. Writes must be paused.
-pub fn finish(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
+///
+/// `master_until` is when the node was told to stop, if it was a cluster master then.
+pub fn finish(node: &'static Node, flags: &[ShutdownFlag], master_until: Option<i64>) -> Result<(), String> {
     let (config, persistence) = (node.config(), &node.persistence);
     let must_succeed = !flags.contains(&ShutdownFlag::Force);
     let may_save = !flags.contains(&ShutdownFlag::NoSave);
@@ -46,7 +48,7 @@ pub fn finish(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String>
         close_log(node);
     }
     persistence.markers.retry();
-    persistence.records.note_offset(node.log.end());
+    persistence.records.note_stop(node.log.end(), master_until);
     restore::store_records(node);
     Ok(())
 }

@@ -53,6 +53,55 @@ fn an_older_or_empty_snapshot_of_the_same_node_wins() {
     }
 }
 
+/// With a plain `SHUTDOWN`, which makes node 3 the master.
+fn hand_over(cluster: &mut Cluster) {
+    cluster[0].connect().send("SHUTDOWN");
+    cluster[0].finish().success();
+    assert!(is_master(&cluster[3]));
+}
+
+#[test]
+fn a_backup_wins_on_a_master_that_handed_over_as_the_cluster_was_stopped() {
+    for (master, replica, successor_starts_first) in [(ONE, FOUR, false), (FOUR, ONE, true)] {
+        let mut cluster = shard(master, replica);
+        write(&cluster, "old");
+        let backup = backup(&cluster[0]);
+        write(&cluster, "new");
+        cluster[0].run("SAVE");
+        hand_over(&mut cluster);
+        cluster[3].connect().eventually("SET b newest", "OK");
+        stop(&mut cluster[3]);
+        fs::write(cluster[0].path("dump.rdb"), backup).unwrap();
+        let order = if successor_starts_first { [3, 0] } else { [0, 3] };
+        order.into_iter().for_each(|index| cluster[index].restart());
+        assert!(cluster[0].log().contains(RESTORED));
+        assert_both_have(&cluster, 0, 3, "'old'");
+    }
+}
+
+#[test]
+fn an_edited_log_wins_after_a_handover_unless_the_successor_has_run_on_and_taken_writes() {
+    for takes_writes in [false, true] {
+        let replica = Spec::from(ONE).with("repl-ping-replica-period 3600");
+        let mut cluster = shard(Spec::from(FOUR).with("appendonly yes"), replica);
+        write(&cluster, "old");
+        cluster[0].run("FLUSHALL");
+        wait_until("the replica has not just started", || {
+            cluster[3].info("uptime_in_seconds").parse::<u64>().unwrap() > 1
+        });
+        hand_over(&mut cluster);
+        if takes_writes {
+            cluster[3].connect().eventually("SET b new", "OK");
+        }
+        cut_out_flushall(&cluster[0]);
+        cluster[0].restart();
+        match takes_writes {
+            true => assert_both_have(&cluster, 3, 0, "'new'"),
+            false => assert_both_have(&cluster, 0, 3, "'old'"),
+        }
+    }
+}
+
 #[test]
 fn a_restore_holds_through_restarts_until_the_replica_has_it_and_no_longer() {
     let mut cluster = shard(FOUR, ONE);
