@@ -70,6 +70,16 @@ impl CorePorts {
 }
 
 impl Names {
+    pub(super) fn has_client_address(&self) -> bool {
+        self.client_ipv4.is_some()
+            || self.client_ipv6.is_some()
+            || self.client_port.or(self.client_tls_port).is_some()
+    }
+
+    pub(super) fn without_client_address(self) -> Names {
+        Names { client_ipv4: None, client_ipv6: None, client_port: None, client_tls_port: None, ..self }
+    }
+
     pub fn parse_hostname(text: &[u8]) -> Option<Box<str>> {
         Self::parse_name(text, |byte| byte.is_ascii_alphanumeric() || b"-.".contains(&byte))
     }

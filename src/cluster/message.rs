@@ -31,6 +31,13 @@ pub struct Header {
     pub mark: Option<Mark>,
 }
 
+impl Header {
+    /// Whether extensions 4 to 7 are client addresses to the sender. To Redis 8, 4 is its internal secret.
+    pub(super) fn sender_knows_client_addresses(&self) -> bool {
+        self.mark.is_some() || self.flags.contains(NodeFlags::SHORT_PUBLICATIONS)
+    }
+}
+
 /// An address as the bus has it: which port is the TLS one depends on `tls-cluster`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct WireAddress {
@@ -65,6 +72,8 @@ bitflags! {
         const NO_ADDRESS = 64;
         const WANTS_REPLICA = 256;
         const NO_FAILOVER = 512;
+        /// It takes publications with a short header. Valkey sets this since 8.0, and nothing else does.
+        const SHORT_PUBLICATIONS = 2048;
     }
 
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

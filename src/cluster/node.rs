@@ -58,6 +58,7 @@ pub(super) struct Contact {
     /// The last attempt to connect found no such node running there.
     pub refused: bool,
     pub reads_extensions: bool,
+    pub reads_client_addresses: bool,
     /// Since when an answer has been owed.
     pub waiting_since: Option<Time>,
     pub pong_received: Option<Time>,

@@ -96,7 +96,11 @@ impl Cluster {
         // Redis 7.0 knows only the hostname extension, and logs a warning for each other one.
         match receiver.map(|place| &self.nodes[place]).filter(|node| node.contact.reads_extensions) {
             Some(receiver) => {
-                heartbeat.names = myself.names.clone();
+                // Redis 8 would adopt the IPv4 address as its cluster's secret, which anybody could then guess.
+                heartbeat.names = match receiver.contact.reads_client_addresses {
+                    true => myself.names.clone(),
+                    false => myself.names.clone().without_client_address(),
+                };
                 heartbeat.shard = Some(myself.shard);
                 if receiver.traits.is_none() {
                     heartbeat.names.core_ports = None;

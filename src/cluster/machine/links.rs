@@ -111,8 +111,11 @@ impl Cluster {
         let Some(open) = self.links.open.get(&link) else { return };
         match open.node.and_then(|id| self.nodes.find(id)) {
             Some(place) => {
+                let has_client_address = self.nodes[ME].names.has_client_address();
                 let contact = &mut self.nodes[place].contact;
                 (contact.connected, contact.refused) = (true, false);
+                // Redis may run under this id by now, so the address waits until the node has spoken again.
+                contact.reads_extensions &= !has_client_address;
                 self.ping(place);
             }
             None => self.send_heartbeat(link, Beat::Meet, None),

@@ -71,6 +71,7 @@ impl Cluster {
         }
         let contact = &mut self.nodes[sender].contact;
         contact.heard = Some(self.now.time);
+        contact.reads_client_addresses = header.sender_knows_client_addresses();
         // Valkey sets this flag in heartbeats only, so its absence says nothing.
         if header.signals.contains(Signals::EXTENSIONS)
             && !std::mem::replace(&mut contact.reads_extensions, true)

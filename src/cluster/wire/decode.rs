@@ -160,6 +160,8 @@ fn read_extension(input: &mut Reader, heartbeat: &mut Heartbeat) -> Result<()> {
         extension::HUMAN_NAME => names.human_name = Names::parse_human_name(until_nul(data.0)),
         extension::FORGOTTEN_NODE => heartbeat.forgotten.push((data.id()?, data.u64()?)),
         extension::SHARD_ID => heartbeat.shard = Some(data.id()?),
+        // A Redis 8 that was once sent an address passes it on as its secret, so the text does not tell them apart.
+        extension::CLIENT_IPV4 if data.0.len() >= extension::REDIS_SECRET_LEN => {}
         extension::CLIENT_IPV4 => names.client_ipv4 = parse_text(data.0),
         extension::CLIENT_IPV6 => names.client_ipv6 = parse_text(data.0),
         extension::CLIENT_PORT => names.client_port = Some(data.u16()?).filter(|&port| port != 0),

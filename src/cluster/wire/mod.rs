@@ -25,11 +25,13 @@ pub const MAX_CONTROL_LEN: usize = 8 << 20;
 /// The types of a heartbeat's extensions.
 mod extension {
     pub const HEAD_LEN: usize = 8;
+    pub const REDIS_SECRET_LEN: usize = 40;
 
     pub const HOSTNAME: u16 = 0;
     pub const HUMAN_NAME: u16 = 1;
     pub const FORGOTTEN_NODE: u16 = 2;
     pub const SHARD_ID: u16 = 3;
+    /// Redis 8 sends its internal secret under this number, and knows none of the later ones.
     pub const CLIENT_IPV4: u16 = 4;
     pub const CLIENT_IPV6: u16 = 5;
     pub const CLIENT_PORT: u16 = 6;
