@@ -28,9 +28,10 @@ pub fn expect_violation(limit: u64, expected: &str, scenario: impl Fn(u64) -> Ve
 
 fn chosen(default_count: u64) -> Range<u64> {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect("a number"));
-    let (first, count) = (number("RINGSHARD_SIM_SEED"), number("RINGSHARD_SIM_SEEDS"));
-    let count = count.unwrap_or(if first.is_some() { 1 } else { default_count });
-    first.unwrap_or(0)..first.unwrap_or(0) + count
+    // The seed's older name also limits the run to that one seed.
+    let only = number("RINGSHARD_SIM_SEED");
+    let first = only.or_else(|| number("RINGSHARD_SEED")).unwrap_or(0);
+    first..first + number("RINGSHARD_SIM_SEEDS").unwrap_or(if only.is_some() { 1 } else { default_count })
 }
 
 /// Names the seed also when the state machine itself panics.
@@ -39,7 +40,7 @@ struct Reminder(u64);
 impl Drop for Reminder {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("replay with RINGSHARD_SIM_SEED={}", self.0);
+            eprintln!("replay with RINGSHARD_SEED={}", self.0);
         }
     }
 }
