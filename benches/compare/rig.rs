@@ -8,6 +8,7 @@ use std::time::Duration;
 use core_affinity::CoreId;
 use ringshard::bench::{Generator, Length, Load, Report, Watch};
 use ringshard::client::Options;
+use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::Arguments;
 use crate::common::*;
@@ -149,14 +150,8 @@ fn cpu_nanoseconds(server: &Server) -> f64 {
 }
 
 fn confine(command: &mut Command, cpus: &[CoreId]) {
-    // SAFETY: an all-zero set is an empty one, and the ids come from such a set. Between fork and exec the
-    // closure makes one system call and allocates nothing.
-    unsafe {
-        let mut set: libc::cpu_set_t = std::mem::zeroed();
-        cpus.iter().for_each(|cpu| libc::CPU_SET(cpu.id, &mut set));
-        command.pre_exec(move || match libc::sched_setaffinity(0, size_of_val(&set), &set) {
-            0 => Ok(()),
-            _ => Err(std::io::Error::last_os_error()),
-        });
-    }
+    let mut set = CpuSet::new();
+    cpus.iter().for_each(|cpu| set.set(cpu.id));
+    // SAFETY: between fork and exec the closure makes one system call and allocates nothing.
+    unsafe { command.pre_exec(move || Ok(sched_setaffinity(None, &set)?)) };
 }

@@ -4,6 +4,7 @@ pub mod durable;
 pub mod glob;
 pub(crate) mod ids;
 pub mod number;
+pub mod random_id;
 pub mod slot;
 pub mod threads;
 pub mod words;

@@ -4,6 +4,8 @@ use std::io;
 use std::sync::OnceLock;
 use std::thread::{self, JoinHandle};
 
+use rustix::thread::{CpuSet, sched_setaffinity};
+
 static BACKGROUND_CPUS: OnceLock<Vec<usize>> = OnceLock::new();
 
 /// Names the CPUs for background threads. Called once, at start-up.
@@ -25,13 +27,8 @@ pub fn spawn<T: Send + 'static>(
 }
 
 fn run_on(cpus: &[usize]) {
-    // SAFETY: an all-zero CPU set is valid, the numbers added are within it, and its true size is passed.
-    unsafe {
-        let mut set: libc::cpu_set_t = std::mem::zeroed();
-        for &cpu in cpus.iter().filter(|&&cpu| cpu < libc::CPU_SETSIZE as usize) {
-            libc::CPU_SET(cpu, &mut set);
-        }
-        // If this is refused the thread stays where it is, which is slower but right.
-        libc::sched_setaffinity(0, size_of_val(&set), &set);
-    }
+    let mut set = CpuSet::new();
+    cpus.iter().filter(|&&cpu| cpu < CpuSet::MAX_CPU).for_each(|&cpu| set.set(cpu));
+    // If this is refused the thread stays where it is, which is slower but right.
+    let _ = sched_setaffinity(None, &set);
 }

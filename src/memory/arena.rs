@@ -5,6 +5,8 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
+use rustix::mm::{Advice, MapFlags, MprotectFlags, ProtFlags, madvise, mmap_anonymous, mprotect};
+
 use super::heap::Page;
 
 pub const PAGE_BYTES: usize = 64 * 1024;
@@ -43,7 +45,7 @@ impl Arena {
     pub fn reserve() {
         ARENA.get_or_init(|| {
             let runs = (2 * super::system_bytes()).div_ceil(RUN_BYTES);
-            let start = map((runs + 1) * RUN_BYTES, libc::PROT_NONE)?.next_multiple_of(RUN_BYTES);
+            let start = map((runs + 1) * RUN_BYTES, ProtFlags::empty())?.next_multiple_of(RUN_BYTES);
             // SAFETY: a `Page` and a `Run` are valid when all zero.
             let (headers, all) = unsafe { (zeroed(runs * RUN_PAGES)?, zeroed(runs)?) };
             let (bytes, runs) = (runs * RUN_BYTES, Mutex::new(Runs { all, opened: 0, lowest: 0 }));
@@ -98,7 +100,7 @@ impl Arena {
     pub fn purge(&self, for_good: bool) {
         let opened = self.lock().opened;
         if for_good && self.idle_bytes() >= RUN_BYTES {
-            advise_paging(self.start, opened * RUN_BYTES, libc::MADV_NOHUGEPAGE);
+            advise_paging(self.start, opened * RUN_BYTES, Advice::LinuxNoHugepage);
         }
         for index in 0..opened {
             let mut runs = self.lock();
@@ -113,7 +115,7 @@ impl Arena {
                 let count = (rest >> first).trailing_ones() as usize;
                 let address = self.start + index * RUN_BYTES + first * PAGE_BYTES;
                 // SAFETY: these pages hold no block, and nobody can take them until they are marked free again.
-                unsafe { libc::madvise(address as _, count * PAGE_BYTES, libc::MADV_DONTNEED) };
+                let _ = unsafe { madvise(address as _, count * PAGE_BYTES, Advice::LinuxDontNeed) };
                 rest &= !(u64::MAX >> (RUN_PAGES - count) << first);
             }
             let mut runs = self.lock();
@@ -124,14 +126,14 @@ impl Arena {
 
     fn open_run(&self, runs: &mut Runs) -> Option<usize> {
         let (index, offset) = (runs.opened, runs.opened * RUN_BYTES);
-        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let access = MprotectFlags::READ | MprotectFlags::WRITE;
         if offset == self.bytes
             // SAFETY: the range is within the reservation, and nothing has used it.
-            || unsafe { libc::mprotect((self.start + offset) as _, RUN_BYTES, access) } != 0
+            || unsafe { mprotect((self.start + offset) as _, RUN_BYTES, access) }.is_err()
         {
             return None;
         }
-        advise_paging(self.start, offset + RUN_BYTES, libc::MADV_HUGEPAGE);
+        advise_paging(self.start, offset + RUN_BYTES, Advice::LinuxHugepage);
         runs.all[index].free = u64::MAX;
         runs.opened += 1;
         Some(index)
@@ -142,22 +144,22 @@ impl Arena {
     }
 }
 
-fn advise_paging(address: usize, bytes: usize, advice: libc::c_int) {
+fn advise_paging(address: usize, bytes: usize, advice: Advice) {
     // SAFETY: the choice of page size changes no content. A kernel without huge pages refuses, which is harmless.
-    unsafe { libc::madvise(address as _, bytes, advice) };
+    let _ = unsafe { madvise(address as _, bytes, advice) };
 }
 
-fn map(bytes: usize, access: libc::c_int) -> Option<usize> {
-    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+fn map(bytes: usize, access: ProtFlags) -> Option<usize> {
+    let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
     // SAFETY: a new anonymous mapping disturbs nothing.
-    let start = unsafe { libc::mmap(std::ptr::null_mut(), bytes, access, flags, -1, 0) };
-    (start != libc::MAP_FAILED).then(|| start.expose_provenance())
+    let start = unsafe { mmap_anonymous(std::ptr::null_mut(), bytes, access, flags) };
+    Some(start.ok()?.expose_provenance())
 }
 
 /// # Safety
 /// All zeros must be a valid `T`.
 unsafe fn zeroed<T>(count: usize) -> Option<&'static mut [T]> {
-    let start = map(count * size_of::<T>(), libc::PROT_READ | libc::PROT_WRITE)?;
+    let start = map(count * size_of::<T>(), ProtFlags::READ | ProtFlags::WRITE)?;
     // SAFETY: the mapping is new, zeroed, page-aligned and never unmapped.
     Some(unsafe { std::slice::from_raw_parts_mut(std::ptr::with_exposed_provenance_mut(start), count) })
 }

@@ -4,12 +4,14 @@
 //! list of its page, and the first to do so tells the heap, whose owner collects the whole list later.
 
 use std::cell::Cell;
+use std::mem::MaybeUninit;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
 
 use super::arena::{Arena, PAGE_BYTES};
 use super::class::Class;
+use super::sanitizer;
 
 /// How many pages have their returned blocks collected before a heap takes a new page.
 const COLLECTED_ON_DEMAND: usize = 32;
@@ -126,7 +128,7 @@ impl Owner {
             0 => page.block(page.untouched.replace(page.untouched.get() + class.bytes() as u32) + 1),
             place => {
                 // SAFETY: a free block begins with the place of the next.
-                page.free.set(unsafe { page.block(place).read() });
+                page.free.set(unsafe { read_link(page.block(place)) });
                 page.block(place)
             }
         };
@@ -158,6 +160,7 @@ impl Owner {
     pub fn add_page(self, class: Class) -> bool {
         let Some((page, address)) = Arena::get().and_then(Arena::take) else { return false };
         page.number.set(u32::try_from(address / PAGE_BYTES).expect("addresses have 48 bits"));
+        sanitizer::poison(ptr::with_exposed_provenance(address), PAGE_BYTES);
         page.class.set(class);
         page.free.set(0);
         page.untouched.set(0);
@@ -171,6 +174,8 @@ impl Owner {
     #[inline(always)]
     pub unsafe fn free(self, page: &'static Page, block: *mut u8) {
         if self.owns(page) {
+            // SAFETY: the caller's guarantees are passed on.
+            unsafe { page.mark_freed(block) };
             let place = place_of(block);
             self.take_back(page, Returned { first: place, last: place, count: 1 });
         } else {
@@ -203,7 +208,7 @@ impl Owner {
     fn take_back(self, page: &'static Page, blocks: Returned) {
         let (class, was_full) = (page.class.get(), page.is_full());
         // SAFETY: the blocks are free, so their first bytes are the heap's.
-        unsafe { page.block(blocks.last).write(page.free.replace(blocks.first)) };
+        unsafe { write_link(page.block(blocks.last), page.free.replace(blocks.first)) };
         let used = page.used.load(Relaxed) - blocks.count;
         page.used.store(used, Relaxed);
         self.count_spare(blocks.count as usize * class.bytes());
@@ -272,11 +277,13 @@ impl Page {
     /// # Safety
     /// As for [`Owner::free`].
     pub unsafe fn return_block(&'static self, block: *mut u8) {
+        // SAFETY: the caller's guarantees are passed on.
+        unsafe { self.mark_freed(block) };
         let place = place_of(block);
         let before = self.returned.fetch_update(AcqRel, Relaxed, |word| {
             let Returned { first, last, count } = Returned::unpack(word);
             // SAFETY: the block is the caller's until this update succeeds.
-            unsafe { block.cast::<Place>().write(first) };
+            unsafe { write_link(block.cast(), first) };
             Some(
                 Returned { first: place, last: if count == 0 { place } else { last }, count: count + 1 }
                     .pack(),
@@ -285,6 +292,19 @@ impl Page {
         // The block counts as used until the report is collected, so the page cannot go away meanwhile.
         if before == Ok(0) {
             self.heap().report(self);
+        }
+    }
+
+    /// Tells the sanitizer, if there is one, that a block is no longer in use.
+    ///
+    /// # Safety
+    /// As for [`Owner::free`].
+    #[inline(always)]
+    unsafe fn mark_freed(&self, block: *mut u8) {
+        if sanitizer::IS_ON {
+            // SAFETY: a block in use has at least one byte. Reading it is what reports a second free.
+            unsafe { block.cast::<MaybeUninit<u8>>().read_volatile() };
+            sanitizer::poison(block, self.class.get().bytes());
         }
     }
 
@@ -311,6 +331,27 @@ impl Page {
     fn block(&self, place: Place) -> *mut Place {
         ptr::with_exposed_provenance_mut(self.address() + place as usize - 1)
     }
+}
+
+/// # Safety
+/// `block` must be a free block that no other thread uses.
+#[inline(always)]
+unsafe fn read_link(block: *mut Place) -> Place {
+    sanitizer::unpoison(block.cast(), size_of::<Place>());
+    // SAFETY: the caller's guarantee.
+    let next = unsafe { block.read() };
+    sanitizer::poison(block.cast(), size_of::<Place>());
+    next
+}
+
+/// # Safety
+/// As for [`read_link`].
+#[inline(always)]
+unsafe fn write_link(block: *mut Place, next: Place) {
+    sanitizer::unpoison(block.cast(), size_of::<Place>());
+    // SAFETY: the caller's guarantee.
+    unsafe { block.write(next) };
+    sanitizer::poison(block.cast(), size_of::<Place>());
 }
 
 #[inline(always)]

@@ -8,6 +8,7 @@ mod buffer;
 mod class;
 mod exempt;
 mod heap;
+pub(crate) mod sanitizer;
 #[cfg(test)]
 mod tests;
 
@@ -18,13 +19,12 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU64, AtomicUsize};
 use std::sync::{Mutex, PoisonError};
 
-use mimalloc::MiMalloc;
-
 use self::arena::Arena;
 pub(crate) use self::buffer::Buffer;
 use self::class::Class;
 pub(crate) use self::exempt::{BufferScope, EXEMPT_FROM_BYTES, Exemption, exempt_until_freed};
 use self::heap::{Heap, Owner};
+use self::sanitizer::General;
 use crate::base::ids::ShardId;
 
 pub const ALLOCATOR_NAME: &str = "ringshard+mimalloc";
@@ -195,16 +195,15 @@ unsafe extern "C" {
 
 /// The host's physical memory.
 pub fn system_bytes() -> usize {
-    // SAFETY: the calls take no pointer.
-    unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) as usize * libc::sysconf(libc::_SC_PAGESIZE) as usize }
+    let host = rustix::system::sysinfo();
+    host.totalram as usize * host.mem_unit as usize
 }
 
 /// Bytes of the process that are in physical memory.
 pub fn resident_bytes() -> usize {
     let statistics = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
     let pages: usize = statistics.split(' ').nth(1).and_then(|pages| pages.parse().ok()).unwrap_or(0);
-    // SAFETY: the call takes no pointer.
-    pages * unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize
+    pages * rustix::param::page_size()
 }
 
 fn accounts() -> impl Iterator<Item = &'static Account> {
@@ -226,7 +225,9 @@ fn with_common_heap<R>(work: impl FnOnce(Owner) -> R) -> R {
 #[inline(always)]
 fn small_block(layout: Layout) -> Option<NonNull<u8>> {
     let class = Class::of(layout)?;
-    own_heap().and_then(|heap| heap.allocate(class)).or_else(|| small_block_elsewhere(class))
+    let block = own_heap().and_then(|heap| heap.allocate(class)).or_else(|| small_block_elsewhere(class))?;
+    sanitizer::unpoison(block.as_ptr(), layout.size());
+    Some(block)
 }
 
 #[inline(never)]
@@ -290,7 +291,7 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let Some(block) = small_block(layout) else {
             // SAFETY: the caller's guarantees are passed on.
-            return other_block(layout, || unsafe { MiMalloc.alloc(layout) });
+            return other_block(layout, || unsafe { General.alloc(layout) });
         };
         record(charged(layout) as isize, 1);
         block.as_ptr()
@@ -301,7 +302,7 @@ unsafe impl GlobalAlloc for Counting {
         // SAFETY: the caller's guarantees are passed on, and a block is as long as its layout.
         unsafe {
             let Some(block) = small_block(layout) else {
-                return other_block(layout, || MiMalloc.alloc_zeroed(layout));
+                return other_block(layout, || General.alloc_zeroed(layout));
             };
             record(charged(layout) as isize, 1);
             block.write_bytes(0, layout.size());
@@ -317,6 +318,8 @@ unsafe impl GlobalAlloc for Counting {
             let new_layout = Layout::from_size_align_unchecked(new_size, layout.align());
             let (is_small, new_class) = (Arena::page_at(block.addr()).is_some(), Class::of(new_layout));
             if is_small && new_class == Class::of(layout) {
+                sanitizer::poison(block, charged(layout));
+                sanitizer::unpoison(block, new_size);
                 return block;
             }
             if !is_small && (new_class.is_none() || OWN_ACCOUNT.get().is_none() && !IS_BUILDING_DATA.get()) {
@@ -324,7 +327,7 @@ unsafe impl GlobalAlloc for Counting {
                 let reallocate = || {
                     record(charged(new_layout) as isize - charged(layout) as isize, 1);
                     let size = if grows { size_to_grow_to(new_size) } else { new_size };
-                    let new_block = MiMalloc.realloc(block, layout, size);
+                    let new_block = General.realloc(block, layout, size);
                     if new_block != block && layout.size() >= HUGE_BYTES {
                         OUTGROWN_BYTES.fetch_add(layout.size(), Relaxed);
                     }
@@ -351,7 +354,7 @@ unsafe impl GlobalAlloc for Counting {
             match (Arena::page_at(block.addr()), own_heap()) {
                 (Some(page), Some(heap)) => heap.free(page, block),
                 (Some(page), None) => page.return_block(block),
-                (None, _) => exempt::freeing(block, layout.size(), |_| MiMalloc.dealloc(block, layout)),
+                (None, _) => exempt::freeing(block, layout.size(), |_| General.dealloc(block, layout)),
             }
         }
     }

@@ -2,7 +2,8 @@
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read};
-use std::os::fd::AsRawFd;
+
+use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 
 /// Returns only in the daemon. The parent exits with success once something is written to the pipe,
 /// and with failure if it is closed first.
@@ -12,8 +13,8 @@ pub fn fork() -> io::Result<PipeWriter> {
     match unsafe { libc::fork() } {
         -1 => Err(io::Error::last_os_error()),
         0 => {
-            // SAFETY: takes no pointers, and cannot fail in a new child.
-            unsafe { libc::setsid() };
+            // This cannot fail in a new child.
+            let _ = rustix::process::setsid();
             Ok(writer)
         }
         _ => {
@@ -25,11 +26,8 @@ pub fn fork() -> io::Result<PipeWriter> {
 
 pub fn close_standard_streams() -> io::Result<()> {
     let null = File::options().read(true).write(true).open("/dev/null")?;
-    for stream in [libc::STDIN_FILENO, libc::STDOUT_FILENO, libc::STDERR_FILENO] {
-        // SAFETY: both descriptors are open, and the standard streams have no owner to surprise.
-        if unsafe { libc::dup2(null.as_raw_fd(), stream) } < 0 {
-            return Err(io::Error::last_os_error());
-        }
-    }
+    dup2_stdin(&null)?;
+    dup2_stdout(&null)?;
+    dup2_stderr(&null)?;
     Ok(())
 }

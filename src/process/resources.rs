@@ -3,6 +3,8 @@
 use std::io;
 use std::time::Duration;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 /// Descriptors set aside for files, listeners, the metrics port and links to other nodes. `runtime::descriptors`
 /// keeps connections from taking the last of them.
 const RESERVED: usize = 64;
@@ -12,20 +14,14 @@ const RESERVED_PER_CORE: usize = 10;
 /// Raises the limit on open descriptors as far as is allowed, and returns how many of `clients` then fit.
 pub fn raise_open_file_limit(clients: usize, shards: usize) -> io::Result<usize> {
     let reserved = RESERVED + RESERVED_PER_CORE * (shards + 1);
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the pointer is to a live `rlimit`.
-    if unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) } != 0 {
-        return Err(io::Error::last_os_error());
-    }
-    let is_granted = |&count: &libc::rlim_t| {
-        // SAFETY: as above.
-        unsafe {
-            libc::setrlimit(libc::RLIMIT_NOFILE, &libc::rlimit { rlim_cur: count, rlim_max: count }) == 0
-        }
+    let limit = getrlimit(Resource::Nofile);
+    let [soft, hard] = [limit.current, limit.maximum].map(|count| count.unwrap_or(u64::MAX));
+    let is_granted = |&count: &u64| {
+        setrlimit(Resource::Nofile, Rlimit { current: Some(count), maximum: Some(count) }).is_ok()
     };
     // Only a privileged process gets more than the hard limit.
-    let wishes = [limit.rlim_max.max((clients + reserved) as libc::rlim_t), limit.rlim_max];
-    let granted = wishes.into_iter().find(is_granted).unwrap_or(limit.rlim_cur) as usize;
+    let wishes = [hard.max((clients + reserved) as u64), hard];
+    let granted = wishes.into_iter().find(is_granted).unwrap_or(soft) as usize;
     match granted.saturating_sub(reserved) {
         0 => Err(io::Error::other(format!(
             "the limit of {granted} open files leaves none for clients; raise it above {reserved} with ulimit -n"

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use rustix::time::{ClockId, clock_gettime};
+
 /// The time since the Unix epoch.
 #[inline]
 pub fn unix_time() -> Duration {
@@ -10,17 +12,12 @@ pub fn unix_time() -> Duration {
 
 #[inline]
 pub fn unix_ms() -> i64 {
-    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the pointer is to a live `timespec`.
-    unsafe { libc::clock_gettime(libc::CLOCK_REALTIME, &mut now) };
-    now.tv_sec * 1000 + now.tv_nsec / 1_000_000
+    unix_time().as_millis() as i64
 }
 
 /// Milliseconds on a clock that never goes back, and runs on while the host is suspended.
 #[inline]
 pub fn boot_ms() -> u64 {
-    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the pointer is to a live `timespec`.
-    unsafe { libc::clock_gettime(libc::CLOCK_BOOTTIME, &mut now) };
+    let now = clock_gettime(ClockId::Boottime);
     (now.tv_sec * 1000 + now.tv_nsec / 1_000_000) as u64
 }

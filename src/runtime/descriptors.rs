@@ -6,6 +6,9 @@
 use std::io;
 use std::os::fd::AsRawFd;
 
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
+
 /// No connection gets one of the last so many: they are for the AOF, snapshots, nodes.conf and the log file.
 pub const KEPT_FOR_FILES: u64 = 16;
 /// No client gets one of the last so many: the difference is for links to other nodes.
@@ -13,9 +16,7 @@ pub const KEPT_FROM_CLIENTS: u64 = 32;
 
 /// Fails if the descriptor is among the last `kept` that the process may have.
 pub fn check_spare(descriptor: &impl AsRawFd, kept: u64) -> io::Result<()> {
-    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
-    // SAFETY: the pointer is to a live `rlimit`.
-    unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) };
-    let is_spare = descriptor.as_raw_fd() as u64 + kept < limit.rlim_cur;
-    if is_spare { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::EMFILE)) }
+    let limit = getrlimit(Resource::Nofile).current;
+    let is_spare = limit.is_none_or(|limit| descriptor.as_raw_fd() as u64 + kept < limit);
+    if is_spare { Ok(()) } else { Err(Errno::MFILE.into()) }
 }

@@ -2,10 +2,11 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
+use rustix::event::{EventfdFlags, eventfd};
 use smallvec::SmallVec;
 
 #[repr(align(128))]
@@ -98,10 +99,5 @@ impl<T> Inbox<T> {
 }
 
 pub(super) fn event_fd() -> io::Result<OwnedFd> {
-    // SAFETY: the call takes no pointer.
-    match unsafe { libc::eventfd(0, libc::EFD_CLOEXEC) } {
-        -1 => Err(io::Error::last_os_error()),
-        // SAFETY: the descriptor is new, so nothing else owns it.
-        fd => Ok(unsafe { OwnedFd::from_raw_fd(fd) }),
-    }
+    Ok(eventfd(0, EventfdFlags::CLOEXEC)?)
 }

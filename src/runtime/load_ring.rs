@@ -4,24 +4,22 @@
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
 
-use io_uring::types::{BufRingEntry, CancelBuilder, Fd, SubmitArgs, Timespec};
+use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
 use super::Unsupported;
+use super::buffer_pool::{self, BufferPool};
+use super::vectored::Vectored;
 use crate::resp::Reply;
 use crate::tls;
 
 const SUBMISSION_ENTRIES: u32 = 256;
 const COMPLETION_ENTRIES: u32 = 4096;
 const KEPT_OUTPUT_BYTES: usize = 1 << 20;
-const MAX_PIECES_PER_SEND: usize = 256;
 const MAX_BUFFERS: usize = 1024;
 const BUFFER_BYTES: usize = 64 * 1024;
-/// The extra cache line keeps the buffers' first bytes out of each other's cache sets.
-const STRIDE: usize = BUFFER_BYTES + 64;
 /// Set in the tag of a send. The rest of a tag is the socket's number.
 const SEND: u64 = 1 << 32;
 const CANCEL: u64 = u64::MAX;
@@ -35,7 +33,7 @@ pub struct LoadRingError {
 
 pub struct LoadRing {
     ring: IoUring,
-    pool: Pool,
+    pool: BufferPool,
     /// Boxed, because the kernel is given the address of a socket's message header.
     #[allow(clippy::vec_box)]
     sockets: Vec<Box<Socket>>,
@@ -52,8 +50,7 @@ struct Socket {
     /// What the kernel is sending; empty between sends.
     sending: Reply,
     sent: usize,
-    header: libc::msghdr,
-    pieces: Vec<libc::iovec>,
+    vectored: Vectored,
     tls: Option<Box<tls::Session>>,
 }
 
@@ -68,7 +65,9 @@ impl LoadRing {
             .setup_submit_all()
             .setup_cqsize(COMPLETION_ENTRIES)
             .build(SUBMISSION_ENTRIES)?;
-        let pool = Pool::register(&ring, sockets.clamp(64, MAX_BUFFERS).next_power_of_two() as u16)?;
+        let buffers = sockets.clamp(64, MAX_BUFFERS).next_power_of_two() as u16;
+        let mut pool = BufferPool::register(&ring, buffers, BUFFER_BYTES)?;
+        pool.grow_fully();
         Ok(LoadRing { ring, pool, sockets: Vec::new(), to_flush: Vec::new(), in_flight: 0 })
     }
 
@@ -80,9 +79,7 @@ impl LoadRing {
             is_listed: false,
             sending: Reply::default(),
             sent: 0,
-            // SAFETY: an all-zero message header is a valid, empty one.
-            header: unsafe { std::mem::zeroed() },
-            pieces: Vec::new(),
+            vectored: Vectored::default(),
             tls,
         }));
         let id = self.sockets.len() - 1;
@@ -142,14 +139,14 @@ impl LoadRing {
                 continue;
             }
             if let Some(buffer) = cqueue::buffer_select(completion.flags()) {
-                // SAFETY: this completion hands the buffer over, and it is offered again only after its last use.
-                let bytes = unsafe { std::slice::from_raw_parts(self.pool.start(buffer), len) };
-                match self.sockets[id].tls.as_mut().map(|tls| tls.decrypt(bytes)) {
-                    None => take(id, bytes)?,
+                // SAFETY: this completion hands the buffer over.
+                let bytes = unsafe { self.pool.take(buffer, len) };
+                match self.sockets[id].tls.as_mut().map(|tls| tls.decrypt(&bytes)) {
+                    None => take(id, &bytes)?,
                     Some(Some(plain)) => take(id, &plain)?,
                     Some(None) => return Err(failure(ErrorKind::UnexpectedEof.into()).into()),
                 }
-                self.pool.offer(buffer);
+                self.pool.recycle(bytes);
             }
             if !cqueue::more(completion.flags()) {
                 self.start_receiving(id)?;
@@ -173,7 +170,7 @@ impl LoadRing {
 
     fn start_receiving(&mut self, id: usize) -> Result<(), LoadRingError> {
         let fd = Fd(self.sockets[id].fd.as_raw_fd());
-        self.push(opcode::RecvMulti::new(fd, 0).build().user_data(id as u64))
+        self.push(opcode::RecvMulti::new(fd, buffer_pool::GROUP).build().user_data(id as u64))
     }
 
     fn flush(&mut self, id: usize) -> Result<(), LoadRingError> {
@@ -218,25 +215,15 @@ impl LoadRing {
                 .flags(libc::MSG_NOSIGNAL)
                 .build()
         } else {
-            let mut skipped = socket.sent;
-            let unsent = socket.sending.pieces().filter_map(|piece| {
-                let rest = &piece[skipped.min(piece.len())..];
-                skipped -= piece.len() - rest.len();
-                let iov_base = rest.as_ptr().cast_mut().cast();
-                (!rest.is_empty()).then_some(libc::iovec { iov_base, iov_len: rest.len() })
-            });
-            socket.pieces.clear();
-            socket.pieces.extend(unsent.take(MAX_PIECES_PER_SEND));
-            socket.header.msg_iov = socket.pieces.as_mut_ptr();
-            socket.header.msg_iovlen = socket.pieces.len() as _;
-            opcode::SendMsg::new(fd, &socket.header).flags(libc::MSG_NOSIGNAL as u32).build()
+            let header = socket.vectored.describe(&socket.sending, socket.sent);
+            opcode::SendMsg::new(fd, header).flags(libc::MSG_NOSIGNAL as u32).build()
         };
         self.push(send.user_data(SEND | id as u64))
     }
 
     #[inline]
     fn push(&mut self, entry: squeue::Entry) -> Result<(), LoadRingError> {
-        // SAFETY: an entry points only into a socket's `sending`, `header` and `pieces`, which stay as they are
+        // SAFETY: an entry points only into a socket's `sending` and `vectored`, which stay as they are
         // until its completion. Dropping the ring waits for that.
         while unsafe { self.ring.submission().push(&entry) }.is_err() {
             self.submit_and_fetch()?;
@@ -271,8 +258,10 @@ impl Drop for LoadRing {
     fn drop(&mut self) {
         if self.cancel_everything().is_err() {
             // The kernel may yet use this memory.
-            std::mem::forget((std::mem::take(&mut self.sockets), std::mem::take(&mut self.pool.memory)));
+            return std::mem::forget(std::mem::take(&mut self.sockets));
         }
+        // SAFETY: every operation has ended, and no buffer outlives the call of `receive` that took it.
+        unsafe { self.pool.free() }
     }
 }
 
@@ -282,50 +271,5 @@ fn unless_passing(result: io::Result<usize>) -> Result<(), LoadRingError> {
             Err(LoadRingError { socket: None, cause })
         }
         _ => Ok(()),
-    }
-}
-
-/// The buffers from which the kernel takes one for each receive.
-struct Pool {
-    /// Holds the entries, from its first page boundary, and then the buffers. Used only through `entries`.
-    memory: Vec<u8>,
-    entries: *mut BufRingEntry,
-    count: u16,
-    tail: u16,
-}
-
-impl Pool {
-    /// A multiple of every page size.
-    const ALIGNMENT: usize = 64 * 1024;
-
-    fn register(ring: &IoUring, count: u16) -> io::Result<Pool> {
-        const { assert!(MAX_BUFFERS * size_of::<BufRingEntry>() <= Pool::ALIGNMENT) };
-        let mut memory = vec![0u8; 2 * Pool::ALIGNMENT + usize::from(count) * STRIDE];
-        let entries =
-            memory.as_mut_ptr().map_addr(|address| address.next_multiple_of(Pool::ALIGNMENT)).cast();
-        let mut pool = Pool { memory, entries, count, tail: 0 };
-        // SAFETY: the entries are page-aligned and `count` long, and outlive every receive.
-        unsafe { ring.submitter().register_buf_ring_with_flags(entries as u64, count, 0, 0)? };
-        (0..count).for_each(|buffer| pool.offer(buffer));
-        Ok(pool)
-    }
-
-    #[inline]
-    fn start(&self, buffer: u16) -> *const u8 {
-        self.entries.cast::<u8>().wrapping_add(Pool::ALIGNMENT + usize::from(buffer) * STRIDE)
-    }
-
-    #[inline]
-    fn offer(&mut self, buffer: u16) {
-        // SAFETY: the index is within the entries, and the kernel reads that entry only once the tail has passed it.
-        unsafe {
-            let entry = &mut *self.entries.add(usize::from(self.tail & (self.count - 1)));
-            entry.set_addr(self.start(buffer) as u64);
-            entry.set_len(BUFFER_BYTES as u32);
-            entry.set_bid(buffer);
-            self.tail = self.tail.wrapping_add(1);
-            AtomicU16::from_ptr(BufRingEntry::tail(self.entries).cast_mut())
-                .store(self.tail, Ordering::Release);
-        }
     }
 }

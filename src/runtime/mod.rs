@@ -1,5 +1,6 @@
 //! Executors, rings, inboxes, pinning and clocks: the only importer of glommio and io-uring.
 
+mod buffer_pool;
 pub mod clock;
 mod cpus;
 pub(crate) mod descriptors;
@@ -14,7 +15,9 @@ pub mod signals;
 mod spin;
 pub mod stopwatch;
 mod support;
+mod vectored;
 
+pub use buffer_pool::Buffer;
 pub use cpus::CpuPlan;
 pub use executor::{Task, run_executor, sleep, spawn, spawn_task, timeout, yield_now};
 pub use glommio::net::{TcpListener, TcpStream};
@@ -22,6 +25,6 @@ pub use inbox::Inbox;
 pub use load_ring::{LoadRing, LoadRingError};
 pub use nudge::Nudge;
 pub use published::{Generation, Published};
-pub use ring::{Buffer, DataRing, Event, RingCounters, RingOptions, SocketId, Stream};
+pub use ring::{DataRing, Event, RingCounters, RingOptions, SocketId, Stream};
 pub use spin::Spinner;
 pub use support::{Unsupported, check_kernel, check_release, kernel_release};

@@ -1,14 +1,31 @@
-//! Sockets for the executor's tasks, where they need options that glommio's constructors lack.
+//! Binding ports, and sockets for the executor's tasks where they need options that glommio's constructors lack.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd};
+use std::time::{Duration, Instant};
 
 use futures_lite::AsyncWriteExt;
 use glommio::net::{TcpListener, TcpStream};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::descriptors;
+
+const BIND_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Repeats `bind` for a moment while the port is in use: a server that was just killed keeps its listeners until its
+/// last thread has gone.
+pub(crate) fn bind_when_free<T>(mut bind: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let deadline = Instant::now() + BIND_TIMEOUT;
+    loop {
+        match bind() {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() <= deadline => {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            outcome => return outcome,
+        }
+    }
+}
 
 /// Makes a listening socket this core's.
 pub fn adopt_listener(listener: Socket) -> TcpListener {

@@ -31,7 +31,7 @@ impl Nudge {
 
             let (mut event, mut timer): (libc::sigevent, libc::timer_t) = (mem::zeroed(), ptr::null_mut());
             (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_THREAD_ID, SIGNAL);
-            event.sigev_notify_thread_id = libc::gettid();
+            event.sigev_notify_thread_id = rustix::thread::gettid().as_raw_pid();
             check(libc::timer_create(libc::CLOCK_MONOTONIC, &mut event, &mut timer))?;
             let (nudge, schedule) =
                 (Nudge(timer), libc::itimerspec { it_interval: PERIOD, it_value: PERIOD });

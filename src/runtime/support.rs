@@ -2,6 +2,8 @@
 
 use std::io;
 
+use rustix::process::{Resource, getrlimit};
+
 /// Deferred task running, the newest feature of the data ring, came with this version.
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 
@@ -34,10 +36,7 @@ pub enum Unsupported {
 
 impl Unsupported {
     pub(super) fn locked_memory() -> Unsupported {
-        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-        // SAFETY: the pointer is to a live `rlimit`.
-        unsafe { libc::getrlimit(libc::RLIMIT_MEMLOCK, &mut limit) };
-        Unsupported::LockedMemory(limit.rlim_cur / 1024)
+        Unsupported::LockedMemory(getrlimit(Resource::Memlock).current.unwrap_or(u64::MAX) / 1024)
     }
 }
 
@@ -69,12 +68,7 @@ pub fn check_kernel() -> Result<(), Unsupported> {
 }
 
 pub fn kernel_release() -> String {
-    // SAFETY: an all-zero `utsname` is valid, and its fields stay terminated by a NUL.
-    unsafe {
-        let mut name: libc::utsname = std::mem::zeroed();
-        libc::uname(&mut name);
-        std::ffi::CStr::from_ptr(name.release.as_ptr()).to_string_lossy().into_owned()
-    }
+    rustix::system::uname().release().to_string_lossy().into_owned()
 }
 
 pub fn check_release(release: &str) -> Result<(), Unsupported> {

@@ -3,4 +3,5 @@
 pub mod admin;
 pub mod bench;
 pub mod cli;
+mod text;
 pub mod tune;

@@ -3,11 +3,12 @@
 //! Receives are multishot, and all of a turn's sends go in with the system call that fetches the
 //! next turn's completions. The ring owns whatever the kernel may still read, which makes its interface safe.
 
-mod buffers;
 mod options;
 mod receive;
 mod send;
 mod socket;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::io;
@@ -17,11 +18,10 @@ use std::time::{Duration, Instant};
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
-pub use self::buffers::Buffer;
-use self::buffers::BufferPool;
 pub use self::options::RingOptions;
 pub use self::socket::Stream;
 use self::socket::{LoanId, Loans, NO_LOAN, Socket};
+use super::buffer_pool::{Buffer, BufferPool};
 use super::executor::{has_spawned_tasks, timeout, yield_now};
 use super::inbox::event_fd;
 use crate::tls;

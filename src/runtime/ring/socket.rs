@@ -5,13 +5,13 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use io_uring::types::Fd;
 use io_uring::{opcode, squeue};
 
-use super::buffers;
 use crate::resp::Reply;
+use crate::runtime::buffer_pool;
+use crate::runtime::vectored::Vectored;
 use crate::tls;
 
 /// A single receive takes this much at most: enough to tell whether a large request begins.
 const OPENING_BYTES: u32 = 4096;
-const MAX_PIECES_PER_SEND: usize = 256;
 /// A peer that does not read keeps what is lent, and no limit on clients counts it.
 const MAX_LENT_BYTES: usize = 16 << 20;
 
@@ -50,11 +50,6 @@ pub(super) struct Socket {
     vectored: Option<Box<Vectored>>,
 }
 
-struct Vectored {
-    header: libc::msghdr,
-    pieces: Vec<libc::iovec>,
-}
-
 impl Socket {
     pub fn new(stream: Stream, registered: Option<u32>) -> Socket {
         Socket {
@@ -91,9 +86,9 @@ impl Socket {
             }
             None if self.single_receives > 0 => {
                 let opening = opcode::Recv::new(fd, std::ptr::null_mut(), OPENING_BYTES);
-                opening.buf_group(buffers::GROUP).build().flags(squeue::Flags::BUFFER_SELECT)
+                opening.buf_group(buffer_pool::GROUP).build().flags(squeue::Flags::BUFFER_SELECT)
             }
-            None => opcode::RecvMulti::new(fd, buffers::GROUP).build(),
+            None => opcode::RecvMulti::new(fd, buffer_pool::GROUP).build(),
         };
         receive.flags(flags)
     }
@@ -124,22 +119,7 @@ impl Socket {
 
     /// Describes the unsent pieces of the output to the kernel.
     fn describe_rest(&mut self) -> *const libc::msghdr {
-        let vectored = self.vectored.get_or_insert_with(|| {
-            // SAFETY: an all-zero `msghdr` is valid.
-            Box::new(Vectored { header: unsafe { std::mem::zeroed() }, pieces: Vec::new() })
-        });
-        let mut skipped = self.sent;
-        let unsent = self.output.pieces().filter_map(|piece| {
-            let rest = &piece[skipped.min(piece.len())..];
-            skipped -= piece.len() - rest.len();
-            (!rest.is_empty())
-                .then_some(libc::iovec { iov_base: rest.as_ptr().cast_mut().cast(), iov_len: rest.len() })
-        });
-        vectored.pieces.clear();
-        vectored.pieces.extend(unsent.take(MAX_PIECES_PER_SEND));
-        vectored.header.msg_iov = vectored.pieces.as_mut_ptr();
-        vectored.header.msg_iovlen = vectored.pieces.len() as _;
-        &vectored.header
+        self.vectored.get_or_insert_default().describe(&self.output, self.sent)
     }
 }
 

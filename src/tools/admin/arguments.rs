@@ -8,6 +8,7 @@ use clap::{ArgGroup, Args, Subcommand, value_parser};
 
 use super::view::parse_slots;
 use crate::cluster::SlotSet;
+use crate::tools::text::seconds;
 
 const EXAMPLES: &str = "\
 A NODE is a member's HOST:PORT, or the start of its id. A command that changes the cluster shows its plan and asks first.
@@ -280,11 +281,6 @@ pub struct Access {
     /// Give up on a step that makes no progress for this long
     #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
     pub timeout: Duration,
-}
-
-pub fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.01..=86_400.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("expected seconds, from 0.01 to 86400")
 }
 
 fn slot_ranges(text: &str) -> Result<SlotSet, &'static str> {

@@ -9,6 +9,7 @@ use serde_json::{Map, Value as Json};
 
 use super::error::{Error, Result, ensure, failure};
 use super::step::{Plan, Step};
+use crate::tools::text::printable;
 
 const MAX_ANSWER_BYTES: u64 = 64;
 /// As a shell reports a command that SIGINT ended.
@@ -105,9 +106,4 @@ fn plan_lines(plan: &Plan) -> impl Iterator<Item = String> {
 
 fn complain(line: String) {
     let _ = writeln!(io::stderr(), "{}", printable(line));
-}
-
-/// Nodes supply parts of most lines, and must not be able to steer the terminal.
-pub fn printable(line: impl Display) -> String {
-    line.to_string().replace(char::is_control, "\u{fffd}")
 }

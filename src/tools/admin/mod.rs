@@ -20,10 +20,8 @@ mod view;
 use std::process::ExitCode;
 
 pub use arguments::Arguments;
-pub(crate) use arguments::seconds;
 use arguments::{Change, Command};
 use console::Console;
-pub(crate) use console::printable;
 use error::Result;
 use network::Network;
 

@@ -5,6 +5,8 @@ use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+
 use super::error::{Error, Result};
 
 static STOP_REQUESTED: AtomicBool = AtomicBool::new(false);
@@ -34,10 +36,7 @@ pub fn checkpoint() -> Result {
 pub fn spawn_supervised(command: &mut Command) -> io::Result<Child> {
     // SAFETY: between fork and exec the closure makes one system call and touches no memory.
     unsafe {
-        command.pre_exec(|| match libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGTERM) {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
-        });
+        command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?));
     }
     command.process_group(0).spawn()
 }
@@ -45,7 +44,7 @@ pub fn spawn_supervised(command: &mut Command) -> io::Result<Child> {
 /// Sends SIGTERM, unless the child has ended.
 pub fn terminate(child: &mut Child) {
     if let Ok(None) = child.try_wait() {
-        // SAFETY: kill takes no pointers, and a child that has not been reaped still has its id.
-        unsafe { libc::kill(child.id() as libc::pid_t, libc::SIGTERM) };
+        // A child that has not been reaped still has its id.
+        let _ = kill_process(Pid::from_child(child), Signal::TERM);
     }
 }

@@ -11,7 +11,7 @@ use super::{Command, Distribution, Length, Load};
 use crate::client::Options;
 use crate::config::Config;
 use crate::tls::Connector;
-use crate::tools::admin::seconds;
+use crate::tools::text::seconds;
 
 /// At a fixed rate a connection may fall this far behind before requests wait in the generator instead.
 const FIXED_RATE_DEPTH: u32 = 128;

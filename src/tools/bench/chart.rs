@@ -133,7 +133,7 @@ fn text(x: f64, y: f64, anchor: &str, text: &str) -> String {
 
 /// For the content of an element.
 fn escape(text: &str) -> String {
-    let text = crate::tools::admin::printable(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
+    let text = crate::tools::text::printable(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 

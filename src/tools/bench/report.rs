@@ -126,7 +126,7 @@ pub fn table(reports: &[(String, Report)]) -> String {
         [String::new()].into_iter().chain(labels).map(|label| format!("{label:17}")).collect();
     for (name, report) in reports {
         let width = name.chars().count().max(10) + 2;
-        let cells = [crate::tools::admin::printable(name)]
+        let cells = [crate::tools::text::printable(name)]
             .into_iter()
             .chain(report.rows().into_iter().map(|row| row.1));
         lines.iter_mut().zip(cells).for_each(|(line, cell)| line.push_str(&format!("{cell:>width$}")));

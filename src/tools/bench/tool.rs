@@ -16,7 +16,7 @@ use super::chart::{self, Panel};
 use super::{Arguments, Error, Generator, Length, Load, Report, Watch, report};
 use crate::client::Options;
 use crate::process::raise_open_file_limit;
-use crate::tools::admin::printable;
+use crate::tools::text::printable;
 
 const REDRAW: Duration = Duration::from_millis(200);
 const BAR_STEPS: u64 = 1000;

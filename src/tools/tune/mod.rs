@@ -12,7 +12,7 @@ use clap::Args;
 use host::{Host, parse_cpus};
 use serde_json::json;
 
-use crate::tools::admin::printable;
+use crate::tools::text::printable;
 
 /// One value to clap, which would take a `Vec` for an option that repeats.
 type Cpus = Vec<usize>;

@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
 use serde_json::{Value as Json, json};
@@ -50,9 +49,7 @@ impl Folder {
         let shown = arguments.dir.display();
         let lock = fs::create_dir_all(&path).and_then(|()| File::open(&path));
         let lock = lock.map_err(|error| failure!("cannot use the folder {shown}: {error}"))?;
-        // SAFETY: flock takes no pointers, and the descriptor is open.
-        let is_ours = unsafe { libc::flock(lock.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) } == 0;
-        ensure!(is_ours, "the cluster in {shown} is already running");
+        ensure!(lock.try_lock().is_ok(), "the cluster in {shown} is already running");
 
         let recorded = match fs::read(path.join(RECORD)) {
             Ok(bytes) => Some(parse_record(&bytes).ok_or_else(|| failure!("{shown}/{RECORD} is damaged"))?),

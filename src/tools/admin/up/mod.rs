@@ -18,14 +18,13 @@ use super::step::describe_slots;
 use super::{execute, plan, signals};
 use crate::cluster::BUS_PORT_OFFSET;
 use crate::request;
+use crate::runtime::net::bind_when_free;
 use folder::Folder;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 /// Shorter than a server's default, so that a failover can be watched without waiting long.
 const NODE_TIMEOUT_MS: &str = "5000";
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
-/// The kernel frees the ports of a process that has just ended a moment later.
-const PORT_GRACE: Duration = Duration::from_secs(2);
 const LOG_TAIL_BYTES: u64 = 4096;
 
 struct LocalNode {
@@ -198,15 +197,10 @@ impl LocalNode {
     }
 }
 
+/// Checked first, since the tool would take another server on the port for its own node.
 fn ensure_free(port: u16) -> Result {
-    let since = Instant::now();
-    while let Err(error) = TcpListener::bind((Ipv4Addr::LOCALHOST, port)) {
-        ensure!(
-            since.elapsed() < PORT_GRACE,
-            "cannot use port {port} ({error}); free it, or choose another --port"
-        );
-        thread::sleep(WATCH_INTERVAL);
-    }
+    bind_when_free(|| TcpListener::bind((Ipv4Addr::LOCALHOST, port)))
+        .map_err(|error| failure!("cannot use port {port} ({error}); free it, or choose another --port"))?;
     Ok(())
 }
 

@@ -5,6 +5,9 @@ use std::ops::Deref;
 use std::sync::atomic::{AtomicU16, Ordering};
 
 use io_uring::types::BufRingEntry;
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
+
+use crate::memory::sanitizer;
 
 pub(super) const GROUP: u16 = 0;
 const GROWTH: u16 = 8;
@@ -33,20 +36,20 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the pool is never freed, the kernel wrote `len` bytes there, and it writes again only after
+        // SAFETY: the pool outlives its buffers, the kernel wrote `len` bytes there, and it writes again only after
         // `recycle` has consumed this value. An owned buffer too lives until then.
         unsafe { std::slice::from_raw_parts(self.start, self.len) }
     }
 }
 
-/// Its memory is never freed, since the kernel may write to it for as long as the ring exists.
+/// Dropping a pool frees nothing, since the kernel may write to it for as long as a receive is under way.
 pub(super) struct BufferPool {
     entries: *mut BufRingEntry,
     memory: *mut u8,
     count: u16,
     /// The buffers go round in turn, so fewer of them stay in the cache and take less memory.
     in_use: u16,
-    /// So many have been taken and not yet recycled.
+    /// How many buffers have been taken and not yet recycled.
     taken: u16,
     buffer_bytes: usize,
     tail: u16,
@@ -58,7 +61,7 @@ impl BufferPool {
         let entries = pages(usize::from(count) * size_of::<BufRingEntry>())?.cast();
         let memory = pages(usize::from(count) * (buffer_bytes + GAP_BYTES))?;
         let mut pool = BufferPool { entries, memory, count, in_use: 0, taken: 0, buffer_bytes, tail: 0 };
-        // SAFETY: the entries are page-aligned, `count` long and never freed.
+        // SAFETY: the entries are page-aligned, `count` long and outlive every receive.
         unsafe { ring.submitter().register_buf_ring_with_flags(entries as u64, count, GROUP, 0)? };
         pool.grow();
         Ok(pool)
@@ -69,6 +72,27 @@ impl BufferPool {
         let before = self.in_use;
         self.in_use = self.count.min(before + GROWTH);
         (before..self.in_use).for_each(|id| self.offer(id));
+    }
+
+    /// Brings every buffer into use.
+    pub fn grow_fully(&mut self) {
+        while self.in_use < self.count {
+            self.grow();
+        }
+    }
+
+    /// Gives the pool's memory back to the system.
+    ///
+    /// # Safety
+    /// No receive may be under way, and neither the pool nor any of its buffers may be used again.
+    pub unsafe fn free(&mut self) {
+        let count = usize::from(self.count);
+        let buffers = (self.memory, count * (self.buffer_bytes + GAP_BYTES));
+        for (start, bytes) in [(self.entries.cast(), count * size_of::<BufRingEntry>()), buffers] {
+            sanitizer::unpoison(start, bytes);
+            // SAFETY: these are the pool's own mappings, which the caller has done with.
+            let _ = unsafe { munmap(start.cast(), bytes) };
+        }
     }
 
     /// How many buffers the kernel has, or has filled and not yet reported.
@@ -82,6 +106,7 @@ impl BufferPool {
     #[inline]
     pub unsafe fn take(&mut self, id: u16, len: usize) -> Buffer {
         self.taken += 1;
+        sanitizer::unpoison(self.start(id), len);
         Buffer { start: self.start(id), len, id }
     }
 
@@ -99,6 +124,7 @@ impl BufferPool {
 
     #[inline]
     fn offer(&mut self, id: u16) {
+        sanitizer::poison(self.start(id), self.buffer_bytes + GAP_BYTES);
         // SAFETY: the index is within the entries, and the kernel reads that entry only once the tail has
         // passed it. The tail is a field of the first entry that the setters leave alone.
         unsafe {
@@ -120,10 +146,7 @@ impl BufferPool {
 
 /// Zeroed pages that take no memory until they are written.
 fn pages(bytes: usize) -> io::Result<*mut u8> {
-    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    let access = ProtFlags::READ | ProtFlags::WRITE;
     // SAFETY: a new anonymous mapping disturbs nothing.
-    match unsafe { libc::mmap(std::ptr::null_mut(), bytes, access, flags, -1, 0) } {
-        libc::MAP_FAILED => Err(io::Error::last_os_error()),
-        start => Ok(start.cast()),
-    }
+    Ok(unsafe { mmap_anonymous(std::ptr::null_mut(), bytes, access, MapFlags::PRIVATE) }?.cast())
 }
