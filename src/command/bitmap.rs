@@ -1,10 +1,11 @@
 //! Commands that treat a string as an array of bits, the highest bit of each byte first.
 
+use super::generic::overwrite::notify_overwriting;
 use super::string_edit::{clamp_range, longest_string};
 use super::{Args, Call, Categories, Command, Error, Group, Handler, KeySpec, Result};
 use crate::base::number::parse_integer;
 use crate::flags;
-use crate::store::{Entry, Events, Text};
+use crate::store::{Entry, Events, Kind, Text};
 
 pub(super) const BITMAP: Command =
     Command { group: Group::Bitmap, categories: Categories::BITMAP, ..Command::DEFAULT };
@@ -56,7 +57,7 @@ pub const COMMANDS: &[Command] = &[
     },
     Command {
         name: "bitop",
-        syntax: "<AND | OR | XOR | NOT> destkey key [key ...]",
+        syntax: "<AND | OR | XOR | NOT | DIFF | DIFF1 | ANDOR | ONE> destkey key [key ...]",
         summary: "Combines strings bit by bit and stores the result.",
         since: "2.6.0",
         arity: -4,
@@ -122,38 +123,116 @@ fn bitpos(call: &mut Call) -> Result {
     Ok(())
 }
 
-fn bitop(call: &mut Call) -> Result {
-    let (args, destination, keys) = (call.args, call.args.get(2), call.args.rest(3));
-    let combine: fn(&mut [u8], &[u8]) = match &args.get(1).to_ascii_uppercase()[..] {
-        b"AND" => |result, source| {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Operator {
+    And,
+    Or,
+    Xor,
+    Not,
+    /// Set in the first source and in no other.
+    Diff,
+    /// Set in another source but not in the first.
+    Diff1,
+    /// Set in the first source and in another.
+    AndOr,
+    /// Set in exactly one source.
+    One,
+}
+
+impl Operator {
+    const NAMES: [(&str, Operator); 8] = [
+        ("AND", Operator::And),
+        ("OR", Operator::Or),
+        ("XOR", Operator::Xor),
+        ("NOT", Operator::Not),
+        ("DIFF", Operator::Diff),
+        ("DIFF1", Operator::Diff1),
+        ("ANDOR", Operator::AndOr),
+        ("ONE", Operator::One),
+    ];
+
+    fn parse(args: Args) -> Result<Operator> {
+        let &(name, operator) = Self::NAMES.iter().find(|(name, _)| args.is(1, name)).ok_or(Error::Syntax)?;
+        match (operator, args.rest(3).len()) {
+            (Operator::Not, 2..) => Err(Error::plain("BITOP NOT must be called with a single source key.")),
+            (Operator::Diff | Operator::Diff1 | Operator::AndOr, 1) => {
+                Err(Error::plain(format!("BITOP {name} must be called with at least two source keys.")))
+            }
+            _ => Ok(operator),
+        }
+    }
+
+    /// Sources that are shorter than `len` count as followed by zeros.
+    fn apply(self, sources: &[&[u8]], len: usize) -> Vec<u8> {
+        fn merge(result: &mut [u8], source: &[u8], combine: impl Fn(u8, u8) -> u8) {
+            result.iter_mut().zip(source).for_each(|(byte, &other)| *byte = combine(*byte, other));
+        }
+        let intersect = |result: &mut [u8], source: &[u8]| {
             result[source.len()..].fill(0);
-            result.iter_mut().zip(source).for_each(|(byte, other)| *byte &= other);
-        },
-        b"OR" => |result, source| result.iter_mut().zip(source).for_each(|(byte, other)| *byte |= other),
-        b"NOT" if keys.len() > 1 => {
-            return Err(Error::plain("BITOP NOT must be called with a single source key."));
+            merge(result, source, |byte, other| byte & other);
+        };
+        let unite = |result: &mut [u8], source: &[u8]| merge(result, source, |byte, other| byte | other);
+        let mut result = vec![if matches!(self, Operator::And | Operator::Not) { 0xFF } else { 0 }; len];
+        match self {
+            Operator::And => sources.iter().for_each(|source| intersect(&mut result, source)),
+            Operator::Or => sources.iter().for_each(|source| unite(&mut result, source)),
+            Operator::Xor | Operator::Not => {
+                sources.iter().for_each(|source| merge(&mut result, source, |byte, other| byte ^ other));
+            }
+            Operator::Diff => {
+                unite(&mut result, sources[0]);
+                sources[1..]
+                    .iter()
+                    .for_each(|source| merge(&mut result, source, |byte, other| byte & !other));
+            }
+            Operator::Diff1 => {
+                sources[1..].iter().for_each(|source| unite(&mut result, source));
+                merge(&mut result, sources[0], |byte, first| byte & !first);
+            }
+            Operator::AndOr => {
+                sources[1..].iter().for_each(|source| unite(&mut result, source));
+                intersect(&mut result, sources[0]);
+            }
+            Operator::One => {
+                let mut seen = vec![0; len];
+                for source in sources {
+                    for ((once, seen), &byte) in result.iter_mut().zip(&mut seen).zip(*source) {
+                        *once = (*once & !byte) | (byte & !*seen);
+                        *seen |= byte;
+                    }
+                }
+            }
         }
-        b"XOR" | b"NOT" => {
-            |result, source| result.iter_mut().zip(source).for_each(|(byte, other)| *byte ^= other)
-        }
-        _ => return Err(Error::Syntax),
-    };
+        result
+    }
+}
+
+fn bitop(call: &mut Call) -> Result {
+    let (operator, destination, keys) = (Operator::parse(call.args)?, call.args.get(2), call.args.rest(3));
     let mut len = 0;
     for key in keys {
         len = call.db.string(key)?.map_or(len, |text| len.max(text.len()));
     }
-    let mut result = vec![if args.is(1, "AND") || args.is(1, "NOT") { 0xFF } else { 0 }; len];
-    for key in keys {
-        combine(&mut result, call.db.peek(key).and_then(Entry::text).map_or(&[], Text::bytes));
-    }
+    let sources = keys.iter().map(|key| call.db.peek(key).and_then(Entry::text).map_or(&[][..], Text::bytes));
+    let result = operator.apply(&sources.collect::<Vec<_>>(), len);
+    // Only Redis 8.2 and later know the other operators.
+    let is_propagated_as_is =
+        matches!(operator, Operator::And | Operator::Or | Operator::Xor | Operator::Not);
     if len == 0 {
-        call.db.delete(destination);
+        if call.db.delete(destination) && !is_propagated_as_is {
+            call.propagate(&[b"DEL", destination]);
+        }
     } else {
+        notify_overwriting(call.db, destination, Kind::String);
+        let copy = (call.is_propagating() && !is_propagated_as_is).then(|| result.clone());
         let mut entry = Entry::new(destination, bytes::Bytes::from(result), None);
         // A bitmap is never shown as an integer or an embedded string.
         entry.edit_text(0);
         call.db.insert(entry);
         call.db.changed(destination, Events::STRING, "set");
+        if let Some(result) = copy {
+            call.propagate(&[b"SET", destination, &result]);
+        }
     }
     call.reply.integer(len);
     Ok(())

@@ -3,6 +3,7 @@
 pub mod sample;
 pub mod scan;
 
+use super::generic::overwrite::notify_overwriting;
 use std::ops::Range;
 
 use super::{Args, Block, Call, Error, Options, Result, TimeoutReply};
@@ -45,7 +46,9 @@ pub fn store(
     if len == 0 {
         call.db.delete(key);
     } else {
-        call.db.insert(Entry::new(key, result, None));
+        let entry = Entry::new(key, result, None);
+        notify_overwriting(call.db, key, entry.kind());
+        call.db.insert(entry);
         call.db.changed(key, class, event);
     }
     call.reply.integer(len);

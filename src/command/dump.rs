@@ -1,6 +1,7 @@
 //! Commands that carry a value as a payload, in the snapshot's encoding.
 
 use super::generic::GENERIC;
+use super::generic::overwrite::notify_overwritten;
 use super::{Args, Call, Command, Error, Handler, KeySpec, Result};
 use crate::flags;
 use crate::persistence::dump;
@@ -106,6 +107,7 @@ fn restore(call: &mut Call) -> Result {
     }
     let is_converted = call.is_propagating() && dump::is_of_later_version(call.args.get(3));
     let converted = is_converted.then(|| dump::of_entry(&entry, true));
+    let (replaced, kind) = (call.db.peek(key).map(|old| old.kind()), entry.kind());
     call.db.remove(key);
     call.db.insert(entry);
     if let Some(entry) = call.db.peek(key) {
@@ -116,6 +118,7 @@ fn restore(call: &mut Call) -> Result {
         ));
     }
     call.db.changed(key, Events::GENERIC, "restore");
+    notify_overwritten(call.db, key, replaced, kind);
     let was_relative = deadline.filter(|_| !options.is_absolute && call.is_propagating());
     if was_relative.is_some() || converted.is_some() {
         let (mut digits, mut args) = (itoa::Buffer::new(), call.args.0.to_vec());

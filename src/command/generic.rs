@@ -1,5 +1,8 @@
 //! Commands on keys of any type.
 
+pub(super) mod overwrite;
+
+use self::overwrite::notify_overwritten;
 use super::{Call, Categories, Command, Error, Handler, KeySpec, Merge, Reach, Result};
 use crate::flags;
 use crate::store::{Db, DbIndex, Entry, Events};
@@ -162,10 +165,12 @@ fn renamenx(call: &mut Call) -> Result {
 
 fn rename_key(db: &mut Db, old: &[u8], new: &[u8]) -> Result {
     let entry = db.take(old).ok_or(Error::NoSuchKey)?;
+    let (replaced, kind) = (db.peek(new).map(Entry::kind), entry.kind());
     db.remove(new);
     db.insert(entry.renamed(new));
     db.changed(old, Events::GENERIC, "rename_from");
     db.changed(new, Events::GENERIC, "rename_to");
+    notify_overwritten(db, new, replaced, kind);
     Ok(())
 }
 
@@ -192,9 +197,11 @@ fn copy(call: &mut Call) -> Result {
         call.db.within(target, |db| {
             let is_allowed = replaces || db.get(destination).is_none();
             if is_allowed {
+                let (replaced, kind) = (db.peek(destination).map(Entry::kind), entry.kind());
                 db.remove(destination);
                 db.insert(entry.renamed(destination));
                 db.changed(destination, Events::GENERIC, "copy_to");
+                notify_overwritten(db, destination, replaced, kind);
             }
             is_allowed
         })

@@ -1,6 +1,7 @@
 //! Commands on single places, which are members of a sorted set with a geohash for a score.
 
 mod grid;
+mod polygon;
 pub mod search;
 
 use self::grid::Point;

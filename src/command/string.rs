@@ -1,13 +1,17 @@
 //! Commands that read and store whole strings.
 
+mod condition;
+
+use self::condition::Comparison;
 use super::expiry::{Clock, apply_deadline, remove_deadline};
+use super::generic::overwrite::notify_overwriting;
 use super::{
-    Args, Call, Categories, Command, Error, FoundKey, FoundKeys, Group, Handler, KeySpec, Merge, Options,
-    Reach, Result,
+    Args, Call, CallerFlags, Categories, Command, Error, FoundKey, FoundKeys, Group, Handler, KeySpec, Merge,
+    Options, Reach, Result,
 };
 use crate::base::number::parse_integer;
 use crate::flags;
-use crate::store::{Events, Ttl, UnixMs};
+use crate::store::{Events, Kind, Ttl, UnixMs};
 
 pub(super) const STRING: Command =
     Command { group: Group::String, categories: Categories::STRING, ..Command::DEFAULT };
@@ -25,7 +29,8 @@ pub const COMMANDS: &[Command] = &[
     },
     Command {
         name: "set",
-        syntax: "key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]",
+        syntax: "key value [NX | XX | IFEQ ifeq-value | IFNE ifne-value | IFDEQ ifdeq-digest | IFDNE ifdne-digest] \
+                 [GET] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]",
         summary: "Stores a string in place of whatever the key holds.",
         arity: -3,
         flags: flags!(Flags: WRITE | DENYOOM),
@@ -134,6 +139,54 @@ pub const COMMANDS: &[Command] = &[
         run: Handler::Data(msetnx),
         ..STRING
     },
+    Command {
+        name: "msetex",
+        syntax: "numkeys key value [key value ...] [NX | XX] [EX seconds | PX milliseconds | \
+                 EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]",
+        summary: "Stores several strings at one instant, with one TTL and one condition for all.",
+        since: "8.4.0",
+        arity: -4,
+        flags: flags!(Flags: WRITE | DENYOOM),
+        tips: &["request_policy:multi_shard", "response_policy:all_succeeded"],
+        keys: &[KeySpec::counted(1, flags!(KeyFlags: OW | UPDATE))],
+        find_keys: Some(msetex_keys),
+        run: Handler::Data(msetex),
+        ..STRING
+    },
+    Command {
+        name: "digest",
+        syntax: "key",
+        summary: "Gives the hash of a string that IFDEQ and IFDNE compare.",
+        since: "8.4.0",
+        arity: 2,
+        flags: flags!(Flags: READONLY | FAST),
+        keys: &[KeySpec::at(1, flags!(KeyFlags: RO | ACCESS))],
+        run: Handler::Data(condition::digest),
+        ..STRING
+    },
+    Command {
+        name: "delex",
+        syntax: "key [IFEQ ifeq-value | IFNE ifne-value | IFDEQ ifdeq-digest | IFDNE ifdne-digest]",
+        summary: "Deletes a key; with a condition, only if its string meets that.",
+        since: "8.4.0",
+        arity: -2,
+        flags: flags!(Flags: WRITE | FAST),
+        keys: &[KeySpec::at(1, flags!(KeyFlags: RW | DELETE | VARIABLE_FLAGS))],
+        find_keys: Some(condition::delex_key),
+        run: Handler::Data(condition::delex),
+        ..STRING
+    },
+    Command {
+        name: "delifeq",
+        syntax: "key value",
+        summary: "Deletes a key if it holds this string.",
+        since: "9.0.0",
+        arity: 3,
+        flags: flags!(Flags: WRITE | FAST),
+        keys: &[KeySpec::at(1, flags!(KeyFlags: RM | DELETE))],
+        run: Handler::Data(condition::delifeq),
+        ..STRING
+    },
 ];
 
 fn get(call: &mut Call) -> Result {
@@ -146,6 +199,7 @@ fn get(call: &mut Call) -> Result {
 
 fn set(call: &mut Call) -> Result {
     let &[_, key, value] = call.args.0 else { return set_with_options(call) };
+    notify_overwriting(call.db, key, Kind::String);
     call.db.set_string(key, value, Ttl::Clear);
     call.db.changed(key, Events::STRING, "set");
     call.reply.ok();
@@ -156,27 +210,29 @@ fn set(call: &mut Call) -> Result {
 fn set_with_options(call: &mut Call) -> Result {
     let (key, value) = (call.args.key(), call.args.get(2));
     let mut options = call.args.options(3);
-    let (mut must_exist, mut replies_with_old, mut lifetime) = (None, false, Lifetime::Unstated);
+    let (mut must_exist, mut comparison) = (None, None);
+    let (mut replies_with_old, mut lifetime) = (false, Lifetime::Unstated);
+    // Redis lets further conditions follow a comparison, and passes them on.
+    let is_replayed = call.caller.flags.contains(CallerFlags::REPLAYED);
     while !options.is_empty() {
-        if must_exist != Some(true) && options.take("NX") {
-            must_exist = Some(false);
-        } else if must_exist != Some(false) && options.take("XX") {
-            must_exist = Some(true);
-        } else if options.take("GET") {
+        if options.take("GET") {
             replies_with_old = true;
-        } else {
+        } else if let Some(new) = Comparison::take(&mut options) {
+            if (comparison.replace(new).is_some() || must_exist.is_some()) && !is_replayed {
+                return Err(Error::Syntax);
+            }
+        } else if !((comparison.is_none() || is_replayed) && read_existence(&mut must_exist, &mut options)) {
             lifetime.read_option(&mut options, "KEEPTTL")?;
         }
     }
-    let ttl = match lifetime {
-        Lifetime::Unstated => Ttl::Clear,
-        Lifetime::Flagged => Ttl::Keep,
-        Lifetime::Timed(clock, amount) => Ttl::Until(deadline(call, clock, amount, "set")?),
-    };
+    let ttl = lifetime.when_storing(call, "set")?;
     if replies_with_old {
         get_before_writing(call)?;
     }
-    let is_allowed = must_exist.is_none_or(|must_exist| must_exist == call.db.get(key).is_some());
+    let mut is_allowed = must_exist.is_none_or(|must_exist| must_exist == call.db.get(key).is_some());
+    if let Some(comparison) = comparison {
+        is_allowed &= comparison.holds_for(call.db.string(key)?.as_deref())?;
+    }
     if is_allowed {
         store(call, key, value, ttl);
     }
@@ -188,10 +244,23 @@ fn set_with_options(call: &mut Call) -> Result {
     Ok(())
 }
 
-/// `SET` reads its key only with `GET`.
+/// Says whether the next option was `NX` or `XX`, and does not contradict an earlier one.
+fn read_existence(must_exist: &mut Option<bool>, options: &mut Options) -> bool {
+    let found = [("NX", false), ("XX", true)]
+        .into_iter()
+        .find(|&(word, exists)| *must_exist != Some(!exists) && options.take(word));
+    found.map(|(_, exists)| *must_exist = Some(exists)).is_some()
+}
+
+/// `SET` shows its key's value only with `GET`, and looks at it only with that or a comparison.
 fn set_key(args: Args) -> Option<FoundKeys> {
-    let reads = (3..args.count()).any(|index| args.is(index, "GET"));
-    let flags = if reads { flags!(KeyFlags: RW | ACCESS | UPDATE) } else { flags!(KeyFlags: OW | UPDATE) };
+    let flags = if (3..args.count()).any(|index| args.is(index, "GET")) {
+        flags!(KeyFlags: RW | ACCESS | UPDATE)
+    } else if (3..args.count()).any(|index| Comparison::is_named_at(args, index)) {
+        flags!(KeyFlags: RW | UPDATE)
+    } else {
+        flags!(KeyFlags: OW | UPDATE)
+    };
     Some(FoundKeys::from_slice(&[FoundKey { index: 1, flags }]))
 }
 
@@ -273,8 +342,42 @@ fn msetnx(call: &mut Call) -> Result {
     Ok(())
 }
 
+fn msetex(call: &mut Call) -> Result {
+    let count = call.args.integer(1).ok().filter(|count| (1..=i32::MAX.into()).contains(count));
+    let words = 2 * count.ok_or(Error::plain("invalid numkeys value or out of range"))? as usize;
+    let pairs = call.args.rest(2).get(..words).ok_or(Error::Syntax)?.as_chunks().0;
+    let (mut options, mut must_exist, mut lifetime) =
+        (call.args.options(2 + words), None, Lifetime::Unstated);
+    while !options.is_empty() {
+        if !read_existence(&mut must_exist, &mut options) {
+            // Masters make only the last of several times absolute.
+            if call.caller.flags.contains(CallerFlags::REPLAYED) {
+                lifetime = Lifetime::Unstated;
+            }
+            lifetime.read_option(&mut options, "KEEPTTL")?;
+        }
+    }
+    let ttl = lifetime.when_storing(call, "msetex")?;
+    let is_allowed = must_exist
+        .is_none_or(|must_exist| pairs.iter().all(|[key, _]| must_exist == call.db.get(key).is_some()));
+    if is_allowed {
+        pairs.iter().for_each(|[key, value]| store(call, key, value, ttl));
+    }
+    call.reply.integer(is_allowed);
+    Ok(())
+}
+
+/// A count, then that many keys, each followed by its value.
+fn msetex_keys(args: Args) -> Option<FoundKeys> {
+    let count = usize::try_from(args.integer(1).ok()?).ok()?;
+    let key = |number| FoundKey { index: 2 + 2 * number, flags: flags!(KeyFlags: OW | UPDATE) };
+    // As on Valkey, the last value need not be there yet for the keys to be known.
+    (1..=(args.count() - 1) / 2).contains(&count).then(|| (0..count).map(key).collect())
+}
+
 fn store_pairs(call: &mut Call, pairs: &[[&[u8]; 2]]) {
     call.db.visit_keys(pairs, |db, [key, value]| {
+        notify_overwriting(db, key, Kind::String);
         db.set_string(key, value, Ttl::Clear);
         db.changed(key, Events::STRING, "set");
     });
@@ -298,6 +401,7 @@ fn store(call: &mut Call, key: &[u8], value: &[u8], ttl: Ttl) {
         }
         return;
     }
+    notify_overwriting(call.db, key, Kind::String);
     call.db.set_string(key, value, ttl);
     call.db.changed(key, Events::STRING, "set");
     match ttl {
@@ -324,7 +428,7 @@ fn deadline(call: &Call, clock: Clock, amount: &[u8], command: &str) -> Result<U
     clock.deadline(amount, call.db.now).filter(|_| amount > 0).ok_or_else(|| Clock::invalid_time(command))
 }
 
-/// What the options of `SET` or `GETEX` say of the deadline. One may be repeated, but not mixed with another.
+/// What the options of `SET`, `MSETEX` or `GETEX` say of the deadline. One may be repeated, but not mixed with another.
 #[derive(Clone, Copy)]
 enum Lifetime<'a> {
     Unstated,
@@ -340,6 +444,14 @@ impl<'a> Lifetime<'a> {
         ("EXAT", Clock::UNIX_SECONDS),
         ("PXAT", Clock::UNIX_MILLIS),
     ];
+
+    fn when_storing(self, call: &Call, command: &str) -> Result<Ttl> {
+        Ok(match self {
+            Lifetime::Unstated => Ttl::Clear,
+            Lifetime::Flagged => Ttl::Keep,
+            Lifetime::Timed(clock, amount) => Ttl::Until(deadline(call, clock, amount, command)?),
+        })
+    }
 
     fn read_option(&mut self, options: &mut Options<'a>, flag: &str) -> Result {
         let new = match Self::CLOCKS.iter().find(|(word, _)| options.take(word)) {

@@ -67,12 +67,16 @@ bitflags::bitflags! {
         const KEYSPACE_CHANNEL = 1 << 11;
         const KEYEVENT_CHANNEL = 1 << 12;
         const KEY_MISS = 1 << 13;
+        /// A command has replaced a key's whole value.
+        const OVERWRITTEN = 1 << 14;
+        /// It has replaced it by one of another type.
+        const TYPE_CHANGED = 1 << 15;
     }
 }
 
 impl Events {
     /// The letter of each bit, lowest first.
-    const LETTERS: &str = "g$lshzxetdnKEm";
+    const LETTERS: &str = "g$lshzxetdnKEmoc";
     /// What the letter `A` stands for.
     const USUAL: Events = Events::from_bits_retain(Events::NEW.bits() - 1);
 

@@ -23,6 +23,7 @@ mod keys;
 mod limits;
 mod migration;
 mod monitoring;
+mod newer_commands;
 mod peers;
 mod persistence;
 mod protocol;

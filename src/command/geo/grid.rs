@@ -87,30 +87,11 @@ impl Shape {
     /// The scores of the cell around `center` and of those of its eight neighbours that the shape may reach.
     pub fn score_ranges(self, center: Point) -> Vec<Range<f64>> {
         let (longitudes, latitudes) = self.extent(center);
-        let mut cell = Cell::around(center, self.depth(center));
-        let falls_short = cell.shifted(0, 1).latitudes().end < latitudes.end
-            || cell.shifted(0, -1).latitudes().start > latitudes.start
-            || cell.shifted(1, 0).longitudes().end < longitudes.end
-            || cell.shifted(-1, 0).longitudes().start > longitudes.start;
-        if falls_short && cell.depth > 1 {
-            cell = Cell::around(center, cell.depth - 1);
-        }
-        let is_needed = |step: i32, own: Range<f64>, wanted: &Range<f64>| match step {
-            -1 if cell.depth > 1 && own.start < wanted.start => false,
-            1 if cell.depth > 1 && own.end > wanted.end => false,
-            _ => true,
+        let reach = match self {
+            Shape::Circle { radius } => radius,
+            Shape::Box { width, height } => (width / 2.0).hypot(height / 2.0),
         };
-        let mut ranges = Vec::with_capacity(9);
-        for (east, north) in [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)] {
-            let scores = cell.shifted(east, north).scores();
-            if is_needed(east, cell.longitudes(), &longitudes)
-                && is_needed(north, cell.latitudes(), &latitudes)
-                && !ranges.contains(&scores)
-            {
-                ranges.push(scores);
-            }
-        }
-        ranges
+        score_ranges_around(center, reach, longitudes, latitudes)
     }
 
     /// The longitudes and the latitudes that the shape spans.
@@ -124,18 +105,46 @@ impl Shape {
         let across = (half_width / EARTH_RADIUS_METERS / nearest_pole.to_radians().cos()).to_degrees();
         (center.longitude - across..center.longitude + across, center.latitude - up..center.latitude + up)
     }
+}
 
-    /// A depth at which nine cells most likely cover the shape. Cells are narrower near the poles.
-    fn depth(self, center: Point) -> u32 {
-        let reach = match self {
-            Shape::Circle { radius } => radius,
-            Shape::Box { width, height } => (width / 2.0).hypot(height / 2.0),
-        };
-        let doublings =
-            (0..64).take_while(|&times| reach * 2f64.powi(times) < MERCATOR_METERS).count() as u32;
-        let narrowing = u32::from(center.latitude.abs() > 66.0) + u32::from(center.latitude.abs() > 80.0);
-        doublings.saturating_sub(1 + narrowing).clamp(1, FULL_DEPTH)
+/// As [`Shape::score_ranges`], for any area that spans these degrees and ends within `reach` meters of `center`.
+pub fn score_ranges_around(
+    center: Point,
+    reach: f64,
+    longitudes: Range<f64>,
+    latitudes: Range<f64>,
+) -> Vec<Range<f64>> {
+    let mut cell = Cell::around(center, depth_for(center, reach));
+    let falls_short = cell.shifted(0, 1).latitudes().end < latitudes.end
+        || cell.shifted(0, -1).latitudes().start > latitudes.start
+        || cell.shifted(1, 0).longitudes().end < longitudes.end
+        || cell.shifted(-1, 0).longitudes().start > longitudes.start;
+    if falls_short && cell.depth > 1 {
+        cell = Cell::around(center, cell.depth - 1);
     }
+    let is_needed = |step: i32, own: Range<f64>, wanted: &Range<f64>| match step {
+        -1 if cell.depth > 1 && own.start < wanted.start => false,
+        1 if cell.depth > 1 && own.end > wanted.end => false,
+        _ => true,
+    };
+    let mut ranges = Vec::with_capacity(9);
+    for (east, north) in [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)] {
+        let scores = cell.shifted(east, north).scores();
+        if is_needed(east, cell.longitudes(), &longitudes)
+            && is_needed(north, cell.latitudes(), &latitudes)
+            && !ranges.contains(&scores)
+        {
+            ranges.push(scores);
+        }
+    }
+    ranges
+}
+
+/// A depth at which nine cells most likely cover `reach` meters. Cells are narrower near the poles.
+fn depth_for(center: Point, reach: f64) -> u32 {
+    let doublings = (0..64).take_while(|&times| reach * 2f64.powi(times) < MERCATOR_METERS).count() as u32;
+    let narrowing = u32::from(center.latitude.abs() > 66.0) + u32::from(center.latitude.abs() > 80.0);
+    doublings.saturating_sub(1 + narrowing).clamp(1, FULL_DEPTH)
 }
 
 /// A part of the map, whose axes are each cut into `2^depth` slices.

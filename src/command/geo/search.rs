@@ -1,8 +1,9 @@
-//! Commands that find the places within a circle or a box.
+//! Commands that find the places within a circle, a box or a polygon.
 
 use super::grid::{Point, Shape};
+use super::polygon::Polygon;
 use super::{GEO, locate, read_point, read_unit, write_distance, write_point};
-use crate::base::number::parse_float;
+use crate::base::number::{FloatText, parse_float};
 use crate::command::collection::write_element;
 use crate::command::{
     Args, Call, Command, Error, FoundKey, FoundKeys, Handler, KeySpec, Options, Result, sorted_set,
@@ -14,10 +15,10 @@ use crate::store::{Element, SortedSet};
 pub const COMMANDS: &[Command] = &[
     Command {
         name: "geosearch",
-        syntax: "key <FROMMEMBER member | FROMLONLAT longitude latitude> <BYRADIUS radius <M | KM | FT | \
-                 MI> | BYBOX width height <M | KM | FT | MI>> [ASC | DESC] [COUNT count [ANY]] \
-                 [WITHCOORD] [WITHDIST] [WITHHASH]",
-        summary: "Finds the places within a circle or a box.",
+        syntax: "key [FROMMEMBER member | FROMLONLAT longitude latitude] <BYRADIUS radius <M | KM | FT | \
+                 MI> | BYBOX width height <M | KM | FT | MI> | BYPOLYGON num-vertices longitude latitude \
+                 [longitude latitude ...]> [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
+        summary: "Finds the places within a circle, a box or a polygon.",
         since: "6.2.0",
         arity: -7,
         flags: flags!(Flags: READONLY),
@@ -27,10 +28,10 @@ pub const COMMANDS: &[Command] = &[
     },
     Command {
         name: "geosearchstore",
-        syntax: "destination source <FROMMEMBER member | FROMLONLAT longitude latitude> <BYRADIUS radius \
-                 <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI>> [ASC | DESC] [COUNT count \
-                 [ANY]] [STOREDIST]",
-        summary: "Stores the places within a circle or a box.",
+        syntax: "destination source [FROMMEMBER member | FROMLONLAT longitude latitude] <BYRADIUS radius \
+                 <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI> | BYPOLYGON num-vertices \
+                 longitude latitude [longitude latitude ...]> [ASC | DESC] [COUNT count [ANY]] [STOREDIST]",
+        summary: "Stores the places within a circle, a box or a polygon.",
         since: "6.2.0",
         arity: -8,
         flags: flags!(Flags: WRITE | DENYOOM),
@@ -131,6 +132,8 @@ struct Query<'a> {
     origin: Option<Origin>,
     center: Point,
     shape: Option<Shape>,
+    /// Takes the place of the center and the shape.
+    polygon: Option<Polygon>,
     unit_meters: f64,
     order: Option<Order>,
     count: Option<usize>,
@@ -166,30 +169,43 @@ fn radius_keys(args: Args) -> Option<FoundKeys> {
 }
 
 fn run(call: &mut Call, form: Form, storing: Storing) -> Result {
-    let limits = call.db.settings.limits;
+    let (limits, is_propagating) = (call.db.settings.limits, call.is_propagating());
     let source_at = if storing == Storing::Always { 2 } else { 1 };
     let set = call.db.read::<SortedSet>(call.args.get(source_at))?;
     let mut query =
         Query { destination: (storing == Storing::Always).then(|| call.args.key()), ..Query::default() };
     query.parse(call.args.options(source_at + 1), set, form, storing)?;
     query.check(call.args.get(0), form)?;
-    let places = set.zip(query.shape).map(|(set, shape)| query.find(set, shape)).unwrap_or_default();
+    let places = set.map(|set| query.find(set)).unwrap_or_default();
     let Some(destination) = query.destination else {
         call.reply.array(places.len());
         places.iter().for_each(|place| query.write(call.reply, place));
         return Ok(());
     };
     let scored = |place: Place<'_>| if query.stores_distance { place.distance } else { place.score };
-    let result = SortedSet::from_members(
-        places.into_iter().map(|place| (place.member, scored(place))).collect(),
-        &limits,
-    );
+    let members: Vec<_> = places.into_iter().map(|place| (place.member, scored(place))).collect();
+    // Only Valkey knows polygons, so replicas are sent the result.
+    let effect = (query.polygon.is_some() && is_propagating).then(|| {
+        let pair =
+            |&(member, score): &(Element, f64)| [FloatText::new(score).as_bytes().to_vec(), member.to_vec()];
+        [b"ZADD".to_vec(), destination.to_vec()]
+            .into_iter()
+            .chain(members.iter().flat_map(pair))
+            .collect::<Vec<_>>()
+    });
+    let (result, changes) = (SortedSet::from_members(members, &limits), call.db.counters.changes);
     sorted_set::store(
         call,
         destination,
         result,
         if form == Form::Search { "geosearchstore" } else { "georadiusstore" },
     );
+    if let Some(effect) = effect.filter(|_| call.db.counters.changes > changes) {
+        call.propagate(&[b"DEL", destination]);
+        if effect.len() > 2 {
+            call.propagate(&effect);
+        }
+    }
     Ok(())
 }
 
@@ -262,7 +278,11 @@ impl<'a> Query<'a> {
     }
 
     fn read_area_option(&mut self, options: &mut Options, set: Option<&SortedSet>) -> Result<bool> {
-        if self.origin != Some(Origin::Point) && options.take("FROMMEMBER") {
+        if self.origin.is_none() && self.shape.is_none() && options.take_with("BYPOLYGON", 2) {
+            self.read_polygon(options)?;
+        } else if self.polygon.is_some() {
+            return Ok(false);
+        } else if self.origin != Some(Origin::Point) && options.take("FROMMEMBER") {
             self.origin = Some(Origin::Member);
             self.read_member(options, set)?;
         } else if self.origin != Some(Origin::Member) && options.take_with("FROMLONLAT", 2) {
@@ -308,18 +328,30 @@ impl<'a> Query<'a> {
         Ok(())
     }
 
+    fn read_polygon(&mut self, options: &mut Options) -> Result {
+        let count = options.integer().ok().and_then(|count| i32::try_from(count).ok());
+        let count = count.ok_or(Error::plain("invalid number of vertices"))?;
+        if count < 3 || count as usize > options.remaining().len() / 2 {
+            return Err(Error::plain("GEOSEARCH BYPOLYGON must have at least 3 vertices"));
+        }
+        self.polygon = Some(Polygon::new((0..count).map(|_| read_point(options)).collect::<Result<_>>()?));
+        self.unit_meters = 1.0;
+        Ok(())
+    }
+
     fn check(&self, command: &[u8], form: Form) -> Result {
         let needs = |choice: &str| {
             Error::quoting(&format!("ERR exactly one of {choice} can be specified for "), command, "")
         };
+        let needs_shape = form == Form::Search && self.polygon.is_none();
         if self.destination.is_some() && self.extra_fields() > 0 {
             let what = if form == Form::Search { "GEOSEARCHSTORE" } else { "STORE option in GEORADIUS" };
             Err(Error::plain(format!(
                 "{what} is not compatible with WITHDIST, WITHHASH and WITHCOORD options"
             )))
-        } else if form == Form::Search && self.origin.is_none() {
+        } else if needs_shape && self.origin.is_none() {
             Err(needs("FROMMEMBER or FROMLONLAT"))
-        } else if form == Form::Search && self.shape.is_none() {
+        } else if needs_shape && self.shape.is_none() {
             Err(needs("BYRADIUS, BYBOX and BYPOLYGON"))
         } else if self.takes_any && self.count.is_none() {
             Err(Error::plain("the ANY argument requires COUNT argument"))
@@ -328,12 +360,20 @@ impl<'a> Query<'a> {
         }
     }
 
-    fn find<'s>(&self, set: &'s SortedSet, shape: Shape) -> Vec<Place<'s>> {
+    fn find<'s>(&self, set: &'s SortedSet) -> Vec<Place<'s>> {
         let rank_of = |bound: f64| set.count_by_score(|score| score < bound);
-        let cells = shape.score_ranges(self.center).into_iter();
-        let candidates = cells.flat_map(|scores| set.range(rank_of(scores.start)..rank_of(scores.end)));
+        let cells = match &self.polygon {
+            Some(polygon) => polygon.score_ranges(),
+            None => self.shape.map(|shape| shape.score_ranges(self.center)).unwrap_or_default(),
+        };
+        let candidates =
+            cells.into_iter().flat_map(|scores| set.range(rank_of(scores.start)..rank_of(scores.end)));
         let within = candidates.filter_map(|(member, score)| {
-            let meters = shape.meters_within(self.center, Point::from_score(score))?;
+            let point = Point::from_score(score);
+            let meters = match &self.polygon {
+                Some(polygon) => polygon.meters_within(point)?,
+                None => self.shape?.meters_within(self.center, point)?,
+            };
             Some(Place { member, score, distance: meters / self.unit_meters })
         });
         let count = self.count.unwrap_or(usize::MAX);

@@ -2,11 +2,11 @@
 
 use super::group::{GroupChanges, no_key_or_group};
 use super::ids;
-use super::read::{write_array, write_entry};
+use super::read::{write_array, write_entry, write_entry_with};
 use crate::command::{Args, Block, Call, Error, FoundKey, FoundKeys, Result, TimeoutReply};
 use crate::flags;
 use crate::resp::Reply;
-use crate::store::stream::{ConsumerGroup, StreamId, StreamLog};
+use crate::store::stream::{ConsumerGroup, StreamEntry, StreamId, StreamLog};
 use crate::store::{Kind, Stream, UnixMs};
 
 pub fn xread(call: &mut Call) -> Result {
@@ -19,7 +19,8 @@ pub fn xreadgroup(call: &mut Call) -> Result {
 
 /// Steps over options as [`Request::parse`] does, since a group or a consumer may be called `streams`.
 pub fn stream_keys(args: Args) -> Option<FoundKeys> {
-    const VALUE_COUNTS: [(&str, usize); 4] = [("COUNT", 1), ("BLOCK", 1), ("GROUP", 2), ("NOACK", 0)];
+    const VALUE_COUNTS: [(&str, usize); 5] =
+        [("COUNT", 1), ("BLOCK", 1), ("CLAIM", 1), ("GROUP", 2), ("NOACK", 0)];
     let mut at = 1;
     while !args.is(at, "STREAMS") {
         at += 1 + VALUE_COUNTS.iter().find(|(word, _)| args.is(at, word))?.1;
@@ -38,6 +39,8 @@ struct Request {
     /// The index of the group's name. The consumer's name follows it.
     group_at: Option<usize>,
     no_ack: bool,
+    /// With `CLAIM`, how long a pending entry must have been idle to be taken over.
+    min_idle_ms: Option<i64>,
     keys_at: usize,
     /// One for each key.
     positions: Vec<Position>,
@@ -82,6 +85,7 @@ impl Request {
         let args = call.args;
         let mut options = args.options(1);
         let (mut count, mut wait, mut group_at, mut no_ack) = (usize::MAX, None, None, false);
+        let mut min_idle_ms = None;
         while !options.take_with("STREAMS", 1) {
             if options.take_with("BLOCK", 1) {
                 wait = Some(call.deadline_in_millis(options.value()?)?);
@@ -95,6 +99,13 @@ impl Request {
             } else if options.take("NOACK") {
                 only_for_group("NOACK")?;
                 no_ack = true;
+            } else if options.take_with("CLAIM", 1) {
+                only_for_group("CLAIM")?;
+                min_idle_ms = match options.integer() {
+                    Ok(time @ 0..) => Some(time),
+                    Ok(_) => return Err(Error::plain("min-idle-time must be a positive integer")),
+                    Err(_) => return Err(Error::plain("min-idle-time is not an integer or out of range")),
+                };
             } else {
                 return Err(Error::Syntax);
             }
@@ -116,7 +127,8 @@ impl Request {
             group_position(id)
         };
         let positions = keys.iter().zip(ids).map(position).collect::<Result<_>>()?;
-        Ok(Request { count, wait, group_at, no_ack, keys_at: args.count() - 2 * keys.len(), positions })
+        let keys_at = args.count() - 2 * keys.len();
+        Ok(Request { count, wait, group_at, no_ack, min_idle_ms, keys_at, positions })
     }
 
     fn keys<'a>(&self, args: Args<'a>) -> &'a [&'a [u8]] {
@@ -175,26 +187,53 @@ impl Request {
                 self.deliver_again(call.reply, log, group, id, &mut changes);
                 true
             }
-            Position::Undelivered => {
-                let mut entries = log.after(group.last_delivered).take(self.count).peekable();
-                let has_entries = entries.peek().is_some();
-                if has_entries {
-                    begin_stream(call.reply, key);
-                    write_array(call.reply, entries, |reply, entry| {
-                        group.advance(log, entry.id);
-                        if !self.no_ack {
-                            changes.assign(group, entry.id, changes.now, 1);
-                        }
-                        write_entry(reply, entry);
-                    });
-                    changes.moved(group);
-                    changes.note_activity(group);
-                }
-                has_entries
-            }
+            Position::Undelivered => self.deliver_new(call.reply, key, log, group, &mut changes),
         };
         changes.report(call);
         Ok(is_served)
+    }
+
+    /// Delivers the idle entries that `CLAIM` asks for, then new ones. Says whether there were any.
+    fn deliver_new(
+        &self,
+        reply: &mut Reply,
+        key: &[u8],
+        log: &StreamLog,
+        group: &mut ConsumerGroup,
+        changes: &mut GroupChanges,
+    ) -> bool {
+        let (now, mut idle) = (changes.now, Vec::new());
+        if let Some(min_idle_ms) = self.min_idle_ms {
+            group.index_by_time();
+            idle.extend(idle_entries(log, group, now - min_idle_ms).into_iter().flatten().take(self.count));
+        }
+        let mut new = log.after(group.last_delivered).take(self.count - idle.len()).peekable();
+        let has_new = new.peek().is_some();
+        if idle.is_empty() && !has_new {
+            return false;
+        }
+        begin_stream(reply, key);
+        let entries = idle.into_iter().map(|entry| (entry, false)).chain(new.map(|entry| (entry, true)));
+        write_array(reply, entries, |reply, (entry, is_new)| {
+            let earlier = (!is_new).then(|| group.delivery(entry.id)).flatten();
+            let (idle_ms, deliveries) =
+                earlier.map_or((0, 0), |delivery| (delivery.idle_ms(now), delivery.count));
+            if is_new {
+                group.advance(log, entry.id);
+            }
+            if !is_new || !self.no_ack {
+                changes.assign(group, entry.id, now, deliveries.wrapping_add(1));
+            }
+            match self.min_idle_ms {
+                Some(_) => write_entry_with(reply, entry, &[idle_ms, deliveries as i64]),
+                None => write_entry(reply, entry),
+            }
+        });
+        if has_new {
+            changes.moved(group);
+        }
+        changes.note_activity(group);
+        true
     }
 
     fn deliver_again(
@@ -221,6 +260,15 @@ impl Request {
             }
         });
     }
+}
+
+/// The pending entries that still exist and were last delivered by this time. `None` if the group has no index.
+fn idle_entries<'a>(
+    log: &'a StreamLog,
+    group: &ConsumerGroup,
+    time: UnixMs,
+) -> Option<impl Iterator<Item = StreamEntry<'a>>> {
+    Some(group.delivered_by(time)?.filter_map(|id| log.get(id)))
 }
 
 fn plain_position(stream: Option<&Stream>, id: &[u8]) -> Result<Position> {

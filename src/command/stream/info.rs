@@ -6,8 +6,8 @@ use super::read::{write_array, write_entry};
 use crate::command::{Call, Command, Error, Handler, KeySpec, Result};
 use crate::flags;
 use crate::resp::{Integer, Reply};
-use crate::store::Stream;
-use crate::store::stream::{ConsumerGroup, StreamId, StreamLog};
+use crate::store::stream::{ConsumerGroup, Idempotency, StreamId, StreamLog};
+use crate::store::{Stream, UnixMs};
 
 pub const SUBCOMMANDS: &[Command] = &[
     Command {
@@ -47,10 +47,11 @@ pub const SUBCOMMANDS: &[Command] = &[
 const DEFAULT_COUNT: usize = 10;
 
 fn stream(call: &mut Call) -> Result {
-    let full_count = full_count(call);
+    let (full_count, now) = (full_count(call), call.db.now);
     let stream = call.db.read::<Stream>(call.args.get(2))?.ok_or(Error::NoSuchKey)?;
     let (full_count, log, reply) = (full_count?, stream.log(), &mut *call.reply);
-    reply.map(if full_count.is_some() { 9 } else { 10 });
+    let idempotency = stream.idempotency().map(|state| idempotency_fields(state, now));
+    reply.map(idempotency.map_or(0, |fields| fields.len()) + if full_count.is_some() { 9 } else { 10 });
     number(reply, "length", log.len());
     number(reply, "radix-tree-keys", log.node_count());
     // The index of the nodes is no radix tree; this counts them and its root.
@@ -59,6 +60,7 @@ fn stream(call: &mut Call) -> Result {
     id(reply, "max-deleted-entry-id", log.history().max_deleted_id);
     number(reply, "entries-added", log.history().entries_added);
     id(reply, "recorded-first-entry-id", log.first_id());
+    idempotency.into_iter().flatten().for_each(|(name, value)| number(reply, name, value));
     if let Some(count) = full_count {
         reply.bulk("entries");
         write_array(reply, log.iter().take(count), write_entry);
@@ -77,6 +79,19 @@ fn stream(call: &mut Call) -> Result {
         }
     }
     Ok(())
+}
+
+/// Shown only for a stream that uses idempotency, so that others are described as Redis 7.2 and Valkey do it.
+fn idempotency_fields(state: &Idempotency, now: UnixMs) -> [(&'static str, u64); 6] {
+    let (producers, messages) = state.counts(now);
+    [
+        ("idmp-duration", state.limits().seconds),
+        ("idmp-maxsize", state.limits().per_producer),
+        ("pids-tracked", producers as u64),
+        ("iids-tracked", messages as u64),
+        ("iids-added", state.added),
+        ("iids-duplicates", state.duplicates),
+    ]
 }
 
 fn full_count(call: &Call) -> Result<Option<usize>> {

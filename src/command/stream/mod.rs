@@ -3,13 +3,15 @@
 mod claim;
 mod follow;
 mod group;
+mod idempotency;
 mod ids;
 mod info;
 mod pending;
 mod read;
+mod references;
 mod write;
 
-use super::{Categories, Command, Find, Group, Handler, KeySpec};
+use super::{Call, CallerFlags, Categories, Command, Find, Group, Handler, KeySpec};
 use crate::flags;
 
 const STREAM: Command =
@@ -19,7 +21,8 @@ const CONTAINER: Command = Command { categories: Categories::empty(), ..STREAM }
 pub const COMMANDS: &[Command] = &[
     Command {
         name: "xadd",
-        syntax: "key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> field value [field value ...]",
+        syntax: "key [NOMKSTREAM] [KEEPREF | DELREF | ACKED] [IDMPAUTO pid | IDMP pid iid] \
+                 [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> field value [field value ...]",
         summary: "Appends an entry to a stream, and may trim it.",
         arity: -5,
         flags: flags!(Flags: WRITE | DENYOOM | FAST),
@@ -30,7 +33,7 @@ pub const COMMANDS: &[Command] = &[
     },
     Command {
         name: "xtrim",
-        syntax: "key <MAXLEN | MINID> [= | ~] threshold [LIMIT count]",
+        syntax: "key <MAXLEN | MINID> [= | ~] threshold [LIMIT count] [KEEPREF | DELREF | ACKED]",
         summary: "Removes a stream's oldest entries.",
         arity: -4,
         flags: flags!(Flags: WRITE),
@@ -47,6 +50,50 @@ pub const COMMANDS: &[Command] = &[
         flags: flags!(Flags: WRITE | FAST),
         keys: &[KeySpec::at(1, flags!(KeyFlags: RW | DELETE))],
         run: Handler::Data(write::xdel),
+        ..STREAM
+    },
+    Command {
+        name: "xdelex",
+        syntax: "key [KEEPREF | DELREF | ACKED] IDS numids id [id ...]",
+        summary: "Removes entries by ID, with a choice of what to do about groups that still need them.",
+        since: "8.2.0",
+        arity: -5,
+        flags: flags!(Flags: WRITE | FAST),
+        keys: &[KeySpec::at(1, flags!(KeyFlags: RW | DELETE))],
+        run: Handler::Data(references::xdelex),
+        ..STREAM
+    },
+    Command {
+        name: "xackdel",
+        syntax: "key group [KEEPREF | DELREF | ACKED] IDS numids id [id ...]",
+        summary: "Takes entries off a group's pending list and removes them from the stream.",
+        since: "8.2.0",
+        arity: -6,
+        flags: flags!(Flags: WRITE | FAST),
+        keys: &[KeySpec::at(1, flags!(KeyFlags: RW | UPDATE | DELETE))],
+        run: Handler::Data(references::xackdel),
+        ..STREAM
+    },
+    Command {
+        name: "xcfgset",
+        syntax: "key [IDMP-DURATION duration] [IDMP-MAXSIZE maxsize]",
+        summary: "Sets for how long, and how many of, each producer's messages a stream remembers.",
+        since: "8.6.0",
+        arity: -2,
+        flags: flags!(Flags: WRITE | FAST),
+        keys: &[KeySpec::at(1, flags!(KeyFlags: RW | UPDATE))],
+        run: Handler::Data(idempotency::xcfgset),
+        ..STREAM
+    },
+    Command {
+        name: "xidmprecord",
+        syntax: "key pid iid stream-id",
+        summary: "Remembers an existing entry as a producer's message.",
+        since: "8.6.2",
+        arity: 5,
+        flags: flags!(Flags: WRITE | DENYOOM | FAST),
+        keys: &[KeySpec::at(1, flags!(KeyFlags: RW | UPDATE))],
+        run: Handler::Data(idempotency::xidmprecord),
         ..STREAM
     },
     Command {
@@ -102,7 +149,8 @@ pub const COMMANDS: &[Command] = &[
     },
     Command {
         name: "xreadgroup",
-        syntax: "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key [key ...] id [id ...]",
+        syntax: "GROUP group consumer [COUNT count] [BLOCK milliseconds] [CLAIM min-idle-time] [NOACK] \
+                 STREAMS key [key ...] id [id ...]",
         summary: "Takes new entries for a group's consumer, or reads its pending ones again.",
         arity: -7,
         flags: flags!(Flags: WRITE | BLOCKING),
@@ -168,6 +216,11 @@ pub const COMMANDS: &[Command] = &[
         ..CONTAINER
     },
 ];
+
+/// Whether the command comes from the master or from the AOF.
+fn is_replayed(call: &Call) -> bool {
+    call.caller.flags.contains(CallerFlags::REPLAYED)
+}
 
 /// The first half of what follows `STREAMS`.
 const fn streams_from(index: isize) -> KeySpec {

@@ -46,13 +46,19 @@ fn range(call: &mut Call, start: &[u8], end: &[u8], order: Order) -> Result {
 }
 
 pub fn write_entry(reply: &mut Reply, entry: StreamEntry) {
-    reply.array(2);
+    write_entry_with(reply, entry, &[]);
+}
+
+/// An entry, with further numbers after its fields.
+pub fn write_entry_with(reply: &mut Reply, entry: StreamEntry, numbers: &[i64]) {
+    reply.array(2 + numbers.len());
     reply.bulk(entry.id.text());
     reply.array(2 * entry.field_count);
     for (name, value) in entry.fields() {
         reply.bulk(name.text());
         reply.bulk(value.text());
     }
+    numbers.iter().for_each(|&number| reply.integer(number));
 }
 
 /// An array whose length is known only at its end.

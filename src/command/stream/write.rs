@@ -1,62 +1,136 @@
 //! Adding and removing a stream's entries.
 
+use super::idempotency::Sender;
 use super::ids::{self, NewId};
-use crate::command::{Call, CallerFlags, Error, Options, Result};
-use crate::store::stream::{History, StreamId, StreamLog, Trim, TrimTo};
+use super::is_replayed;
+use super::references::{RESET_MAX_DELETED_ID, References, Trimmed};
+use crate::command::{Call, Error, Options, Result};
+use crate::store::stream::{History, IdempotencyLimits, StreamId, StreamLog, Trim, TrimTo};
 use crate::store::{Events, Stream};
 
+/// A parsed `XADD`.
+struct Addition<'a> {
+    may_create: bool,
+    trim: Option<(Trim, References)>,
+    sender: Option<Sender<'a>>,
+    id: NewId,
+    pairs: &'a [[&'a [u8]; 2]],
+}
+
 pub fn xadd(call: &mut Call) -> Result {
-    let key = call.args.key();
-    let (mut options, mut trimming, mut may_create) = (call.args.options(2), Trimming::default(), true);
-    let new_id = loop {
-        if options.take("NOMKSTREAM") {
-            may_create = false;
-        } else if !trimming.read_option(&mut options)? {
-            break options.value().ok().map(NewId::parse).transpose()?;
-        }
-    };
-    let trim = trimming.finish(call)?;
-    let (Some(new_id), (pairs @ [_, ..], [])) = (new_id, options.remaining().as_chunks()) else {
-        return Err(Error::Arity);
-    };
-    if new_id == NewId::Exactly(StreamId::MIN) {
-        return Err(Error::plain("The ID specified in XADD must be greater than 0-0"));
-    }
-    if options.remaining().iter().map(|text| text.len()).sum::<usize>() > StreamLog::MAX_ENTRY_BYTES {
-        return Err(Error::plain("Elements are too large to be stored"));
-    }
-    if !may_create && call.db.read::<Stream>(key)?.is_none() {
+    let (key, addition) = (call.args.key(), Addition::parse(call)?);
+    if !addition.may_create && call.db.read::<Stream>(key)?.is_none() {
         call.reply.null();
         return Ok(());
     }
-    let (now, limits) = (call.db.now, call.db.settings.limits);
+    let message = addition.sender.map(|sender| (sender.producer, sender.message(addition.pairs)));
+    let message = message.as_ref().map(|(producer, message)| [*producer, &message[..]]);
+    if let Some(message) = message
+        && answer_retry(call, &addition, message)?
+    {
+        return Ok(());
+    }
+    let (now, limits, idempotency_limits) =
+        (call.db.now, call.db.settings.limits, IdempotencyLimits::DEFAULT);
     // Any ID that got this far suits a new stream, so an error below leaves no empty one behind.
-    let log = call.db.write_or_create::<Stream>(key)?.log_mut();
-    let last = log.history().last_id;
-    let id = new_id.resolve(last, now.max(0) as u64).ok_or_else(|| {
+    let stream = call.db.write_or_create::<Stream>(key)?;
+    let last = stream.log().history().last_id;
+    let id = addition.id.resolve(last, now.max(0) as u64).ok_or_else(|| {
         Error::plain(match last {
             StreamId::MAX => "The stream has exhausted the last possible ID, unable to add more items",
             _ => "The ID specified in XADD is equal or smaller than the target stream top item",
         })
     })?;
-    log.append(id, pairs, &limits);
-    let trimmed_to = trim.is_some_and(|trim| log.trim(trim) > 0).then(|| log.len());
+    stream.log_mut().append(id, addition.pairs, &limits);
+    if let Some(state) = stream.idempotency_mut() {
+        state.expire(now);
+    }
+    if let Some([producer, message]) = message {
+        stream.idempotency_or_new(idempotency_limits).record(producer, message, id, now);
+    }
+    let trimmed = addition.trim.map(|(trim, references)| Trimmed::by(stream, trim, references));
+    let trimmed = trimmed.filter(|trimmed| trimmed.count > 0);
 
     call.db.changed(key, Events::STREAM, "xadd");
-    if trimmed_to.is_some() {
+    if trimmed.is_some() {
         call.db.notify(key, Events::STREAM, "xtrim");
     }
-    let id = id.text();
+    let len = trimmed.as_ref().filter(|trimmed| trimmed.is_plain()).map(|trimmed| trimmed.len);
+    propagate_addition(call, message, len, id, addition.pairs);
+    if let Some(trimmed) = trimmed.filter(|trimmed| !trimmed.is_plain()) {
+        trimmed.propagate(call, key);
+    }
+    call.reply.bulk(id.text());
+    Ok(())
+}
+
+/// Says whether the producer has sent the message before, and if so replies with the ID that it got then.
+fn answer_retry(call: &mut Call, addition: &Addition, message: [&[u8]; 2]) -> Result<bool> {
+    let (key, now, is_replayed) = (call.args.key(), call.db.now, is_replayed(call));
+    let stream = call.db.write::<Stream>(key)?;
+    let last = stream.as_ref().map(|stream| stream.log().history().last_id);
+    let state = stream.and_then(Stream::idempotency_mut);
+    // The master has decided, whatever is remembered here by now: it gives only a new entry a new ID.
+    let original = match (is_replayed, addition.id) {
+        (true, NewId::Exactly(id)) => Some(id).filter(|&id| Some(id) <= last),
+        (true, _) => Some(last.unwrap_or_default()),
+        (false, _) => state.as_ref().and_then(|state| state.entry_of(message[0], message[1], now)),
+    };
+    let Some(id) = original else { return Ok(false) };
+    if let Some(state) = state {
+        state.duplicates = state.duplicates.wrapping_add(1);
+        super::group::record(call, key, None);
+        propagate_addition(call, Some(message), None, id, addition.pairs);
+    }
+    call.reply.bulk(id.text());
+    Ok(true)
+}
+
+fn propagate_addition(
+    call: &mut Call,
+    message: Option<[&[u8]; 2]>,
+    trimmed_to: Option<usize>,
+    id: StreamId,
+    pairs: &[[&[u8]; 2]],
+) {
     if call.is_propagating() {
-        let len = trimmed_to.map(|len| len.to_string());
-        let mut effect = vec![b"XADD", key];
+        let (id, len) = (id.text(), trimmed_to.map(|len| len.to_string()));
+        let mut effect = vec![b"XADD", call.args.key()];
+        effect.extend(message.into_iter().flat_map(|[producer, message]| [b"IDMP", producer, message]));
         effect.extend(len.iter().flat_map(|len| [b"MAXLEN", &b"="[..], len.as_bytes()]));
         effect.push(id.as_ref());
-        effect.extend(options.remaining());
+        effect.extend(pairs.as_flattened());
         call.propagate(&effect);
     }
-    call.reply.bulk(id);
-    Ok(())
+}
+
+impl<'a> Addition<'a> {
+    fn parse(call: &Call<'a>) -> Result<Addition<'a>> {
+        let (mut options, mut trimming) = (call.args.options(2), Trimming::default());
+        let (mut may_create, mut sender) = (true, None);
+        let id = loop {
+            if options.take("NOMKSTREAM") {
+                may_create = false;
+            } else if !trimming.read_option(&mut options)? && !Sender::read_option(&mut sender, &mut options)?
+            {
+                break options.value().ok().map(NewId::parse).transpose()?;
+            }
+        };
+        if sender.is_some() && id.is_some_and(|id| id != NewId::Automatic) && !is_replayed(call) {
+            return Err(Error::plain("syntax error, IDMP/IDMPAUTO can be used only with auto-generated IDs"));
+        }
+        let trim = trimming.finish(call)?;
+        let (Some(id), (pairs @ [_, ..], [])) = (id, options.remaining().as_chunks()) else {
+            return Err(Error::Arity);
+        };
+        if id == NewId::Exactly(StreamId::MIN) {
+            return Err(Error::plain("The ID specified in XADD must be greater than 0-0"));
+        }
+        if options.remaining().iter().map(|text| text.len()).sum::<usize>() > StreamLog::MAX_ENTRY_BYTES {
+            return Err(Error::plain("Elements are too large to be stored"));
+        }
+        Ok(Addition { may_create, trim, sender, id, pairs })
+    }
 }
 
 pub fn xtrim(call: &mut Call) -> Result {
@@ -64,16 +138,16 @@ pub fn xtrim(call: &mut Call) -> Result {
     let (mut options, mut trimming) = (call.args.options(2), Trimming::default());
     while trimming.read_option(&mut options)? {}
     options.finish()?;
-    let trim = trimming.finish(call)?;
-    let trim = trim.ok_or(Error::plain("syntax error, XTRIM must be called with a trimming strategy"))?;
+    let (trim, references) = trimming
+        .finish(call)?
+        .ok_or(Error::plain("syntax error, XTRIM must be called with a trimming strategy"))?;
     let stream = call.db.write::<Stream>(key)?;
-    let (removed, len) = stream.map_or((0, 0), |stream| (stream.log_mut().trim(trim), stream.len()));
-    if removed > 0 {
+    let trimmed = stream.map(|stream| Trimmed::by(stream, trim, references)).unwrap_or_default();
+    if trimmed.count > 0 {
         call.db.changed(key, Events::STREAM, "xtrim");
-        // A replica's nodes may be cut elsewhere, so it is told the outcome.
-        call.propagate(&[b"XTRIM", key, b"MAXLEN", b"=", itoa::Buffer::new().format(len).as_bytes()]);
+        trimmed.propagate(call, key);
     }
-    call.reply.integer(removed);
+    call.reply.integer(trimmed.count);
     Ok(())
 }
 
@@ -101,11 +175,12 @@ pub fn xsetid(call: &mut Call) -> Result {
             let count = u64::try_from(options.integer()?);
             entries_added = Some(count.map_err(|_| Error::plain("entries_added must be positive"))?);
         } else if options.take("MAXDELETEDID") {
-            let id = ids::exact(options.value()?)?;
+            let text = options.value()?;
+            let id = ids::exact(text)?;
             if last_id < id {
                 return Err(smaller("the provided max_deleted_entry_id"));
             }
-            max_deleted_id = Some(id).filter(|&id| id != StreamId::MIN);
+            max_deleted_id = Some(id).filter(|&id| id != StreamId::MIN || text == RESET_MAX_DELETED_ID);
         } else {
             return Err(Error::Syntax);
         }
@@ -139,6 +214,7 @@ struct Trimming {
     to: Option<TrimTo>,
     is_approximate: bool,
     limit: Option<usize>,
+    references: Option<References>,
 }
 
 impl Trimming {
@@ -148,6 +224,9 @@ impl Trimming {
             usize::try_from(options.integer()?)
                 .map_err(|_| Error::plain(format!("The {name} argument must be >= 0.")))
         };
+        if References::read_option(&mut self.references, options) {
+            return Ok(true);
+        }
         if options.take_with("LIMIT", 1) {
             self.limit = Some(count(options, "LIMIT")?);
             return Ok(true);
@@ -170,7 +249,7 @@ impl Trimming {
         Ok(true)
     }
 
-    fn finish(self, call: &Call) -> Result<Option<Trim>> {
+    fn finish(self, call: &Call) -> Result<Option<(Trim, References)>> {
         const DEFAULT_LIMIT_NODES: usize = 100;
         if self.to.is_none() && self.limit.is_some_and(|limit| limit > 0) {
             return Err(Error::plain(
@@ -178,7 +257,7 @@ impl Trimming {
             ));
         }
         // Redis propagates `~ n LIMIT m` as `= n LIMIT m`.
-        let is_replayed = call.caller.flags.contains(CallerFlags::REPLAYED);
+        let is_replayed = is_replayed(call);
         let may_have_limit =
             self.is_approximate || is_replayed || self.to.is_none() && call.args.is(0, "XTRIM");
         if self.limit.is_some() && !may_have_limit {
@@ -191,6 +270,7 @@ impl Trimming {
             (None, 0) => 10_000,
             (None, per_node) => per_node.saturating_mul(DEFAULT_LIMIT_NODES).min(1_000_000),
         };
-        Ok(self.to.map(|to| Trim { to, approximate_limit: self.is_approximate.then_some(limit) }))
+        let trim = self.to.map(|to| Trim { to, approximate_limit: self.is_approximate.then_some(limit) });
+        Ok(trim.map(|trim| (trim, self.references.unwrap_or(References::Keep))))
     }
 }

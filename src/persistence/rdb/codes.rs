@@ -28,6 +28,8 @@ pub const STREAM_3: u8 = 21;
 /// Valkey has one type of hash with deadlines on its fields, and Redis four.
 pub const HASH_WITH_DEADLINES_FIRST: u8 = 22;
 pub const HASH_WITH_DEADLINES_LAST: u8 = 25;
+/// Of version 13: a stream with the records of its idempotent producers.
+pub const STREAM_4: u8 = 26;
 
 pub const SLOT_IMPORT: u8 = 243;
 pub const SLOT_INFO: u8 = 244;

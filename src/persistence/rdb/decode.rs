@@ -39,7 +39,9 @@ pub fn entry(
         | codes::SORTED_SET_LISTPACK => {
             Some(decoder.sorted_set(code)?).filter(|set| !set.is_empty()).map(Into::into)
         }
-        codes::STREAM_1 | codes::STREAM_2 | codes::STREAM_3 => Some(stream::read(input, code)?.into()),
+        codes::STREAM_1 | codes::STREAM_2 | codes::STREAM_3 | codes::STREAM_4 => {
+            Some(stream::read(input, code)?.into())
+        }
         codes::MODULE | codes::MODULE_PRERELEASE => return Err(refuse_module(input, "a value")),
         codes::HASH_WITH_DEADLINES_FIRST..=codes::HASH_WITH_DEADLINES_LAST => {
             return Err(input.refused("a hash has deadlines on its fields, which Ringshard does not support"));

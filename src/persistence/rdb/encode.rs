@@ -17,8 +17,9 @@ pub fn entry(output: &mut Output, key: Option<&[u8]>, entry: &Entry) {
         Some(Value::Hash(hash)) => encoder.hash(hash),
         Some(Value::SortedSet(set)) => encoder.sorted_set(set),
         Some(Value::Stream(stream)) => {
-            encoder.begin(codes::STREAM_2);
-            stream::write(output, stream);
+            let code = stream::oldest_code(stream);
+            encoder.begin(code);
+            stream::write(output, stream, code);
         }
     }
 }

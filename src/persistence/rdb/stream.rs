@@ -1,13 +1,16 @@
-//! Reads and writes a stream: its nodes as they are held, its history, and its consumer groups.
+//! Reads and writes a stream: its nodes as they are held, its history, its consumer groups and its producers.
 
 use std::collections::BTreeMap;
+use std::time::UNIX_EPOCH;
 
 use super::input::Input;
 use super::output::Output;
 use super::{codes, decode};
 use crate::persistence::Result;
 use crate::store::UnixMs;
-use crate::store::stream::{ConsumerGroup, History, Stream, StreamId, StreamLog};
+use crate::store::stream::{
+    ConsumerGroup, History, Idempotency, IdempotencyLimits, Stream, StreamId, StreamLog,
+};
 
 /// Version 10 has no place for when each consumer last got an entry. So those times follow the stream in a named
 /// field, which other servers pass over, in files and in payloads alike.
@@ -15,8 +18,19 @@ const ACTIVE_TIMES: &[u8] = b"\xFA\x16ringshard-active-times";
 const NEVER: UnixMs = -1;
 const UNKNOWN: u64 = u64::MAX;
 
-/// Writes in the form of [`codes::STREAM_2`].
-pub fn write(output: &mut Output, stream: &Stream) {
+/// Whether only version 13 holds the stream: it has limits of its own for idempotent producers, or remembers
+/// some of their messages. Without a write to the stream, the answer can change only from yes to no.
+pub(crate) fn needs_version_13(stream: &Stream) -> bool {
+    let now = || UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as UnixMs);
+    stream.idempotency().is_some_and(|state| !state.is_dispensable(now()))
+}
+
+pub fn oldest_code(stream: &Stream) -> u8 {
+    if needs_version_13(stream) { codes::STREAM_4 } else { codes::STREAM_2 }
+}
+
+/// Writes in the form of [`codes::STREAM_2`] or [`codes::STREAM_4`].
+pub fn write(output: &mut Output, stream: &Stream, code: u8) {
     let (log, history) = (stream.log(), stream.log().history());
     output.count(log.node_count());
     for (base, listpack) in log.nodes_from(StreamId::MIN) {
@@ -31,7 +45,11 @@ pub fn write(output: &mut Output, stream: &Stream) {
     output.count(stream.group_count());
     for (name, group) in stream.groups() {
         output.string(name);
-        write_group(output, group);
+        write_group(output, group, code);
+    }
+    if code == codes::STREAM_4 {
+        let unused = Idempotency::new(IdempotencyLimits::DEFAULT);
+        return write_idempotency(output, stream.idempotency().unwrap_or(&unused));
     }
 
     let consumers = || stream.groups().flat_map(|(_, group)| group.consumers()).map(|(_, consumer)| consumer);
@@ -42,7 +60,7 @@ pub fn write(output: &mut Output, stream: &Stream) {
     }
 }
 
-fn write_group(output: &mut Output, group: &ConsumerGroup) {
+fn write_group(output: &mut Output, group: &ConsumerGroup, code: u8) {
     write_id(output, group.last_delivered);
     output.length(group.entries_read.unwrap_or(UNKNOWN));
     output.count(group.pending_count());
@@ -55,9 +73,28 @@ fn write_group(output: &mut Output, group: &ConsumerGroup) {
     for (name, consumer) in group.consumers() {
         output.string(name);
         output.milliseconds(consumer.seen_at);
+        if code == codes::STREAM_4 {
+            output.milliseconds(consumer.active_at.unwrap_or(NEVER));
+        }
         output.count(consumer.pending_count());
         consumer.pending_ids(StreamId::MIN, StreamId::MAX).for_each(|id| output.raw(&id.to_be_bytes()));
     }
+}
+
+fn write_idempotency(output: &mut Output, state: &Idempotency) {
+    output.length(state.limits().seconds);
+    output.length(state.limits().per_producer);
+    output.count(state.producers().count());
+    for (name, producer) in state.producers() {
+        output.string(name);
+        output.count(producer.message_count());
+        for (message, entry) in producer.messages() {
+            output.string(message);
+            write_id(output, entry);
+        }
+    }
+    output.length(state.added);
+    output.length(state.duplicates);
 }
 
 fn write_id(output: &mut Output, id: StreamId) {
@@ -73,7 +110,9 @@ pub fn read(input: &mut Input, code: u8) -> Result<Stream> {
         let name = input.owned_string()?;
         groups.push((name, read_group(input, code, stream.log())?));
     }
-    if input.skip_if(ACTIVE_TIMES)? {
+    if code == codes::STREAM_4 {
+        read_idempotency(input, &mut stream)?;
+    } else if input.skip_if(ACTIVE_TIMES)? {
         let is_sound = set_active_times(input.string()?, groups.iter_mut().map(|(_, group)| group)).is_some();
         input.require(is_sound, "the times of a stream's consumers are malformed")?;
     }
@@ -116,7 +155,7 @@ fn read_group(input: &mut Input, code: u8, log: &StreamLog) -> Result<ConsumerGr
     let mut group = ConsumerGroup::new(last_delivered, entries_read);
     for _ in 0..input.length()? {
         let (name, seen_at) = (input.owned_string()?, input.milliseconds()?);
-        let active_at = if code == codes::STREAM_3 { input.milliseconds()? } else { seen_at };
+        let active_at = if code >= codes::STREAM_3 { input.milliseconds()? } else { seen_at };
         input.require(group.see_consumer(&name, seen_at), "a group has a consumer twice")?;
         set_active_time(&mut group, &name, active_at);
         for _ in 0..input.length()? {
@@ -127,6 +166,25 @@ fn read_group(input: &mut Input, code: u8, log: &StreamLog) -> Result<ConsumerGr
         }
     }
     input.require(unassigned.is_empty(), "a pending entry has no consumer").map(|()| group)
+}
+
+/// Redis 8.6 writes this part for every stream. One that never used it stays a plain stream.
+fn read_idempotency(input: &mut Input, stream: &mut Stream) -> Result {
+    let limits = IdempotencyLimits { seconds: input.length()?, per_producer: input.length()? };
+    input.require(limits.are_valid(), "a stream's limits for idempotent producers are out of range")?;
+    let mut state = Idempotency::new(limits);
+    for _ in 0..input.length()? {
+        let producer = input.owned_string()?;
+        for _ in 0..input.length()? {
+            let (message, entry) = (input.owned_string()?, read_id(input)?);
+            state.record(&producer, &message, entry, 0);
+        }
+    }
+    (state.added, state.duplicates) = (input.length()?, input.length()?);
+    if state.added > 0 || !state.is_dispensable(0) {
+        *stream.idempotency_or_new(limits) = state;
+    }
+    Ok(())
 }
 
 /// `digits` has sixteen hexadecimal ones for each consumer.

@@ -10,6 +10,8 @@ pub struct ConsumerGroup {
     /// How many entries were ever added up to `last_delivered`, if that is known.
     pub entries_read: Option<u64>,
     pending: OrderedMap<StreamId, Delivery>,
+    /// The pending IDs by the time of their delivery. Kept only from the first `XREADGROUP ... CLAIM` on.
+    by_time: Option<OrderedMap<(UnixMs, StreamId), ()>>,
     consumers: OrderedMap<Name, Consumer>,
 }
 
@@ -102,7 +104,7 @@ impl ConsumerGroup {
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<Consumer> {
         let consumer = self.consumers.remove(name)?;
         for (id, ()) in consumer.pending.iter() {
-            self.pending.remove(id);
+            self.remove_pending(*id);
         }
         Some(consumer)
     }
@@ -130,18 +132,49 @@ impl ConsumerGroup {
         let previous = self.pending.insert(id, Delivery { consumer: name.clone(), time, count });
         if let Some(previous) = previous {
             self.unlist(id, &previous.consumer);
+            self.unindex(id, &previous);
+        }
+        if let Some(by_time) = &mut self.by_time {
+            by_time.insert((time, id), ());
         }
         self.consumers.get_mut(consumer).is_some_and(|consumer| consumer.pending.insert(id, ()).is_none())
     }
 
     /// Says whether the entry was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
-        self.pending.remove(&id).map(|delivery| self.unlist(id, &delivery.consumer)).is_some()
+        self.remove_pending(id).map(|delivery| self.unlist(id, &delivery.consumer)).is_some()
+    }
+
+    /// Makes [`ConsumerGroup::delivered_by`] work.
+    pub(crate) fn index_by_time(&mut self) {
+        if self.by_time.is_none() {
+            let mut keys: Vec<_> = self.pending.iter().map(|(&id, delivery)| (delivery.time, id)).collect();
+            keys.sort_unstable();
+            let by_time = self.by_time.insert(OrderedMap::default());
+            keys.into_iter().for_each(|key| _ = by_time.insert(key, ()));
+        }
+    }
+
+    /// The pending IDs that were last delivered at or before this time, earliest first. `None` without the index.
+    pub(crate) fn delivered_by(&self, time: UnixMs) -> Option<impl Iterator<Item = StreamId>> {
+        let keys = self.by_time.as_ref()?.range((UnixMs::MIN, StreamId::MIN), (time, StreamId::MAX));
+        Some(keys.map(|(&(_, id), ())| id))
     }
 
     pub fn memory_usage(&self) -> usize {
         self.pending.memory_usage(|_, _| size_of::<StreamId>())
+            + self.by_time.as_ref().map_or(0, |by_time| by_time.memory_usage(|_, _| 0))
             + self.consumers.memory_usage(|name, _| name.len() + size_of::<[usize; 8]>())
+    }
+
+    fn remove_pending(&mut self, id: StreamId) -> Option<Delivery> {
+        self.pending.remove(&id).inspect(|delivery| self.unindex(id, delivery))
+    }
+
+    fn unindex(&mut self, id: StreamId, delivery: &Delivery) {
+        if let Some(by_time) = &mut self.by_time {
+            by_time.remove(&(delivery.time, id));
+        }
     }
 
     fn unlist(&mut self, id: StreamId, consumer: &[u8]) {

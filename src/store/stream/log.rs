@@ -184,6 +184,43 @@ impl StreamLog {
         old_len - self.len
     }
 
+    /// Trims only entries that `may_go` allows, none of which is above `last`, and returns their IDs in order.
+    ///
+    /// As in Redis, it stops after the first node that plain trimming would not remove whole. A replica of Redis
+    /// has to stop at the same place.
+    pub(super) fn trim_where(
+        &mut self,
+        trim: Trim,
+        last: StreamId,
+        may_go: impl Fn(StreamId) -> bool,
+    ) -> Vec<StreamId> {
+        let (mut removed, mut from) = (Vec::new(), Some(StreamId::MIN));
+        while let Some((&base, node)) = from.and_then(|from| self.nodes.range(from, last).next()) {
+            let (live, is_within) = (node.counts().0, self.is_trimmed_whole(base, node, trim.to));
+            if trim.approximate_limit.is_some_and(|limit| removed.len() + live > limit) {
+                break;
+            }
+            let ids = node.entries(base).filter(StreamEntry::is_live).map(|entry| entry.id);
+            let ids = ids.filter(|&id| may_go(id));
+            let ids: Vec<_> = match trim.to {
+                TrimTo::MaxLen(len) => ids.take(self.len.saturating_sub(len)).collect(),
+                TrimTo::MinId(lowest) => ids.take_while(|&id| id < lowest).collect(),
+            };
+            if is_within && ids.len() == live {
+                self.nodes.remove(&base);
+            } else if !ids.is_empty()
+                && let Some(node) = self.nodes.get_mut(&base)
+            {
+                Arc::make_mut(node).delete(base, |entry| ids.binary_search(&entry.id).is_ok());
+            }
+            self.len -= ids.len();
+            removed.extend(ids);
+            from = base.next().filter(|_| is_within);
+        }
+        self.find_first_id();
+        removed
+    }
+
     /// How many entries were ever added up to this ID, where that can be told without counting.
     pub fn entries_up_to(&self, id: StreamId) -> Option<u64> {
         let History { last_id, max_deleted_id, entries_added } = self.history;
@@ -212,12 +249,14 @@ impl StreamLog {
     /// The first node and its live count, if all of it is to go.
     fn next_node_to_trim(&self, to: TrimTo) -> Option<(StreamId, usize)> {
         let (&base, node) = self.nodes.iter().next()?;
-        let live = node.counts().0;
-        let goes = match to {
-            TrimTo::MaxLen(len) => self.len > len && self.len - live >= len,
+        self.is_trimmed_whole(base, node, to).then(|| (base, node.counts().0))
+    }
+
+    fn is_trimmed_whole(&self, base: StreamId, node: &Node, to: TrimTo) -> bool {
+        match to {
+            TrimTo::MaxLen(len) => self.len > len && self.len - node.counts().0 >= len,
             TrimTo::MinId(id) => node.entries(base).next_back().is_none_or(|last| last.id < id),
-        };
-        goes.then_some((base, live))
+        }
     }
 
     fn trim_within(&mut self, base: StreamId, to: TrimTo) {

@@ -4,6 +4,7 @@
 
 mod group;
 mod id;
+mod idempotency;
 mod log;
 mod node;
 mod ordered_map;
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 pub use group::{Consumer, ConsumerGroup, Delivery};
 pub use id::{IdText, StreamId};
+pub(crate) use idempotency::{Idempotency, IdempotencyLimits};
 pub use log::{History, StreamLog, Trim, TrimTo};
 pub use node::StreamEntry;
 use ordered_map::OrderedMap;
@@ -26,6 +28,8 @@ pub struct Stream(Box<Parts>);
 struct Parts {
     log: StreamLog,
     groups: OrderedMap<Name, ConsumerGroup>,
+    /// `None` until a command uses or configures it.
+    idempotency: Option<Box<Idempotency>>,
 }
 
 impl Stream {
@@ -45,6 +49,7 @@ impl Stream {
         size_of::<Parts>()
             + self.0.log.memory_usage()
             + self.0.groups.memory_usage(|name, group| name.len() + group.memory_usage())
+            + self.idempotency().map_or(0, Idempotency::memory_usage)
     }
 
     pub fn log(&self) -> &StreamLog {
@@ -81,6 +86,51 @@ impl Stream {
     pub fn remove_group(&mut self, name: &[u8]) -> Option<ConsumerGroup> {
         self.0.groups.remove(name)
     }
+
+    /// Whether some group has yet to read or to acknowledge an entry with this ID.
+    pub(crate) fn is_referenced(&self, id: StreamId) -> bool {
+        is_referenced(&self.0.groups, id)
+    }
+
+    /// Takes the IDs off every pending list. Returns those that each group had, if any.
+    pub(crate) fn drop_references(&mut self, ids: &[StreamId]) -> Vec<(Name, Vec<StreamId>)> {
+        let pending_in = |group: &ConsumerGroup| -> Vec<_> {
+            ids.iter().copied().filter(|&id| group.delivery(id).is_some()).collect()
+        };
+        let mut dropped: Vec<_> =
+            self.groups().map(|(name, group)| (name.clone(), pending_in(group))).collect();
+        dropped.retain_mut(|(name, ids)| {
+            if let Some(group) = self.0.groups.get_mut(&name[..]).filter(|_| !ids.is_empty()) {
+                ids.retain(|&id| group.acknowledge(id));
+            }
+            !ids.is_empty()
+        });
+        dropped
+    }
+
+    /// Trims, if asked only the entries that no group refers to, and returns the IDs that it removed.
+    pub(crate) fn trim_entry_by_entry(&mut self, trim: Trim, spares_referenced: bool) -> Vec<StreamId> {
+        let Parts { log, groups, .. } = &mut *self.0;
+        let read_by_all = groups.iter().map(|(_, group)| group.last_delivered).min();
+        let last = read_by_all.filter(|_| spares_referenced).unwrap_or(StreamId::MAX);
+        log.trim_where(trim, last, |id| !spares_referenced || !is_referenced(groups, id))
+    }
+
+    pub(crate) fn idempotency(&self) -> Option<&Idempotency> {
+        self.0.idempotency.as_deref()
+    }
+
+    pub(crate) fn idempotency_mut(&mut self) -> Option<&mut Idempotency> {
+        self.0.idempotency.as_deref_mut()
+    }
+
+    pub(crate) fn idempotency_or_new(&mut self, limits: IdempotencyLimits) -> &mut Idempotency {
+        self.0.idempotency.get_or_insert_with(|| Box::new(Idempotency::new(limits)))
+    }
+}
+
+fn is_referenced(groups: &OrderedMap<Name, ConsumerGroup>, id: StreamId) -> bool {
+    groups.iter().any(|(_, group)| id > group.last_delivered || group.delivery(id).is_some())
 }
 
 #[cfg(test)]

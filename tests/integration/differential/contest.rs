@@ -7,7 +7,7 @@ use ringshard::client::Error;
 
 use super::data::{Data, contrast};
 use super::generator::{Generator, Step, Wrapper};
-use super::rules;
+use super::{redis, rules};
 use crate::support::*;
 
 const STEPS_PER_CASE: usize = 250;
@@ -30,6 +30,8 @@ const LIMITS: [(&str, [i32; 2]); 10] = [
 
 #[derive(Clone)]
 struct Case {
+    /// The kind of the oracle.
+    peer: Kind,
     protocol: u16,
     has_small_limits: bool,
     /// How many requests are sent before their replies are read.
@@ -60,8 +62,12 @@ pub struct Contest {
 
 impl Contest {
     pub fn against_valkey(subject: Server) -> Self {
-        // Valkey notices that a blocked command has timed out only when its timer runs.
-        Self { subject, oracle: Server::valkey().with("hz 500").start() }
+        Self::against(Server::valkey(), subject)
+    }
+
+    pub fn against(oracle: Spec, subject: Server) -> Self {
+        // A peer notices that a blocked command has timed out only when its timer runs.
+        Self { subject, oracle: oracle.with("hz 500").start() }
     }
 
     /// Runs seeded cases, and fails with a shrunk one for each command that differs.
@@ -73,7 +79,7 @@ impl Contest {
     pub fn findings(&mut self, seed: u64, cases: u64) -> BTreeMap<String, String> {
         let mut findings = BTreeMap::new();
         for seed in (0..cases).map(|case| seed.wrapping_add(case)) {
-            let case = Case::new(seed);
+            let case = Case::new(self.oracle.spec.kind, seed);
             if let Some(difference) = self.run(&case).filter(|found| !findings.contains_key(&found.subject)) {
                 let (case, difference) = self.shrink(case, difference);
                 findings.insert(difference.subject.clone(), case.report(seed, &difference));
@@ -104,7 +110,7 @@ impl Contest {
         for (index, (step, requests)) in steps.iter().zip(&requests).enumerate() {
             for (position, (actual, expected)) in replies.by_ref().take(requests.len()).enumerate() {
                 if let Some((command, actual, expected)) =
-                    mismatch(step, requests, position, actual, expected)
+                    mismatch(case.peer, step, requests, position, actual, expected)
                 {
                     let subject = String::from_utf8_lossy(&command.0[0]).to_uppercase();
                     let detail = format!(
@@ -151,7 +157,7 @@ impl Contest {
             length /= 2;
         }
         for index in 0..case.steps.len() {
-            while simpler(&case.steps[index])
+            while simpler(&case.steps[index], case.peer)
                 .into_iter()
                 .any(|step| attempt(&mut case, index..index + 1, Some(step)))
             {}
@@ -162,12 +168,13 @@ impl Contest {
 }
 
 impl Case {
-    fn new(seed: u64) -> Self {
+    fn new(peer: Kind, seed: u64) -> Self {
         Self {
+            peer,
             protocol: 2 + (seed % 2) as u16,
             has_small_limits: seed / 2 % 2 == 1,
             depth: [1000, 16, 1000, 3, 1][(seed % 5) as usize],
-            steps: Generator::new(seed).steps(STEPS_PER_CASE),
+            steps: Generator::for_server(peer, seed).steps(STEPS_PER_CASE),
         }
     }
 
@@ -176,7 +183,9 @@ impl Case {
         let limit = |request: Request, (name, values): &(&str, [i32; 2])| {
             request.arg(name).arg(values[usize::from(self.has_small_limits)])
         };
-        client.run(&LIMITS.iter().fold(request!["CONFIG", "SET", "notify-keyspace-events", "EAn"], limit))?;
+        let events = if self.peer == Kind::Valkey { "EAn" } else { "EAnoc" };
+        client
+            .run(&LIMITS.iter().fold(request!["CONFIG", "SET", "notify-keyspace-events", events], limit))?;
         client.run(&request!["FLUSHALL"])?;
         client.run(&request!["HELLO", self.protocol])?;
         let mut subscriber = server.connect().client;
@@ -230,13 +239,15 @@ fn made_comparable(step: &Step, client_protocol: u16) -> Step {
             *protocol = 2;
         }
     }
-    let commands =
-        step.commands.iter().flat_map(|command| [vec![command.clone()], rules::cleanup(command)].concat());
+    let commands = step.commands.iter().flat_map(|command| {
+        [rules::preparation(command), vec![command.clone()], rules::cleanup(command)].concat()
+    });
     Step { wrapper, commands: commands.collect() }
 }
 
 /// The command to blame for the replies to one of a step's requests, and its own replies.
 fn mismatch<'a>(
+    peer: Kind,
     step: &'a Step,
     requests: &'a [Request],
     position: usize,
@@ -245,6 +256,7 @@ fn mismatch<'a>(
 ) -> Option<(&'a Request, &'a Value, &'a Value)> {
     let differs = |(command, actual, expected): &(&Request, &Value, &Value)| {
         !rules::are_alike(command, actual, expected)
+            && !redis::differs_from_valkey(peer, command, actual, expected)
     };
     let gathers_replies = step.wrapper != Wrapper::Plain && position + 1 == requests.len();
     match (actual, expected) {
@@ -259,7 +271,7 @@ fn mismatch<'a>(
 }
 
 /// Steps that are a little smaller than this one.
-fn simpler(step: &Step) -> Vec<Step> {
+fn simpler(step: &Step, peer: Kind) -> Vec<Step> {
     let mut simpler = Vec::new();
     if step.wrapper != Wrapper::Plain {
         simpler.push(Step { wrapper: Wrapper::Plain, ..step.clone() });
@@ -276,7 +288,7 @@ fn simpler(step: &Step) -> Vec<Step> {
         for cut in cuts {
             for start in (2..=length - cut).rev().step_by(cut).take(8) {
                 let shorter = Request([&command.0[..start], &command.0[start + cut..]].concat());
-                simpler.extend(rules::is_allowed(&shorter).then(|| replaced(Some(shorter))));
+                simpler.extend(rules::is_allowed(&shorter, peer).then(|| replaced(Some(shorter))));
             }
         }
     }

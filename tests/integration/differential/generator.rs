@@ -1,24 +1,16 @@
 //! Seeded sequences of commands: alone, in transactions and in scripts.
 
-use std::sync::LazyLock;
-
 use fastrand::Rng;
 
-use super::grammar::{FAMILIES, Form};
-use super::rules;
+use super::grammar::{FAMILIES, Family, Form};
 use super::values::Source;
+use super::{newer, rules};
 use crate::support::*;
 
 /// Runs the commands packed in ARGV, each after its length, and returns their replies.
 const SCRIPT: &str = "redis.setresp(tonumber(ARGV[2])) local replies, at = {}, 3 \
     while ARGV[at] do local last = at + ARGV[at] \
     replies[#replies + 1] = redis[ARGV[1]](unpack(ARGV, at + 1, last)) or false at = last + 1 end return replies";
-
-/// Each family's forms, as often as they weigh.
-static FORMS: LazyLock<Vec<Vec<Form>>> = LazyLock::new(|| {
-    let weighted = |&(weight, text): &(u32, &'static str)| (0..weight).map(|_| Form::parse(text));
-    FAMILIES.iter().map(|family| family.iter().flat_map(weighted).collect()).collect()
-});
 
 /// Commands, and the way in which they are sent.
 #[derive(Clone, Debug)]
@@ -38,14 +30,34 @@ pub enum Wrapper {
 /// during a test.
 pub struct Generator {
     source: Source,
+    /// Each family's forms, as often as they weigh.
+    families: Vec<Vec<Form>>,
+    /// The peer whose faults are avoided.
+    peer: Kind,
     /// The family that most commands come from for now, so that its keys reach interesting states.
     theme: usize,
 }
 
 impl Generator {
+    /// Keeps to the commands of Redis 7.2.
     pub fn new(seed: u64) -> Self {
+        Self::of(FAMILIES.iter().map(|family| forms(&[family])).collect(), Kind::Valkey, seed)
+    }
+
+    /// Adds the newer commands that this kind of server has. They are the first theme for two seeds in three.
+    pub fn for_server(kind: Kind, seed: u64) -> Self {
+        let families = FAMILIES.iter().map(|family| forms(&[family]));
+        let mut generator =
+            Self::of(families.chain(newer::families(kind).map(|both| forms(&both))).collect(), kind, seed);
+        if generator.families.len() > FAMILIES.len() && !seed.is_multiple_of(3) {
+            generator.theme = generator.source.rng.usize(FAMILIES.len()..generator.families.len());
+        }
+        generator
+    }
+
+    fn of(families: Vec<Vec<Form>>, peer: Kind, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        Self { theme: rng.usize(..FORMS.len()), source: Source::new(rng) }
+        Self { theme: rng.usize(..families.len()), families, peer, source: Source::new(rng) }
     }
 
     /// The requests of so many steps, to be pipelined on one connection. Many get error replies, by design.
@@ -60,7 +72,7 @@ impl Generator {
     fn step(&mut self) -> Step {
         let rng = &mut self.source.rng;
         if rng.u8(..200) == 0 {
-            self.theme = rng.usize(..FORMS.len());
+            self.theme = rng.usize(..self.families.len());
         }
         let wrapper = match rng.u8(..100) {
             0..6 => Wrapper::Transaction { commits: rng.u8(..10) > 0 },
@@ -87,14 +99,15 @@ impl Generator {
     fn command(&mut self) -> Request {
         loop {
             let rng = &mut self.source.rng;
-            let forms = &FORMS[if rng.u8(..5) > 0 { self.theme } else { rng.usize(..FORMS.len()) }];
+            let forms =
+                &self.families[if rng.u8(..5) > 0 { self.theme } else { rng.usize(..self.families.len()) }];
             let mut words = Vec::new();
             forms[rng.usize(..forms.len())].expand(&mut self.source, &mut words);
             while self.source.rng.u8(..9) == 0 {
                 self.damage(&mut words);
             }
             let request = Request(words);
-            if rules::is_allowed(&request) {
+            if rules::is_allowed(&request, self.peer) {
                 return request;
             }
         }
@@ -119,6 +132,12 @@ impl Generator {
             _ => words[at] = stranger,
         }
     }
+}
+
+fn forms(families: &[Family]) -> Vec<Form> {
+    let weighted =
+        |&(weight, text): &(u32, &'static str)| std::iter::repeat_n(Form::parse(text), weight as usize);
+    families.iter().copied().flatten().flat_map(weighted).collect()
 }
 
 impl Step {

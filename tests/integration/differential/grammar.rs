@@ -13,7 +13,7 @@ pub type Family = &'static [(u32, &'static str)];
 pub const FAMILIES: &[Family] =
     &[KEYS, STRINGS, BITMAPS, LISTS, HASHES, SETS, SORTED_SETS, STREAMS, GEO, HYPERLOGLOG, SORT];
 
-const KEYS: Family = &[
+pub const KEYS: Family = &[
     (8, "(SET $string $value | RPUSH $list $value... | SADD $set $member... | HSET $hash $member $value)"),
     (4, "(ZADD $zset $score $member | XADD $stream $new_id $member $value)"),
     (2, "(DEL | UNLINK) $key..."),
@@ -33,7 +33,7 @@ const KEYS: Family = &[
     (1, "(DBSIZE | DBSIZE | (FLUSHDB | FLUSHALL) [ASYNC | SYNC])"),
 ];
 
-const STRINGS: Family = &[
+pub const STRINGS: Family = &[
     (
         6,
         "SET $string $value <[NX | XX] [GET] [EX $seconds | PX $millis | EXAT $unix_seconds | PXAT $unix_millis | KEEPTTL]>",
@@ -56,7 +56,7 @@ const STRINGS: Family = &[
     ),
 ];
 
-const BITMAPS: Family = &[
+pub const BITMAPS: Family = &[
     (2, "SET $string ($value | $bytes)"),
     (3, "SETBIT $string $offset $bit"),
     (1, "GETBIT $string $offset"),
@@ -156,7 +156,7 @@ const SORTED_SETS: Family = &[
     (1, "ZSCAN $zset $cursor <[NOSCORES] [MATCH $pattern] (COUNT 1000000 | [COUNT $count])>"),
 ];
 
-const STREAMS: Family = &[
+pub const STREAMS: Family = &[
     (16, "XADD $stream $new_id ($member $value)..."),
     (
         2,
@@ -187,7 +187,7 @@ const STREAMS: Family = &[
     (4, "XINFO (STREAM $stream [FULL [COUNT $count]] | GROUPS $stream | CONSUMERS $stream $group)"),
 ];
 
-const GEO: Family = &[
+pub const GEO: Family = &[
     (8, "GEOADD $geo <[NX | XX] [CH]> ($longitude $latitude $member)..."),
     (2, "(GEOPOS | GEOHASH) $geo [$member...]"),
     (2, "GEODIST $geo $member $member [$unit]"),
@@ -230,7 +230,7 @@ const SORT: Family = &[
     ),
 ];
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Form {
     Word(String),
     Sequence(Vec<Form>),

@@ -1,4 +1,5 @@
-//! Generated commands must get the same replies from Ringshard as from Valkey, and leave the same data.
+//! Generated commands must get the same replies from Ringshard as from each peer that has them, and leave the
+//! same data.
 //!
 //! `RINGSHARD_EFFORT=100 tests/run --test integration differential::` runs a hundred times as many cases.
 
@@ -6,6 +7,9 @@ mod contest;
 mod data;
 mod generator;
 mod grammar;
+mod newer;
+mod redis;
+mod replicas;
 mod rules;
 mod values;
 
@@ -53,7 +57,7 @@ fn four_shards_answer_like_valkey() {
 fn every_data_command_is_generated_with_every_option() {
     let server = Server::ringshard(1).start();
     let mut generated = BTreeMap::<String, BTreeSet<String>>::new();
-    for request in (0..200).flat_map(|seed| Generator::new(seed).requests(200)) {
+    for request in (0..200).flat_map(|seed| Generator::for_server(Kind::Ringshard(1), seed).requests(200)) {
         let mut words = request.0.iter().map(|word| String::from_utf8_lossy(word).to_lowercase());
         generated.entry(words.next().unwrap()).or_default().extend(words.filter(|word| word.len() < 20));
     }
@@ -74,8 +78,9 @@ fn every_data_command_is_generated_with_every_option() {
     for name in names.into_iter().filter(|name| !name.ends_with("|help")) {
         let (command, subcommand) = name.split_once('|').unwrap_or((name, ""));
         let syntax = registry.by_full_name(name.as_bytes()).map_or("", |found| found.syntax);
-        let options =
-            syntax.split(|c: char| !c.is_alphabetic()).filter(|word| word.starts_with(char::is_uppercase));
+        let options = syntax
+            .split(|c: char| !c.is_alphanumeric() && c != '-')
+            .filter(|word| word.starts_with(char::is_uppercase));
         let wanted =
             options.map(str::to_lowercase).chain([subcommand.to_owned()]).filter(|word| !word.is_empty());
         match generated.get(command) {

@@ -2,6 +2,7 @@
 
 use ringshard::number::parse_integer;
 
+use super::redis;
 use super::values::{ABSOLUTE_DEADLINES, LIFETIME_GRAIN};
 use crate::support::*;
 
@@ -13,33 +14,33 @@ const VOLATILE_STREAM_FIELDS: &[&str] =
     &["radix-tree-keys", "radix-tree-nodes", "idle", "inactive", "seen-time", "active-time"];
 
 /// A request, seen without regard to case.
-struct Words<'a>(&'a [Vec<u8>]);
+pub struct Words<'a>(pub &'a [Vec<u8>]);
 
 impl Words<'_> {
-    fn name(&self) -> String {
+    pub fn name(&self) -> String {
         String::from_utf8_lossy(&self.0[0]).to_uppercase()
     }
 
-    fn at(&self, index: usize) -> &[u8] {
+    pub fn at(&self, index: usize) -> &[u8] {
         self.0.get(index).map_or(&[], Vec::as_slice)
     }
 
-    fn is(&self, index: usize, keyword: &str) -> bool {
+    pub fn is(&self, index: usize, keyword: &str) -> bool {
         self.at(index).eq_ignore_ascii_case(keyword.as_bytes())
     }
 
-    fn has(&self, keyword: &str) -> bool {
+    pub fn has(&self, keyword: &str) -> bool {
         (1..self.0.len()).any(|index| self.is(index, keyword))
     }
 
     /// The word after each occurrence of the keyword.
-    fn after(&self, keyword: &str) -> impl Iterator<Item = &[u8]> {
+    pub fn after(&self, keyword: &str) -> impl Iterator<Item = &[u8]> {
         (1..self.0.len() - 1).filter(move |&index| self.is(index, keyword)).map(|index| self.at(index + 1))
     }
 }
 
 /// False for a request whose outcome depends on timing or on unspecified order, or that would block or take gigabytes.
-pub fn is_allowed(request: &Request) -> bool {
+pub fn is_allowed(request: &Request, peer: Kind) -> bool {
     let words = Words(&request.0);
     let outside = |word: &[u8], low: i64, high: i64| {
         parse_integer(word).is_none_or(|number| !(low..=high).contains(&number))
@@ -54,11 +55,21 @@ pub fn is_allowed(request: &Request) -> bool {
         is_coarse || !(words.has("GT") || words.has("LT"))
     };
     !meets_a_valkey_fault(&words)
+        && redis::is_comparable(peer, &words)
         && match words.name().as_str() {
             "SET" | "GETEX" => {
                 words.after("EX").all(|word| lasts(word, 1000))
                     && words.after("PX").all(|word| lasts(word, 1))
             }
+            // Peers store a string whose time has passed, and notice that at some later point.
+            "MSETEX" => {
+                let is_ahead = |word: &[u8], unit: i64| outside(word, 1, ABSOLUTE_DEADLINES.start / unit - 1);
+                words.after("EX").all(|word| lasts(word, 1000))
+                    && words.after("PX").all(|word| lasts(word, 1))
+                    && words.after("EXAT").all(|word| is_ahead(word, 1000))
+                    && words.after("PXAT").all(|word| is_ahead(word, 1))
+            }
+            "XCFGSET" => words.after("IDMP-DURATION").all(|word| outside(word, 1, 1000)),
             "SETEX" | "EXPIRE" => lasts(words.at(2), 1000) && compares_stably(),
             "PSETEX" | "PEXPIRE" => lasts(words.at(2), 1) && compares_stably(),
             "RESTORE" | "RESTORE-ASKING" => lasts(words.at(2), 1) || words.has("ABSTTL"),
@@ -68,6 +79,8 @@ pub fn is_allowed(request: &Request) -> bool {
             "BLMPOP" | "BZMPOP" => is_brief(words.at(1)),
             "XREAD" | "XREADGROUP" => {
                 words.after("BLOCK").all(|word| word == b"1" || outside(word, 0, i64::MAX))
+                    // Which entries are claimed first depends on the millisecond of each delivery.
+                    && words.after("CLAIM").all(|idle| is_timeless(idle) && !(idle == b"0" && words.has("COUNT")))
             }
             "XPENDING" => words.after("IDLE").all(is_timeless),
             "XCLAIM" => is_timeless(words.at(4)),
@@ -146,13 +159,20 @@ pub fn replies_with_a_map(request: &Request) -> bool {
     ["LCS", "XINFO", "XREAD", "XREADGROUP"].contains(&Words(&request.0).name().as_str())
 }
 
+/// The commands that make a request's outcome independent of the clock.
+pub fn preparation(request: &Request) -> Vec<Request> {
+    let words = Words(&request.0);
+    let is_ahead = words.is(0, "XADD") && words.at(1) == b"future";
+    is_ahead.then(|| request!["XADD", "future", "99999999999999-*", "a", "b"]).into_iter().collect()
+}
+
 /// The commands that remove what a request may have changed at random or by the clock, after measuring it.
 pub fn cleanup(request: &Request) -> Vec<Request> {
     let words = Words(&request.0);
     let key = words.at(1);
     match words.name().as_str() {
         "SPOP" => vec![request!["EXISTS", key], request!["DEL", key]],
-        "XADD" if words.has("*") => vec![request!["DEL", key]],
+        "XADD" if words.has("*") && key != b"future" => vec![request!["DEL", key]],
         // How far a write to a corrupted HyperLogLog gets before it fails is unspecified.
         "SETRANGE" | "APPEND" | "SETBIT" | "BITFIELD" | "BITOP" => {
             let key = words.at(if words.is(0, "BITOP") { 2 } else { 1 });
@@ -197,7 +217,7 @@ fn specified_part(words: &Words, reply: Value) -> Value {
         "HGETALL" => sorted_pairs(reply),
         "SPOP" | "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER" => random_picks(words, reply),
         "RANDOMKEY" | "DUMP" | "MEMORY" => shape(reply),
-        "XADD" if words.has("*") => shape(reply),
+        "XADD" if words.has("*") && words.at(1) != b"future" => shape(reply),
         "OBJECT" if !words.is(1, "ENCODING") => shape(reply),
         // How a string is stored is no part of the interface.
         "OBJECT" if matches!(reply.as_str(), Some("int" | "embstr" | "raw")) => Value::bulk("string"),
@@ -210,6 +230,7 @@ fn specified_part(words: &Words, reply: Value) -> Value {
         }
         "HSCAN" | "ZSCAN" => scanned(words, words.at(2), reply, sorted_pairs),
         "XINFO" => without_volatile_fields(reply),
+        "XREADGROUP" if words.has("CLAIM") => without_idle_times(reply),
         "XPENDING" if words.0.len() > 3 => {
             blank_column(&mut reply, 2);
             reply
@@ -284,6 +305,23 @@ fn scanned(words: &Words, cursor: &[u8], reply: Value, sort: fn(Value) -> Value)
     if is_whole { Value::Array(vec![next.clone(), sort(found.clone())]) } else { shape(next.clone()) }
 }
 
+/// An `XREADGROUP ... CLAIM` reply with each stream's entries sorted, and without their idle times.
+fn without_idle_times(reply: Value) -> Value {
+    match reply {
+        Value::Map(pairs) => {
+            Value::Map(pairs.into_iter().map(|(key, rows)| (key, without_idle_times(rows))).collect())
+        }
+        Value::Array(mut rows) if rows.first().is_some_and(|row| row.items().len() == 4) => {
+            rows.sort();
+            let mut rows = Value::Array(rows);
+            blank_column(&mut rows, 2);
+            rows
+        }
+        Value::Array(items) => Value::Array(items.into_iter().map(without_idle_times).collect()),
+        other => other,
+    }
+}
+
 /// An XINFO reply without its times and inner counts.
 pub fn without_volatile_fields(reply: Value) -> Value {
     let is_record = reply.get("length").or(reply.get("name")).is_some();
@@ -291,10 +329,18 @@ pub fn without_volatile_fields(reply: Value) -> Value {
         let Value::Array(items) = reply else { return reply };
         return Value::Array(items.into_iter().map(without_volatile_fields).collect());
     }
+    // Of a stream that does not use idempotency, only Redis 8.6 shows those fields.
+    let number = |name| reply.get(name).and_then(Value::as_integer);
+    let is_plain = ["iids-added", "idmp-duration", "idmp-maxsize"].map(number) == [0, 100, 100].map(Some);
     let field = |(name, value): (&Value, &Value)| {
         let mut value = value.clone();
         match name.as_str().unwrap_or_default() {
             volatile if VOLATILE_STREAM_FIELDS.contains(&volatile) => return None,
+            unused
+                if is_plain && ["idmp-", "pids-", "iids-"].iter().any(|start| unused.starts_with(start)) =>
+            {
+                return None;
+            }
             "groups" | "consumers" => value = without_volatile_fields(value),
             // The delivery time is second from the end, in a group's list and in a consumer's.
             "pending" => {

@@ -88,6 +88,8 @@ impl Source {
             "member" => self.word("a b c d e aa ab B 1 2 10"),
             "unique" => self.rng.u32(..).to_string(),
             "digit" => self.rng.u8(..10).to_string(),
+            // Those of "0" and "1", and one that is too short.
+            "digest" => self.word("1982e3a7bb241055 65cd25028f98f158 65CD25028F98F158 65cd"),
             "group" => self.word("g g g h"),
             "consumer" => self.word("x y z"),
             "anything" => match self.rng.u8(..4) {

@@ -14,7 +14,9 @@ pub fn write(reply: &mut Reply, command: &Registered) {
     reply.set(command.tips.len());
     command.tips.iter().for_each(|tip| reply.bulk(tip));
     reply.set(command.keys.len());
-    command.keys.iter().for_each(|spec| write_key_spec(reply, spec));
+    // A key specification cannot say that a value follows each of the counted keys.
+    let counted_step = if command.syntax.starts_with("numkeys key value") { 2 } else { 1 };
+    command.keys.iter().for_each(|spec| write_key_spec(reply, spec, counted_step));
     reply.array(command.children.len());
     command.children.iter().for_each(|child| write(reply, child));
 }
@@ -46,7 +48,7 @@ fn fixed_positions(specs: &[KeySpec]) -> [isize; 3] {
     ranges.reduce(join).unwrap_or_default()
 }
 
-fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
+fn write_key_spec(reply: &mut Reply, spec: &KeySpec, counted_step: isize) {
     reply.map(3);
     reply.bulk("flags");
     write_key_flags(reply, spec.flags);
@@ -62,9 +64,12 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
             let numbers = [("lastkey", last), ("keystep", step as isize), ("limit", limit as isize)];
             write_method(reply, "range", None, &numbers);
         }
-        Find::Counted => {
-            write_method(reply, "keynum", None, &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)])
-        }
+        Find::Counted => write_method(
+            reply,
+            "keynum",
+            None,
+            &[("keynumidx", 0), ("firstkey", 1), ("keystep", counted_step)],
+        ),
         Find::Unknown => write_method(reply, "unknown", None, &[]),
     }
 }
