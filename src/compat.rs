@@ -16,7 +16,6 @@ pub mod paths {
 
 /// What `ringshard::node` offers beside `run`.
 pub mod node {
-    pub use crate::drivers::control::Control;
     pub use crate::engine::connection::session::{ReplyMode, Session};
     pub use crate::engine::context::{Node, Shard, ShardHandle};
     pub use crate::engine::features::waiting::DeferredReply as Parked;
@@ -27,9 +26,23 @@ pub mod node {
     pub use crate::engine::state::status::{Pause, PauseReason, Status, WriteRefusal, store_settings};
 
     pub mod persistence {
-        pub use crate::drivers::persistence::Persistence;
         pub use crate::drivers::persistence::loading::Staged;
         pub use crate::drivers::persistence::snapshot::Snapshot;
+        pub use crate::engine::state::persistence::Persistence;
+    }
+
+    /// The control core, on which no code from outside this crate runs.
+    pub struct Control {
+        pub node: &'static Node,
+    }
+
+    impl Control {
+        /// # Panics
+        ///
+        /// On any thread but the control core, and so for every caller outside this crate.
+        pub fn with<R>(_work: impl FnOnce(&mut Control) -> R) -> R {
+            panic!("this is not the control core")
+        }
     }
 
     /// A command with arguments that fit its arity.

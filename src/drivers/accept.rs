@@ -3,12 +3,12 @@
 //! No ring accepts. One would take a whole burst before any limit could be checked, would keep connections waiting
 //! behind a stuck shard, and would hold the port for a moment after the process has gone.
 
-use std::io;
-use std::io::ErrorKind;
-use std::os::fd::AsRawFd;
+use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::net::{SendFlags, send};
 use socket2::Socket;
 
 use crate::engine::context::Node;
@@ -28,8 +28,8 @@ pub(crate) fn accept_clients(
     accept_in_background("accept", listeners, move |listener, socket| {
         if node.client_count() >= node.config().maxclients {
             stats.connections_rejected.add_shared(1);
-            let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
-            let _ = socket.send_with_flags(b"-ERR max number of clients reached\r\n", flags);
+            let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+            let _ = send(&socket, b"-ERR max number of clients reached\r\n", flags);
             return;
         }
         let socket = with_spare_descriptor(socket, descriptors::KEPT_FROM_CLIENTS);
@@ -51,7 +51,7 @@ pub(crate) fn accept_on_control(
         let (socket, admit) = (with_spare_descriptor(socket, descriptors::KEPT_FOR_FILES), admit.clone());
         // One at a time, so that a flood of connections waits in the kernel and not before the bus's work.
         let (done, is_done) = std::sync::mpsc::channel::<()>();
-        node.on_control(move |_| {
+        node.post_to_control(move || {
             crate::runtime::spawn(async move {
                 admit(socket);
                 drop(done);
@@ -86,20 +86,17 @@ fn accept_in_background(
     listeners: Vec<Socket>,
     mut admit: impl FnMut(usize, Socket) + Send + 'static,
 ) -> Result<(), String> {
-    let watch = |listener: &Socket| {
-        listener.set_nonblocking(true)?;
-        Ok(libc::pollfd { fd: listener.as_raw_fd(), events: libc::POLLIN, revents: 0 })
-    };
-    let watched = listeners.iter().map(watch).collect::<io::Result<Vec<_>>>();
-    let started = watched.and_then(|mut watched| {
+    let prepared = listeners.iter().try_for_each(|listener| listener.set_nonblocking(true));
+    let started = prepared.and_then(|()| {
         crate::base::threads::spawn(thread_name, move || {
+            let mut watched: Vec<_> = listeners.iter().map(|it| PollFd::new(it, PollFlags::IN)).collect();
             loop {
-                // SAFETY: the pointer is to that many live `pollfd`s.
-                unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as libc::nfds_t, -1) };
-                for index in (0..watched.len()).filter(|&index| watched[index].revents != 0) {
+                // After an interrupted wait, `accept` finds nothing and the wait begins again.
+                let _ = poll(&mut watched, None);
+                for index in (0..watched.len()).filter(|&index| !watched[index].revents().is_empty()) {
                     match listeners[index].accept() {
                         Ok((socket, _)) => admit(index, socket),
-                        Err(error) if is_passing(&error) => {}
+                        Err(error) if is_transient(&error) => {}
                         Err(error) => {
                             tracing::warn!("cannot accept a connection: {error}; trying again shortly");
                             std::thread::sleep(RETRY_DELAY);
@@ -112,6 +109,6 @@ fn accept_in_background(
     started.map(drop).map_err(|error| format!("cannot start accepting connections: {error}"))
 }
 
-fn is_passing(error: &io::Error) -> bool {
+fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted | ErrorKind::Interrupted)
 }

@@ -16,7 +16,8 @@ use super::state::counter::Counter;
 use super::state::diagnostics::Diagnostics;
 use super::state::log_progress::LogProgress;
 use super::state::mailbox::Mailbox;
-use super::state::process::ProcessState;
+use super::state::persistence::Persistence;
+use super::state::process::{BusWaker, ProcessState};
 use super::state::published::PublishedState;
 use super::state::stats::ShardStats;
 use super::state::status::{PauseReason, Status, WriteRefusal, store_settings};
@@ -25,9 +26,6 @@ use super::state::view::View;
 use super::state::{Gate, Memory, Meter, PubSub, Scripts};
 use crate::command::{ClientRef, Error, NameCache, Registered, Registry};
 use crate::config::Config;
-use crate::drivers::cluster::migration::Migrations;
-use crate::drivers::control::Control;
-use crate::drivers::persistence::Persistence;
 use crate::drivers::replication::Replication;
 use crate::replication::{Log, LogTicket};
 use crate::resp::Reply;
@@ -53,7 +51,6 @@ pub struct Node {
     pub(crate) log: Arc<Log>,
     pub(crate) replication: Replication,
     pub(crate) persistence: Persistence,
-    pub(crate) migrations: Migrations,
     pub(crate) diagnostics: Diagnostics,
     pub(crate) process: ProcessState,
 }
@@ -139,8 +136,19 @@ impl Node {
     }
 
     /// Runs `job` on the control core. Each client has one such job under way at most, which bounds the queue.
-    pub(crate) fn on_control(&self, job: impl FnOnce(&mut Control) + Send + 'static) {
+    pub(crate) fn post_to_control(&self, job: impl FnOnce() + Send + 'static) {
         let _ = self.process.control.try_send(Box::new(job));
+    }
+
+    /// Has the cluster bus, if there is one, look at the node's data and replication again soon.
+    pub(crate) fn wake_bus(&self) {
+        self.process.bus_waker.wake();
+    }
+
+    /// Only replication still calls this. Use [`Node::post_to_control`] and [`Node::wake_bus`].
+    pub(crate) fn on_control(&self, job: impl FnOnce(&BusWaker) + Send + 'static) {
+        let waker = self.process.bus_waker.clone();
+        self.post_to_control(move || job(&waker));
     }
 
     /// One counter summed over the shards, since `CONFIG RESETSTAT` if that resets it.

@@ -7,16 +7,15 @@ use std::time::{Duration, Instant};
 
 use super::{commands, event_loop, shutdown};
 use crate::config::Config;
-use crate::drivers::control::Control;
+use crate::drivers::cluster::bus;
 use crate::drivers::metrics::sampler;
-use crate::drivers::persistence::loading;
-use crate::drivers::{accept, persistence, replication};
+use crate::drivers::{accept, control, persistence, replication};
 use crate::engine::connection::listen;
 use crate::engine::context::{Node, Shard, ShardHandle};
 use crate::engine::features::{balancer, security};
 use crate::engine::state::Memory;
 use crate::engine::state::eviction::Eviction;
-use crate::engine::state::process::ProcessState;
+use crate::engine::state::process::{BusWaker, ProcessState};
 use crate::engine::state::published::PublishedState;
 use crate::engine::state::random_id;
 use crate::engine::state::stats::ShardStats;
@@ -82,9 +81,9 @@ fn serve(mut config: Config) -> Started {
             cpu,
         })
     };
-    let (control, control_jobs) = async_channel::unbounded();
+    let (control_queue, control_jobs) = async_channel::unbounded();
     let (stop_requests, stop_receiver) = mpsc::channel();
-    let status = Status { is_loading: loading::has_work_at_start(&config), ..Status::default() };
+    let status = Status { is_loading: persistence::startup::has_work_at_start(&config), ..Status::default() };
     let node: &'static Node = Box::leak(Box::new(Node {
         shards: keyspaces
             .iter()
@@ -102,19 +101,21 @@ fn serve(mut config: Config) -> Started {
         log: Default::default(),
         replication: Default::default(),
         persistence: Default::default(),
-        migrations: Default::default(),
         diagnostics: Default::default(),
         process: ProcessState {
             run_id: random_id::random_id(),
             started: Instant::now(),
             core_ports: core_ports.into(),
-            control,
+            control: control_queue,
+            bus_waker: BusWaker::new(),
             stop_requests,
             is_stop_waiting: false.into(),
         },
     }));
 
-    start_core("control".into(), plan.control, move || Ok(Control::new(node)?.run(control_jobs)))?;
+    start_core("control".into(), plan.control, move || {
+        control::start(node, commands::info::default_report).map(|()| control::run(control_jobs))
+    })?;
     // No shard serves a client until all have started, so that a failure is the only thing anyone sees.
     let go: &'static _ = Box::leak(Box::new(std::sync::Barrier::new(keyspaces.len() + 1)));
     for (keyspace, &cpu) in keyspaces.into_iter().zip(&plan.shards) {
@@ -144,12 +145,15 @@ fn serve(mut config: Config) -> Started {
     crate::base::threads::spawn("signals", || forward_signals(node)).map_err(|error| error.to_string())?;
     if !node.config().source.sentinel_mode {
         let is_stopped = || stop_receiver.recv_timeout(Duration::from_millis(2)).is_ok();
-        let Some(snapshot_header) = loading::load_unless(node, is_stopped).transpose()? else {
+        let Some(snapshot_header) = persistence::startup::load_unless(node, bus::handover::take_back, is_stopped).transpose()? else {
             tracing::info!("Ringshard has stopped while loading");
             return Ok(());
         };
+        if node.persistence.is_restored_by_operator() && node.config().cluster_enabled {
+            bus::ask(node, |bus| bus.cluster.prefer_own_data());
+        }
         replication::start(node, snapshot_header.as_ref());
-        persistence::start(node)?;
+        persistence::keeper::start(node)?;
     }
     if !must_load {
         go.wait();

@@ -8,13 +8,12 @@ use std::time::Duration;
 
 use futures_lite::{AsyncReadExt, AsyncWriteExt};
 
-use super::prometheus;
+use super::health::{health_problem, readiness_problem};
+use super::prometheus::{self, InfoSource};
 use crate::drivers::accept;
 use crate::engine::connection::listen;
 use crate::engine::context::Node;
-use crate::engine::state::status::PauseReason;
-use crate::runtime::{Task, TcpStream, net};
-use crate::{cluster, runtime};
+use crate::runtime::{self, Task, TcpStream, net};
 
 /// One more closes the oldest, so that idle connections cannot keep a check out.
 const MAX_CONNECTIONS: usize = 16;
@@ -28,22 +27,22 @@ thread_local! {
 }
 
 /// Opens the port, if there is one.
-pub fn start(node: &'static Node) -> Result<(), String> {
+pub fn start(node: &'static Node, info: InfoSource) -> Result<(), String> {
     let config = node.config();
     if config.metrics_port == 0 {
         return Ok(());
     }
     let listeners = listen::listen(&config, config.metrics_port, "metrics-port")?;
     accept::accept_on_control(node, "accept-metrics", listeners, move |socket| {
-        admit(node, net::adopt_stream(socket))
+        admit(node, info, net::adopt_stream(socket))
     })
 }
 
-fn admit(node: &'static Node, stream: TcpStream) {
+fn admit(node: &'static Node, info: InfoSource, stream: TcpStream) {
     let token = Rc::new(());
     let held = token.clone();
     let task = runtime::spawn_task(async move {
-        runtime::timeout(TIME_LIMIT, serve(node, stream)).await;
+        runtime::timeout(TIME_LIMIT, serve(node, info, stream)).await;
         drop(held);
     });
     CONNECTIONS.with_borrow_mut(|connections| {
@@ -55,13 +54,13 @@ fn admit(node: &'static Node, stream: TcpStream) {
     });
 }
 
-async fn serve(node: &Node, mut stream: TcpStream) -> io::Result<()> {
+async fn serve(node: &Node, info: InfoSource, mut stream: TcpStream) -> io::Result<()> {
     let (mut request, mut len) = (vec![0; MAX_REQUEST_BYTES], 0);
     let is_whole =
         |head: &[u8]| head.windows(2).any(|it| it == b"\n\n") || head.windows(3).any(|it| it == b"\n\r\n");
     let response = loop {
         if is_whole(&request[..len]) {
-            break respond(node, &request[..len]);
+            break respond(node, info, &request[..len]);
         } else if len == MAX_REQUEST_BYTES {
             break encode("431 Request Header Fields Too Large", "the request is too long\n", true);
         }
@@ -81,7 +80,7 @@ async fn serve(node: &Node, mut stream: TcpStream) -> io::Result<()> {
     Ok(())
 }
 
-fn respond(node: &Node, request: &[u8]) -> String {
+fn respond(node: &Node, info: InfoSource, request: &[u8]) -> String {
     let line = request.split(|&byte| byte == b'\n').next().unwrap_or_default().trim_ascii_end();
     let words: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let [method, target, b"HTTP/1.0" | b"HTTP/1.1"] = words[..] else {
@@ -92,7 +91,7 @@ fn respond(node: &Node, request: &[u8]) -> String {
         None => ("200 OK", "ok\n".into()),
     };
     let (status, body) = match (method, target.split(|&byte| byte == b'?').next().unwrap_or_default()) {
-        (b"GET" | b"HEAD", b"/metrics") => ("200 OK", prometheus::render(node)),
+        (b"GET" | b"HEAD", b"/metrics") => ("200 OK", prometheus::render(node, info)),
         (b"GET" | b"HEAD", b"/health") => verdict(health_problem(node)),
         (b"GET" | b"HEAD", b"/ready") => verdict(readiness_problem(node)),
         (b"GET" | b"HEAD", _) => ("404 Not Found", "there are /metrics, /health and /ready\n".into()),
@@ -108,25 +107,4 @@ fn encode(status: &str, body: &str, sends_body: bool) -> String {
         body.len(),
         if sends_body { body } else { "" }
     )
-}
-
-/// Why the process should be restarted.
-fn health_problem(node: &Node) -> Option<&'static str> {
-    let limit = node.config().cluster_watchdog_timeout;
-    node.diagnostics.samples.lock().is_any_shard_stuck(limit).then_some("a shard is stuck")
-}
-
-/// Why clients should not be sent here now.
-pub(crate) fn readiness_problem(node: &Node) -> Option<&'static str> {
-    let status = node.status();
-    let is_down =
-        node.published.routes.topology().is_some_and(|topology| topology.status() != cluster::Status::Ok);
-    let problems = [
-        (status.is_loading, "data is being loaded"),
-        (status.pauses.contains_key(&PauseReason::Shutdown), "the node is shutting down"),
-        (status.is_stale, "the link to the master is down"),
-        (is_down, "the cluster is down"),
-        (!status.busy.is_empty(), "a script has run for too long"),
-    ];
-    health_problem(node).or(problems.into_iter().find_map(|(holds, problem)| holds.then_some(problem)))
 }

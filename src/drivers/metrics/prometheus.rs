@@ -1,16 +1,18 @@
-//! The node's figures in Prometheus's text format. No label holds text that a user has chosen.
+//! The node's statistics in Prometheus's text format. No label holds text that a user has chosen.
 
 use std::collections::HashMap;
 use std::fmt::{Display, Write};
 use std::time::Duration;
 
-use super::http::readiness_problem;
+use super::health::readiness_problem;
 use crate::cluster;
 use crate::engine::context::{Node, ShardHandle};
 use crate::engine::features::diagnostics;
+use crate::engine::features::totals::{CommandTotals, DatabaseTotals};
 use crate::engine::state::stats::ShardStats;
-use crate::node::commands::info;
-use crate::node::commands::info::totals::{CommandTotals, DatabaseTotals};
+
+/// Gives the text of `INFO` with its default sections.
+pub(crate) type InfoSource = fn(&Node) -> String;
 
 /// A field of `INFO`, the metric that repeats it, and what that means. Names ending in `_total` are counters.
 const FROM_INFO: &[(&str, &str, &str)] = &[
@@ -69,13 +71,13 @@ const BY_SHARD: &[(&str, &str, ShardMetric)] = &[
 
 const BUCKET_MICROS: [u64; 11] = [1, 4, 16, 64, 250, 1000, 4000, 16_000, 64_000, 250_000, 1_000_000];
 
-pub(crate) fn render(node: &Node) -> String {
+pub(super) fn render(node: &Node, info: InfoSource) -> String {
     let mut page = Page::default();
     page.family("build_info", "The version, as a label.");
     page.sample("", format_args!("{{version=\"{}\"}}", env!("CARGO_PKG_VERSION")), 1);
     page.single("ready", "Whether /ready succeeds.", u8::from(readiness_problem(node).is_none()));
 
-    let report = info::report(node, |section| section.is_default);
+    let report = info(node);
     let fields: HashMap<&str, &str> = report.lines().filter_map(|line| line.split_once(':')).collect();
     for (field, name, help) in FROM_INFO {
         match fields.get(field) {

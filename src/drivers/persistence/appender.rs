@@ -12,14 +12,16 @@ use std::{fs, io};
 
 use parking_lot::MutexGuard;
 
+use super::displaced::DISPLACED;
 use super::files::about;
 use super::fingerprint::{Fingerprint, Hasher};
 use super::folder::Folder;
-use super::gate::Gate;
 use super::increment::{Cut, Increment};
+use super::outdated::MARKERS;
 use super::record::RecordFile;
+use super::restore::RECORDS;
 use super::rewrite::{News, Rewrite};
-use super::{Runs, fingerprint, gate, outdated, restore, rewrite};
+use super::{fingerprint, gate, outdated, restore, rewrite};
 use crate::base::durable;
 use crate::config::{AppendFsync, Config};
 use crate::drivers::replication;
@@ -34,27 +36,6 @@ const TICK: Duration = Duration::from_millis(100);
 /// Where no reply waits for the disk, a rest this long after each write makes the next one larger.
 const REST: Duration = Duration::from_millis(1);
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
-
-/// What other threads see of the log, and ask of it.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct LogState {
-    /// Commands are being written to a file.
-    pub is_open: bool,
-    /// `None` until the files on disk lead up to the present data.
-    pub synced: Option<Offset>,
-    pub is_failing: bool,
-    /// A sync has failed, and only a rewrite can put the writes before it on disk.
-    pub has_lost_writes: bool,
-    pub gate: Gate,
-    pub rewrites: Runs,
-    pub is_rewrite_wanted: bool,
-    pub is_sync_wanted: bool,
-    pub is_abandoned: bool,
-    pub size: u64,
-    /// The size after the last rewrite, or at start.
-    pub base_size: u64,
-    pub written: Offset,
-}
 
 pub(crate) struct Appender {
     node: &'static Node,
@@ -106,7 +87,7 @@ impl Appender {
             self.manifest.base = Some(base);
             self.record_file().remove().map_err(|error| error.to_string())?;
             self.folder.write_manifest(&self.manifest)?;
-            node.persistence.markers.unmark(&self.folder.manifest_path());
+            MARKERS.unmark(&self.folder.manifest_path());
         }
         let closed_count = self.manifest.parts().count() - self.manifest.increments.len().min(1);
         for path in self.manifest.parts().take(closed_count).map(|part| self.folder.path_of(part)) {
@@ -130,17 +111,17 @@ impl Appender {
     /// Does what there is to do, and returns how long it may sleep if nothing wakes it. `None` once it is done.
     pub fn step(&mut self) -> Option<Duration> {
         let config = self.node.config();
-        if std::mem::take(&mut self.node.persistence.log.lock().is_sync_wanted) {
+        if std::mem::take(&mut self.node.persistence.aof().is_sync_wanted) {
             self.sync_goal = self.node.log.end();
         }
         // Before the news: whatever was gathered beyond a rewrite's instant is then known to be.
         self.gather(Increment::gather_unless_stuck);
-        let closing = self.node.persistence.closing.lock().clone();
+        let closing = self.node.persistence.closing().clone();
         if let Some((end, header)) = closing {
             if let Err(why) = self.write_closing(end, header, &config) {
                 tracing::warn!("cannot close the append-only log: {why}");
             }
-            *self.node.persistence.closing.lock() = None;
+            *self.node.persistence.closing() = None;
             return None;
         }
         while let Some(news) = self.rewrite.as_ref().and_then(|rewrite| rewrite.news.try_recv().ok()) {
@@ -170,7 +151,7 @@ impl Appender {
     fn gather(&mut self, read: fn(&mut Increment) -> bool) {
         let follows = self.increment.as_mut().is_none_or(read);
         // Looked at afterwards, since it is set before the command that it is about can be read.
-        let is_abandoned = std::mem::take(&mut self.node.persistence.log.lock().is_abandoned);
+        let is_abandoned = std::mem::take(&mut self.node.persistence.aof().is_abandoned);
         if !follows || is_abandoned {
             self.close();
         }
@@ -196,7 +177,7 @@ impl Appender {
         let end = increment.gathered();
         // A node that takes writes has made these files its present data, whatever they lack.
         if self.is_listed && end > increment.written() && std::mem::take(&mut self.is_marked) {
-            self.node.persistence.markers.unmark(&self.folder.manifest_path());
+            MARKERS.unmark(&self.folder.manifest_path());
         }
         self.write_up_to(end, syncs_at_once, config)?;
         if let Some(increment) = self.increment.as_ref().filter(|_| self.is_listed) {
@@ -245,7 +226,7 @@ impl Appender {
             let _ = fs::remove_file(self.folder.unlisted_path());
         }
         if std::mem::take(&mut self.is_listed) {
-            self.node.persistence.markers.mark(&self.folder.manifest_path());
+            MARKERS.mark(&self.folder.manifest_path());
         }
         // A full sync may set the offsets back.
         self.sync_goal = self.sync_goal.min(self.node.log.end());
@@ -263,14 +244,14 @@ impl Appender {
     }
 
     fn start_rewrite_if_due(&mut self, config: &Config) {
-        let mut log = self.node.persistence.log.lock();
+        let mut log = self.node.persistence.aof();
         let lacks_base = config.appendonly && !self.is_listed;
         let growth = log.size.saturating_sub(log.base_size).saturating_mul(100) / log.base_size.max(1);
         let has_grown = self.is_listed
             && log.size > config.auto_aof_rewrite_min_size
             && (1..=growth).contains(&config.auto_aof_rewrite_percentage);
         // Each failed attempt may leave one more file, so attempts that can wait become rare.
-        let delay = Duration::from_secs(1 << log.rewrites.failures.min(if lacks_base { 2 } else { 12 }));
+        let delay = Duration::from_secs(1 << log.rewrites.failures().min(if lacks_base { 2 } else { 12 }));
         let is_due = log.is_rewrite_wanted || (lacks_base || has_grown) && log.rewrites.may_begin(delay);
         if !is_due || self.rewrite.is_some() || self.node.status().is_loading {
             return;
@@ -367,7 +348,7 @@ impl Appender {
 
     /// Makes the log consist of this base and the file that was begun at its instant.
     fn adopt_base(&mut self, base: Part, content: Fingerprint, config: &Config) -> Result<(), String> {
-        let kept = self.node.persistence.displaced.before_replacing(self.node, &self.folder.path);
+        let kept = DISPLACED.before_replacing(self.node, &self.folder.path);
         let former = kept.and_then(|()| self.record_file().remove()).map_err(|error| error.to_string())?;
         if let Err(why) = self.replace_base(base.clone(), content) {
             if let Some(former) = former.filter(|_| self.manifest.base != Some(base)) {
@@ -377,7 +358,7 @@ impl Appender {
         }
         // There is no old record that could have stayed.
         let _ = self.record_files();
-        self.node.persistence.markers.unmark(&self.folder.manifest_path());
+        MARKERS.unmark(&self.folder.manifest_path());
         self.tidy_up(config);
         Ok(())
     }
@@ -401,7 +382,7 @@ impl Appender {
                 // A listed file is in both manifests, so writes go on in it. Any other is about to be closed.
                 (self.manifest, self.earlier) = (manifest, vec![content]);
                 if !self.is_listed {
-                    self.node.persistence.markers.mark(&self.folder.manifest_path());
+                    MARKERS.mark(&self.folder.manifest_path());
                 }
             } else if let Some(part) = manifest.increments.last().filter(|_| !self.is_listed) {
                 let _ = fs::remove_file(self.folder.path_of(part));
@@ -425,14 +406,14 @@ impl Appender {
         }
         self.publish();
         let succeeded = (outcome != Err(None)).then_some(outcome.is_ok());
-        self.node.persistence.log.lock().rewrites.end(succeeded);
+        self.node.persistence.aof().rewrites.end(succeeded);
     }
 
     fn tidy_up(&mut self, config: &Config) {
         if !config.aof_disable_auto_gc {
             self.folder.delete_history(&mut self.manifest);
         }
-        self.node.persistence.log.lock().base_size = self.size();
+        self.node.persistence.aof().base_size = self.size();
     }
 
     fn size(&self) -> u64 {
@@ -447,7 +428,7 @@ impl Appender {
     }
 
     fn record_file(&self) -> MutexGuard<'static, RecordFile> {
-        self.node.persistence.records.of_log(&self.folder)
+        RECORDS.of_log(&self.folder)
     }
 
     /// Once a manifest that names these files is on disk. See [`RecordFile::set`].
@@ -458,7 +439,7 @@ impl Appender {
 
     fn publish(&self) {
         let increment = self.increment.as_ref();
-        let mut log = self.node.persistence.log.lock();
+        let mut log = self.node.persistence.aof();
         (log.is_open, log.has_lost_writes) = (increment.is_some(), self.loss.is_some());
         let synced = increment.filter(|_| self.is_listed).map(|increment| increment.synced);
         let has_progressed = std::mem::replace(&mut log.synced, synced) != synced;

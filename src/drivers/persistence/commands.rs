@@ -1,5 +1,6 @@
 //! Commands that save, rewrite and reload.
 
+use super::files::snapshot_path;
 use super::folder::Folder;
 use super::loading::Staged;
 use super::saving::Requester;
@@ -56,7 +57,7 @@ const ALREADY_SAVING: &str = "Background save already in progress";
 
 fn save(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     require_own_turn(call)?;
-    if !saving::reserve(shard.node) {
+    if !saving::reserve() {
         return Err(Error::plain(ALREADY_SAVING));
     }
     saving::start(shard.node, Requester::UntilDone(waiting::defer_reply(session, shard.node)));
@@ -67,13 +68,13 @@ fn bgsave(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     let (node, mut options) = (shard.node, call.args.options(1));
     let may_wait = options.take("SCHEDULE") || !call.caller.may_block();
     options.finish()?;
-    if !may_wait && node.persistence.log.lock().rewrites.is_running() {
+    if !may_wait && node.persistence.aof().rewrites.is_running() {
         return Err(Error::plain(
             "Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in order to \
              schedule a BGSAVE whenever possible.",
         ));
     }
-    if !saving::reserve(node) {
+    if !saving::reserve() {
         return Err(Error::plain(ALREADY_SAVING));
     }
     if node.persistence.is_snapshotting() || !call.caller.may_block() {
@@ -85,15 +86,15 @@ fn bgsave(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     Ok(())
 }
 
-fn lastsave(call: &mut Call, shard: &mut Shard) -> Result {
-    call.reply.integer(shard.node.persistence.saves.lock().saved_at.0.as_secs());
+fn lastsave(call: &mut Call, _: &mut Shard) -> Result {
+    call.reply.integer(saving::SAVES.lock().saved_at.0.as_secs());
     Ok(())
 }
 
 fn bgrewriteaof(call: &mut Call, shard: &mut Shard) -> Result {
     let persistence = &shard.node.persistence;
     let is_later = persistence.is_snapshotting() || !call.caller.may_block();
-    let mut log = persistence.log.lock();
+    let mut log = persistence.aof();
     if log.rewrites.is_running() {
         return Err(Error::plain("Background append only file rewriting already in progress"));
     }
@@ -113,7 +114,7 @@ pub fn debug_reload(call: &mut Call, shard: &mut Shard, session: &mut Session) -
     let (node, client) = (shard.node, waiting::defer_reply(session, shard.node));
     barrier::quiesce(node, move |shard, db| {
         let saved = if saves { saving::save_while_held(node, db) } else { Ok(()) };
-        let staged = saved.and_then(|()| loading::read_file(node, &saving::path(&node.config())));
+        let staged = saved.and_then(|()| loading::read_file(node, &snapshot_path(&node.config())));
         let outcome = staged.map(|staged| {
             staged.install(shard, db);
             batch::publish_job(shard, db);
@@ -148,7 +149,7 @@ pub fn debug_loadaof(call: &mut Call, shard: &mut Shard, session: &mut Session) 
 
 fn reload_log(node: &'static Node) -> std::result::Result<(), String> {
     barrier::with_all_shards(node, |_, _| {});
-    super::wait_until(std::time::Duration::MAX, || !node.persistence.log.lock().rewrites.is_running());
+    stopping::wait_until(std::time::Duration::MAX, || !node.persistence.aof().rewrites.is_running());
     stopping::flush_log(node)?;
     barrier::with_all_shards(node, |shard, db| Staged::default().install(shard, db));
     replay::load_log(node, &Folder::of(&node.config())).map(drop)

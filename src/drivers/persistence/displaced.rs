@@ -15,8 +15,9 @@ use crate::runtime::clock;
 /// Older copies are deleted, so that restarts do not fill the disk.
 const KEPT_COPIES: usize = 3;
 
+pub(super) static DISPLACED: Displaced = Displaced(Mutex::new(None));
+
 /// The loaded files, for as long as they would have to be kept if the node became a replica.
-#[derive(Default)]
 pub(crate) struct Displaced(Mutex<Option<Loaded>>);
 
 struct Loaded {

@@ -7,6 +7,7 @@ use std::thread::JoinHandle;
 use std::{fs, io};
 
 use crate::base::durable::Replacement;
+use crate::config::Config;
 
 const SYNC_EVERY_BYTES: u64 = 4 << 20;
 
@@ -103,4 +104,8 @@ pub fn remove_leftovers(folder: &Path) {
 /// An error's text, with the file that it is about.
 pub fn about(path: &Path, error: impl std::fmt::Display) -> String {
     format!("{}: {error}", path.display())
+}
+
+pub(crate) fn snapshot_path(config: &Config) -> PathBuf {
+    config.dir.join(&config.dbfilename)
 }

@@ -2,27 +2,29 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::saving::Saves;
-use super::{Runs, saving};
+use super::loading::LOADS;
+use super::saving::{self, SAVES, Saves};
+use super::snapshot::PROGRESS;
 use crate::engine::context::Node;
+use crate::engine::state::persistence::Runs;
 use crate::engine::state::report::Report;
 use crate::runtime::clock;
 
 pub fn write(node: &Node, report: &mut Report) {
-    let (persistence, is_loading) = (&node.persistence, node.status().is_loading);
-    let (loads, changes) = (*persistence.loads.lock(), saving::unsaved_changes(node));
-    let Saves { runs, saved_at, .. } = *persistence.saves.lock();
+    let is_loading = node.status().is_loading;
+    let (loads, changes) = (*LOADS.lock(), saving::unsaved_changes(node));
+    let Saves { runs, saved_at, .. } = *SAVES.lock();
     report.flag("loading", is_loading);
     report.flag("async_loading", false);
-    report.field("current_save_keys_processed", persistence.progress.done.load(Relaxed));
-    report.field("current_save_keys_total", persistence.progress.total.load(Relaxed));
+    report.field("current_save_keys_processed", PROGRESS.done.load(Relaxed));
+    report.field("current_save_keys_total", PROGRESS.total.load(Relaxed));
     report.field("rdb_changes_since_last_save", changes);
     report.flag("rdb_bgsave_in_progress", runs.is_running());
     report.field("rdb_last_save_time", saved_at.0.as_secs());
-    report.field("rdb_last_bgsave_status", status(runs.failures > 0));
+    report.field("rdb_last_bgsave_status", status(runs.failures() > 0));
     report.field("rdb_last_bgsave_time_sec", last_seconds(&runs));
     report.field("rdb_current_bgsave_time_sec", current_seconds(&runs));
-    report.field("rdb_saves", runs.count);
+    report.field("rdb_saves", runs.count());
     report.field("rdb_last_load_keys_expired", loads.expired_keys);
     report.field("rdb_last_load_keys_loaded", loads.keys);
     append_only_log(node, report);
@@ -38,19 +40,19 @@ pub fn write(node: &Node, report: &mut Report) {
 }
 
 fn append_only_log(node: &Node, report: &mut Report) {
-    let (is_enabled, log) = (node.config().appendonly, *node.persistence.log.lock());
+    let (is_enabled, log) = (node.config().appendonly, *node.persistence.aof());
     let lacks_base = is_enabled && log.synced.is_none();
     // Tools wait for this to be 0, so it counts a rewrite that is about to begin.
     let is_rewriting =
-        log.rewrites.is_running() || log.is_rewrite_wanted || lacks_base && log.rewrites.failures == 0;
+        log.rewrites.is_running() || log.is_rewrite_wanted || lacks_base && log.rewrites.failures() == 0;
     report.flag("aof_enabled", is_enabled);
     report.flag("aof_rewrite_in_progress", is_rewriting);
     report.flag("aof_rewrite_scheduled", lacks_base && !is_rewriting);
     report.field("aof_last_rewrite_time_sec", last_seconds(&log.rewrites));
     report.field("aof_current_rewrite_time_sec", current_seconds(&log.rewrites));
-    report.field("aof_last_bgrewrite_status", status(log.rewrites.failures > 0));
-    report.field("aof_rewrites", log.rewrites.count);
-    report.field("aof_rewrites_consecutive_failures", log.rewrites.failures);
+    report.field("aof_last_bgrewrite_status", status(log.rewrites.failures() > 0));
+    report.field("aof_rewrites", log.rewrites.count());
+    report.field("aof_rewrites_consecutive_failures", log.rewrites.failures());
     report.field("aof_last_write_status", status(log.is_failing));
     if is_enabled {
         report.field("aof_current_size", log.size);
@@ -68,9 +70,9 @@ fn status(has_failed: bool) -> &'static str {
 }
 
 fn last_seconds(runs: &Runs) -> i64 {
-    runs.last.map_or(-1, |(_, took)| took.as_secs() as i64)
+    runs.last_duration().map_or(-1, |took| took.as_secs() as i64)
 }
 
 fn current_seconds(runs: &Runs) -> i64 {
-    runs.since.map_or(-1, |since| since.elapsed().as_secs() as i64)
+    runs.current_duration().map_or(-1, |so_far| so_far.as_secs() as i64)
 }

@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 use super::files::about;
 use crate::base::durable;
 
-#[derive(Default)]
+pub(super) static MARKERS: Markers = Markers { failed: Mutex::new(Vec::new()) };
+
 pub(crate) struct Markers {
     /// The changes that the disk has refused: each file, and whether it is to be marked.
     failed: Mutex<Vec<(PathBuf, bool)>>,

@@ -23,7 +23,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Record {
-    /// In the order in which they are loaded.
+    /// The data files, in the order in which they are loaded.
     pub files: Vec<Fingerprint>,
     /// How far the node's replication stream had got, at least.
     pub offset: Offset,
@@ -77,7 +77,7 @@ impl Record {
 pub(crate) struct RecordFile {
     path: PathBuf,
     record: Option<Record>,
-    /// Until then the record is only in memory, and there is no file.
+    /// Whether the record is kept on disk. Until it is, there is no file.
     is_in_use: bool,
     /// The file holds `record`.
     is_stored: bool,

@@ -47,10 +47,10 @@ pub(crate) fn load_log(node: &'static Node, folder: &Folder) -> Result<Option<En
 }
 
 fn load_files(node: &'static Node, folder: &Folder, paths: &[PathBuf]) -> Result<Ending, String> {
-    begin_counting(node, paths);
+    begin_counting(paths);
     let mut ending = Ending::Whole;
     for (index, path) in paths.iter().enumerate() {
-        let mut file = Counted::open(node, path).map_err(|error| cannot_load(path, error))?;
+        let mut file = Counted::open(path).map_err(|error| cannot_load(path, error))?;
         ending = load_file(node, &mut file, index == 0).map_err(|error| cannot_load(path, error))?;
         let is_last = index + 1 == paths.len();
         let cut_at = |len| cut(path, len).map_err(|error| format!("cannot cut {}", about(path, error)));

@@ -7,16 +7,17 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::files::about;
+use super::files::{about, snapshot_path};
+use super::fingerprint;
 use super::fingerprint::Fingerprint;
 use super::folder::Folder;
 use super::record::{Record, RecordFile};
-use super::{fingerprint, saving};
 use crate::drivers::replication;
 use crate::engine::context::Node;
 use crate::engine::state::random_id::random_id;
@@ -24,6 +25,9 @@ use crate::persistence::aof::{Ending, closing};
 use crate::persistence::rdb::Header;
 use crate::replication::{Offset, Position};
 
+pub(super) static RECORDS: LazyLock<Records> = LazyLock::new(Records::default);
+
+/// The records of the snapshot and of the AOF.
 #[derive(Default)]
 pub(crate) struct Records {
     snapshot: Mutex<RecordFile>,
@@ -34,11 +38,11 @@ pub(crate) struct Records {
 /// Where the loaded files come from.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Origin {
-    /// They were put there or changed since the node last ran.
+    /// The files were put there or changed since the node last ran.
     pub is_changed: bool,
     /// The node did not write them, so the place in the replication stream that they name is not to be trusted.
     pub is_foreign: bool,
-    /// They hold the data of an earlier restore that no replica has been sent.
+    /// The files hold the data of an earlier restore that no replica has been sent.
     pub is_restore_pending: bool,
 }
 
@@ -46,7 +50,7 @@ impl Records {
     /// Reads the records, before anything is loaded.
     pub fn open(&self, node: &Node) {
         let config = node.config();
-        drop(self.of_snapshot(&saving::path(&config)));
+        drop(self.of_snapshot(&snapshot_path(&config)));
         drop(self.of_log(&Folder::of(&config)));
     }
 
@@ -113,13 +117,13 @@ fn select(file: &Mutex<RecordFile>, path: PathBuf) -> MutexGuard<'_, RecordFile>
 
 /// A record of files that the node has just written. Call it with their [`RecordFile`] locked.
 pub(crate) fn describe(node: &Node, files: Vec<Fingerprint>, is_open: bool) -> Record {
-    let is_restore_pending = node.persistence.records.is_restore_pending.load(SeqCst);
+    let is_restore_pending = RECORDS.is_restore_pending.load(SeqCst);
     Record { files, offset: node.log.end(), is_open, placed_at: None, is_restore_pending, master_until: None }
 }
 
 /// Writes the records that are not on disk yet. A node that has never replicated has no use for any.
 pub(crate) fn store_records(node: &Node) {
-    let records = &node.persistence.records;
+    let records = &RECORDS;
     let is_wanted = node.config().cluster_enabled
         || records.is_restore_pending.load(SeqCst)
         || replication::replication_position(node).is_some();
@@ -132,13 +136,13 @@ pub(crate) fn store_records(node: &Node) {
 }
 
 /// Compares the loaded snapshot with its record. Also returns the record that describes it from now on.
-pub(crate) fn examine_snapshot(node: &Node, path: &Path) -> Result<(Origin, Record), String> {
+pub(crate) fn examine_snapshot(path: &Path) -> Result<(Origin, Record), String> {
     let examine = || {
         let file = File::open(path)?;
         Ok((vec![Fingerprint::of_snapshot(&file)?], file.metadata()?.mtime()))
     };
     let (files, modified) = examine().map_err(|error: io::Error| about(path, error))?;
-    let record = node.persistence.records.of_snapshot(path).record().cloned();
+    let record = RECORDS.of_snapshot(path).record().cloned();
     let origin = record.as_ref().map_or_else(Origin::default, |record| {
         // The same backup may be restored twice with no save in between.
         let is_changed = record.files != files || record.placed_at.is_some_and(|time| time != modified);
@@ -157,10 +161,10 @@ pub(crate) fn examine_snapshot(node: &Node, path: &Path) -> Result<(Origin, Reco
 }
 
 /// Compares the loaded log, whose closing line or torn tail has been cut off, with its record and with that line.
-pub(crate) fn examine_log(node: &Node, folder: &Folder, ending: &Ending) -> Result<Origin, String> {
+pub(crate) fn examine_log(folder: &Folder, ending: &Ending) -> Result<Origin, String> {
     let manifest = folder.read_manifest()?.unwrap_or_default();
     let paths: Vec<_> = manifest.parts().map(|part| folder.path_of(part)).collect();
-    let record = node.persistence.records.of_log(folder).record().cloned();
+    let record = RECORDS.of_log(folder).record().cloned();
     let is_unchanged = || {
         if let Some(record) = &record
             && !is_as_recorded(&paths, record, matches!(ending, Ending::Torn { .. }))?

@@ -46,7 +46,7 @@ impl Rewrite {
             }
         };
         let write = move || {
-            let is_unwanted = || flag.load(SeqCst) || node.persistence.is_stopping.load(SeqCst);
+            let is_unwanted = || flag.load(SeqCst) || node.persistence.is_stopping();
             let _ = report.send(News::Written(write_base(node, &path, &is_unwanted, at_instant)));
             node.persistence.wake();
         };

@@ -1,19 +1,24 @@
 //! Saving the snapshot file: on request, by the `save` rules, and before the node stops.
 
 use std::io;
-use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering::SeqCst;
+use std::path::Path;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use super::files::{NewFile, about};
+use parking_lot::Mutex;
+
+use super::displaced::DISPLACED;
+use super::files::{NewFile, about, snapshot_path};
 use super::fingerprint::Fingerprint;
+use super::outdated::MARKERS;
+use super::restore::RECORDS;
 use super::snapshot::Snapshot;
-use super::{Runs, restore, snapshot};
+use super::{restore, snapshot};
 use crate::base::durable;
 use crate::command::Error;
-use crate::config::Config;
 use crate::engine::context::Node;
 use crate::engine::features::waiting::DeferredReply;
+use crate::engine::state::persistence::Runs;
 use crate::engine::state::status::WriteRefusal;
 use crate::engine::work::barrier;
 use crate::persistence::rdb::Header;
@@ -26,6 +31,10 @@ const MISCONF: &str = "MISCONF Redis is configured to save RDB snapshots, but it
     disk. Commands that may modify the data set are disabled, because this instance is configured to report errors \
     during writes if RDB snapshotting fails (stop-writes-on-bgsave-error option). Please check the Redis logs for \
     details about the RDB error.";
+
+pub(super) static SAVES: LazyLock<Mutex<Saves>> = LazyLock::new(Mutex::default);
+/// The number of the save that the snapshot file holds. Locked while the file is replaced.
+static FILE_HOLDS: Mutex<u64> = Mutex::new(0);
 
 pub(crate) struct Saves {
     pub runs: Runs,
@@ -73,66 +82,62 @@ impl Moment {
     /// With every shard in hand, and the log ending with what they hold.
     fn fix(node: &Node, header: &mut Header) -> Moment {
         header.add("aof-base", 0);
-        let mut saves = node.persistence.saves.lock();
+        let mut saves = SAVES.lock();
         saves.moments += 1;
         Moment { number: saves.moments, changes: node.total(|stats| &stats.changes) }
     }
 }
 
-pub(crate) fn path(config: &Config) -> PathBuf {
-    config.dir.join(&config.dbfilename)
-}
-
 pub(crate) fn unsaved_changes(node: &Node) -> u64 {
-    node.total(|stats| &stats.changes).saturating_sub(node.persistence.saves.lock().saved_changes)
+    node.total(|stats| &stats.changes).saturating_sub(SAVES.lock().saved_changes)
 }
 
 /// After loading, which counts as changes.
 pub(crate) fn count_as_saved(node: &Node) {
-    node.persistence.saves.lock().saved_changes = node.total(|stats| &stats.changes);
+    SAVES.lock().saved_changes = node.total(|stats| &stats.changes);
 }
 
 /// With every shard in hand, as a full sync replaces the data.
-pub fn note_full_sync(node: &Node) {
-    let mut saves = node.persistence.saves.lock();
+pub fn note_full_sync(_node: &Node) {
+    let mut saves = SAVES.lock();
     saves.outdated_moments = Some(saves.moments);
 }
 
 /// After [`note_full_sync`]. It waits for the disk.
 pub fn mark_outdated_file(node: &Node) {
-    let file_holds = node.persistence.file_holds.lock();
-    update_mark(node, &path(&node.config()), *file_holds);
+    let file_holds = FILE_HOLDS.lock();
+    update_mark(&snapshot_path(&node.config()), *file_holds);
 }
 
 /// With `file_holds` locked.
-fn update_mark(node: &Node, path: &Path, file_holds: u64) {
-    let is_outdated = Some(file_holds) <= node.persistence.saves.lock().outdated_moments;
+fn update_mark(path: &Path, file_holds: u64) {
+    let is_outdated = Some(file_holds) <= SAVES.lock().outdated_moments;
     if !is_outdated {
-        node.persistence.markers.unmark(path);
+        MARKERS.unmark(path);
     }
-    let is_marked = is_outdated && node.persistence.markers.mark(path);
-    node.persistence.saves.lock().is_file_outdated = is_marked;
+    let is_marked = is_outdated && MARKERS.mark(path);
+    SAVES.lock().is_file_outdated = is_marked;
 }
 
 pub(crate) fn follow_rules(node: &'static Node) {
     let (config, persistence) = (node.config(), &node.persistence);
-    if config.save.is_empty() || node.status().is_loading || persistence.is_stopping.load(SeqCst) {
+    if config.save.is_empty() || node.status().is_loading || persistence.is_stopping() {
         return;
     }
-    let Saves { runs, saved_at, is_file_outdated, .. } = *persistence.saves.lock();
+    let Saves { runs, saved_at, is_file_outdated, .. } = *SAVES.lock();
     let (changes, age) = (unsaved_changes(node), saved_at.1.elapsed());
-    let is_due = runs.failures > 0
+    let is_due = runs.failures() > 0
         || is_file_outdated
         || config.save.iter().any(|rule| changes >= rule.changes && age >= rule.after);
-    if is_due && runs.may_begin(RETRY_AFTER) && reserve(node) {
+    if is_due && runs.may_begin(RETRY_AFTER) && reserve() {
         tracing::info!("{changes} changes in {} seconds; saving", age.as_secs());
         start(node, Requester::Nobody);
     }
 }
 
 /// Takes the right to [`start`] a save, unless one is under way.
-pub(crate) fn reserve(node: &Node) -> bool {
-    let runs = &mut node.persistence.saves.lock().runs;
+pub(crate) fn reserve() -> bool {
+    let runs = &mut SAVES.lock().runs;
     let is_free = !runs.is_running();
     if is_free {
         runs.begin();
@@ -155,7 +160,7 @@ pub(crate) fn start(node: &'static Node, requester: Requester) {
                 Ok(())
             });
         }
-        let is_unwanted = || node.persistence.is_stopping.load(SeqCst);
+        let is_unwanted = || node.persistence.is_stopping();
         let outcome = replace_file(node, moment, &is_unwanted, |file| snapshot.write(file));
         // The client of a failed `SAVE` is told, so writes need not stop to get attention.
         let counts = outcome.is_ok() || until_done.is_none() && !is_unwanted();
@@ -172,18 +177,18 @@ pub(crate) fn start(node: &'static Node, requester: Requester) {
 }
 
 fn end(node: &Node, succeeded: Option<bool>) {
-    let mut saves = node.persistence.saves.lock();
+    let mut saves = SAVES.lock();
     saves.runs.end(succeeded);
     set_refusal(node, &saves);
 }
 
 pub(crate) fn refuse_writes_if_failing(node: &Node) {
-    set_refusal(node, &node.persistence.saves.lock());
+    set_refusal(node, &SAVES.lock());
 }
 
 fn set_refusal(node: &Node, saves: &Saves) {
     let config = node.config();
-    let refuses = saves.runs.failures > 0 && config.stop_writes_on_bgsave_error && !config.save.is_empty();
+    let refuses = saves.runs.failures() > 0 && config.stop_writes_on_bgsave_error && !config.save.is_empty();
     node.refuse_writes(WriteRefusal::SnapshotFailed, refuses.then(|| Error::coded(MISCONF)));
 }
 
@@ -208,11 +213,11 @@ fn replace_file(
     write: impl FnOnce(&mut NewFile) -> io::Result<()>,
 ) -> Result<(), String> {
     let config = node.config();
-    let path = path(&config);
+    let path = snapshot_path(&config);
     let replaced =
         NewFile::create(&path, config.rdb_save_incremental_fsync, is_unwanted).and_then(|mut file| {
             write(&mut file)?;
-            let mut file_holds = node.persistence.file_holds.lock();
+            let mut file_holds = FILE_HOLDS.lock();
             // A save with the shards in hand may have overtaken this one.
             if moment.number < *file_holds {
                 // Its sync of the folder may have failed.
@@ -220,8 +225,8 @@ fn replace_file(
             }
             put_in_place(node, file, &path, || *file_holds = moment.number)?;
             restore::store_records(node);
-            update_mark(node, &path, moment.number);
-            let mut saves = node.persistence.saves.lock();
+            update_mark(&path, moment.number);
+            let mut saves = SAVES.lock();
             (saves.saved_at, saves.saved_changes) = ((clock::unix_time(), Instant::now()), moment.changes);
             Ok(())
         });
@@ -233,10 +238,9 @@ fn replace_file(
 
 /// Replaces the snapshot and its record. `on_rename` runs once the new file has the name, even if an error follows.
 fn put_in_place(node: &Node, file: NewFile, path: &Path, on_rename: impl FnOnce()) -> io::Result<()> {
-    let persistence = &node.persistence;
     let fingerprint = Fingerprint::of_snapshot(file.file())?;
-    persistence.displaced.before_replacing(node, path)?;
-    let mut record = persistence.records.of_snapshot(path);
+    DISPLACED.before_replacing(node, path)?;
+    let mut record = RECORDS.of_snapshot(path);
     let former = record.remove()?;
     let target =
         file.rename().inspect_err(|_| former.into_iter().for_each(|former| _ = record.set(former)))?;

@@ -32,8 +32,9 @@ const STEPS_AHEAD: usize = 3;
 /// With this many batches waiting beyond those steps, writes are copying entries faster than they leave.
 const HURRY_ABOVE: usize = 16;
 
+pub(super) static PROGRESS: Progress = Progress { done: AtomicUsize::new(0), total: AtomicUsize::new(0) };
+
 /// The keys of the snapshot under way.
-#[derive(Default)]
 pub(crate) struct Progress {
     pub done: AtomicUsize,
     pub total: AtomicUsize,
@@ -67,7 +68,7 @@ impl Snapshot {
         slots: Option<SlotSet>,
         at_instant: impl FnOnce(&mut Shard, &mut Db, &mut Header) -> R + Send + 'static,
     ) -> (Snapshot, R) {
-        let _turn = node.persistence.turn.lock();
+        let _turn = node.persistence.lock_for_snapshot();
         let (outlet, captured) = async_channel::unbounded();
         let shards_outlet = outlet.clone();
         let (header, sizes, result) = barrier::with_all_shards(node, move |shard, db| {
@@ -79,7 +80,7 @@ impl Snapshot {
             db.begin_capture(&wanted, &shards_outlet);
             (header, sizes, result)
         });
-        node.persistence.progress.total.store(sizes.iter().map(|size| size.0).sum(), Relaxed);
+        PROGRESS.total.store(sizes.iter().map(|size| size.0).sum(), Relaxed);
         let unfinished = node.all_shards();
         let mut snapshot = Snapshot {
             node,
@@ -126,7 +127,7 @@ impl Snapshot {
         while self.steps_asked > 0 {
             match self.captured.recv_blocking().expect("the snapshot holds a sender") {
                 Captured::Entries(db, entries) => {
-                    self.node.persistence.progress.done.fetch_add(entries.len(), Relaxed);
+                    PROGRESS.done.fetch_add(entries.len(), Relaxed);
                     self.batch = Some(BatchExemption::of(&entries));
                     return Some((db, entries));
                 }
@@ -165,8 +166,8 @@ impl Drop for Snapshot {
         self.is_abandoned = true;
         while self.next_batch().is_some() {}
         store::forget_copies();
-        self.node.persistence.progress.done.store(0, Relaxed);
-        self.node.persistence.progress.total.store(0, Relaxed);
+        PROGRESS.done.store(0, Relaxed);
+        PROGRESS.total.store(0, Relaxed);
     }
 }
 

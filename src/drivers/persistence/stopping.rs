@@ -1,12 +1,13 @@
 //! What is put on disk before the node stops.
 
-use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use super::appender::LogState;
-use super::{restore, saving, snapshot, wait_until};
+use super::outdated::MARKERS;
+use super::restore::RECORDS;
+use super::{restore, saving, snapshot};
 use crate::config::ShutdownFlag;
 use crate::engine::context::Node;
+use crate::engine::state::persistence::AofState;
 use crate::engine::work::barrier;
 
 /// How long the disk may take.
@@ -35,20 +36,18 @@ pub fn finish(node: &'static Node, flags: &[ShutdownFlag], master_until: Option<
         let flushed = flush_log(node);
         check(flushed, must_succeed && may_save && node.config().appendonly)?;
     }
-    persistence.is_stopping.store(true, SeqCst);
+    persistence.set_stopping(true);
     if flags.contains(&ShutdownFlag::Save) || may_save && !config.save.is_empty() {
-        check(saving::save_last(node), must_succeed)
-            .inspect_err(|_| persistence.is_stopping.store(false, SeqCst))?;
+        check(saving::save_last(node), must_succeed).inspect_err(|_| persistence.set_stopping(false))?;
     }
     // Time for the background threads to remove their unfinished files.
-    let is_idle =
-        || !persistence.saves.lock().runs.is_running() && !persistence.log.lock().rewrites.is_running();
+    let is_idle = || !saving::SAVES.lock().runs.is_running() && !persistence.aof().rewrites.is_running();
     wait_until(Duration::from_secs(2), is_idle);
     if config.appendonly && node.status().busy.is_empty() {
         close_log(node);
     }
-    persistence.markers.retry();
-    persistence.records.note_stop(node.log.end(), master_until);
+    MARKERS.retry();
+    RECORDS.note_stop(node.log.end(), master_until);
     restore::store_records(node);
     Ok(())
 }
@@ -56,14 +55,14 @@ pub fn finish(node: &'static Node, flags: &[ShutdownFlag], master_until: Option<
 /// Waits until all that is in the node's log is on disk.
 pub(crate) fn flush_log(node: &Node) -> Result<(), String> {
     let (persistence, end) = (&node.persistence, node.log.end());
-    let is_on_disk = |log: &LogState| log.synced.is_some_and(|synced| synced >= end);
+    let is_on_disk = |log: &AofState| log.synced.is_some_and(|synced| synced >= end);
     wait_until(TIMEOUT, || {
         persistence.request_sync();
-        let log = *persistence.log.lock();
-        let has_no_prospect = log.rewrites.failures > 0 || !node.config().appendonly;
+        let log = *persistence.aof();
+        let has_no_prospect = log.rewrites.failures() > 0 || !node.config().appendonly;
         is_on_disk(&log) || log.is_failing || log.synced.is_none() && has_no_prospect
     });
-    let is_done = is_on_disk(&persistence.log.lock());
+    let is_done = is_on_disk(&persistence.aof());
     is_done.then_some(()).ok_or_else(|| "the append-only log cannot be brought up to date".into())
 }
 
@@ -72,8 +71,20 @@ fn close_log(node: &'static Node) {
     let persistence = &node.persistence;
     barrier::with_all_shards_unless_busy(node, move |_, _| {
         let header = snapshot::header(node);
-        *persistence.closing.lock() = Some((node.log.end(), header));
+        *persistence.closing() = Some((node.log.end(), header));
     });
     persistence.wake();
-    wait_until(TIMEOUT, || persistence.closing.lock().is_none());
+    wait_until(TIMEOUT, || persistence.closing().is_none());
+}
+
+/// Says whether the condition came true in time.
+pub(super) fn wait_until(timeout: Duration, mut is_true: impl FnMut() -> bool) -> bool {
+    let started = Instant::now();
+    while !is_true() {
+        if started.elapsed() > timeout {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    true
 }

@@ -11,7 +11,7 @@ use std::sync::mpsc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
-use super::{file, post};
+use super::file;
 use crate::base::threads;
 use crate::base::words;
 use crate::engine::context::Node;
@@ -22,9 +22,12 @@ use crate::sentinel::{Event, JobId, ScriptOutcome, Words};
 const RESOLVER_THREADS: usize = 4;
 const SCRIPT_POLL_PERIOD: Duration = Duration::from_millis(20);
 
-pub(crate) fn save(node: &'static Node, lines: Vec<Words>) {
+/// Hands the outcome of some work to the state machine, from any thread.
+type Post = fn(&Node, Event);
+
+pub(crate) fn save(node: &'static Node, lines: Vec<Words>, post: Post) {
     let report =
-        |outcome: io::Result<()>| post(node, Event::Saved(outcome.map_err(|error| error.to_string())));
+        move |outcome: io::Result<()>| post(node, Event::Saved(outcome.map_err(|error| error.to_string())));
     if let Err(error) = threads::spawn("sentinel-save", move || report(file::save(node, &lines))) {
         report(Err(error));
     }
@@ -34,7 +37,7 @@ pub(crate) fn save(node: &'static Node, lines: Vec<Words>) {
 pub(crate) struct Resolver(async_channel::Sender<String>);
 
 impl Resolver {
-    pub fn start(node: &'static Node) -> io::Result<Resolver> {
+    pub fn start(node: &'static Node, post: Post) -> io::Result<Resolver> {
         let (sender, hosts) = async_channel::unbounded::<String>();
         for hosts in std::iter::repeat_n(hosts, RESOLVER_THREADS) {
             threads::spawn("resolver", move || {
@@ -57,11 +60,11 @@ fn look_up(host: &str) -> Option<IpAddr> {
 }
 
 /// Dropping the result kills the script.
-pub(crate) fn run_script(node: &'static Node, job: JobId, argv: Words) -> Sender<()> {
+pub(crate) fn run_script(node: &'static Node, job: JobId, argv: Words, post: Post) -> Sender<()> {
     let (keep_running, stop) = mpsc::channel();
     let report = move |outcome| post(node, Event::ScriptEnded { job, outcome });
     let started = threads::spawn("script", move || {
-        report(match supervise(node, job, &argv, &stop) {
+        report(match supervise(node, job, &argv, &stop, post) {
             Ok(status) => match status.signal() {
                 Some(signal) => ScriptOutcome::Signalled(signal),
                 None => ScriptOutcome::Exited(status.code().unwrap_or_default()),
@@ -78,7 +81,13 @@ pub(crate) fn run_script(node: &'static Node, job: JobId, argv: Words) -> Sender
     keep_running
 }
 
-fn supervise(node: &Node, job: JobId, argv: &Words, stop: &Receiver<()>) -> io::Result<ExitStatus> {
+fn supervise(
+    node: &Node,
+    job: JobId,
+    argv: &Words,
+    stop: &Receiver<()>,
+    post: Post,
+) -> io::Result<ExitStatus> {
     // A bare name means the file that was checked at start-up, not one on the search path.
     let mut command = Command::new(Path::new(".").join(OsStr::from_bytes(&argv[0])));
     command.args(argv[1..].iter().map(|word| OsStr::from_bytes(word))).stdin(Stdio::null());

@@ -11,10 +11,10 @@ use crate::engine::context::Node;
 use crate::engine::features::security;
 use crate::engine::state::random_id::random_id;
 use crate::process;
-use crate::sentinel::{Sentinel, Setup, Words};
+use crate::sentinel::{Millis, Sentinel, Setup, Words};
 
 /// Also saves at once: a sentinel that cannot keep its votes must not start.
-pub(crate) fn load(node: &Node) -> Result<Sentinel, String> {
+pub(crate) fn load(node: &Node, now: Millis) -> Result<Sentinel, String> {
     let config = node.config();
     let lines = lines_in_force(&config);
     let setup = Setup {
@@ -27,8 +27,8 @@ pub(crate) fn load(node: &Node) -> Result<Sentinel, String> {
         ),
     };
     let words: Vec<Words> = lines.iter().map(|line| line.words.clone()).collect();
-    let machine = Sentinel::new(&words, setup, super::now(node))
-        .map_err(|bad| lines[bad.index].error(bad.cause).to_string())?;
+    let machine =
+        Sentinel::new(&words, setup, now).map_err(|bad| lines[bad.index].error(bad.cause).to_string())?;
     save(node, &machine.config_lines()).map_err(|error| {
         let path = config.source.file.clone().unwrap_or_default();
         let cause = format!("{error}; a sentinel needs this file and its folder to be writable");

@@ -7,7 +7,6 @@ use std::time::Duration;
 use async_channel::{Receiver, Sender};
 use futures_lite::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, FutureExt};
 
-use super::dispatch;
 use crate::client::Decoder;
 use crate::engine::context::Node;
 use crate::runtime::net;
@@ -21,10 +20,10 @@ const READ_BYTES: usize = 8 << 10;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Returns the link's queue of commands. Dropping it closes the link.
-pub(crate) fn open(node: &'static Node, link: LinkId, to: SocketAddr) -> Sender<Words> {
+pub(crate) fn open(node: &'static Node, link: LinkId, to: SocketAddr, dispatch: fn(Event)) -> Sender<Words> {
     let (queue, commands) = async_channel::bounded(MAX_QUEUED_COMMANDS);
     runtime::spawn(async move {
-        if let Err(error) = serve(node, link, to, &commands).await {
+        if let Err(error) = serve(node, link, to, &commands, dispatch).await {
             tracing::trace!("the link to {to} failed: {error}");
         }
         dispatch(Event::Closed(link));
@@ -32,7 +31,13 @@ pub(crate) fn open(node: &'static Node, link: LinkId, to: SocketAddr) -> Sender<
     queue
 }
 
-async fn serve(node: &Node, link: LinkId, to: SocketAddr, commands: &Receiver<Words>) -> io::Result<()> {
+async fn serve(
+    node: &Node,
+    link: LinkId,
+    to: SocketAddr,
+    commands: &Receiver<Words>,
+    dispatch: fn(Event),
+) -> io::Result<()> {
     let connect = async {
         let source = node.config().bind_source_addr.as_ref().and_then(|ip| ip.parse::<IpAddr>().ok());
         let socket = net::connect_from(source.filter(|ip| ip.is_ipv4() == to.is_ipv4()), to).await?;
@@ -51,7 +56,7 @@ async fn serve(node: &Node, link: LinkId, to: SocketAddr, commands: &Receiver<Wo
     let (stream, local_ip) = connect.or(given_up).await?;
     dispatch(Event::Connected { link, local_ip });
     let (reader, writer) = futures_lite::io::split(stream);
-    write_commands(writer, commands).or(read_replies(reader, link)).await
+    write_commands(writer, commands).or(read_replies(reader, link, dispatch)).await
 }
 
 async fn write_commands(mut writer: impl AsyncWrite + Unpin, commands: &Receiver<Words>) -> io::Result<()> {
@@ -69,7 +74,11 @@ async fn write_commands(mut writer: impl AsyncWrite + Unpin, commands: &Receiver
     Ok(())
 }
 
-async fn read_replies(mut reader: impl AsyncRead + Unpin, link: LinkId) -> io::Result<()> {
+async fn read_replies(
+    mut reader: impl AsyncRead + Unpin,
+    link: LinkId,
+    dispatch: fn(Event),
+) -> io::Result<()> {
     let mut decoder = Decoder::with_limit(MAX_REPLY_BYTES);
     let mut buffer = vec![0; READ_BYTES];
     while let len @ 1.. = reader.read(&mut buffer).await? {

@@ -6,7 +6,9 @@ use std::time::Instant;
 
 use super::reply_token::ReplyToken;
 use crate::config::ShutdownFlag;
-use crate::drivers::control::ControlJob;
+
+/// Work that any thread can give the control core.
+pub(crate) type ControlJob = Box<dyn FnOnce() + Send>;
 
 pub(crate) struct ProcessState {
     pub run_id: String,
@@ -14,6 +16,7 @@ pub(crate) struct ProcessState {
     /// With `port-per-core`, each shard's own port.
     pub core_ports: Box<[u16]>,
     pub control: async_channel::Sender<ControlJob>,
+    pub bus_waker: BusWaker,
     pub stop_requests: mpsc::Sender<StopRequest>,
     /// A shutdown is waiting for replicas.
     pub is_stop_waiting: AtomicBool,
@@ -23,4 +26,28 @@ pub(crate) struct StopRequest {
     pub flags: Vec<ShutdownFlag>,
     /// The client that sent `SHUTDOWN`, which hears back only if the node does not stop.
     pub client: Option<ReplyToken>,
+}
+
+/// Wakes the cluster bus's timer task early. Wakes that come before it has run count as one.
+#[derive(Clone)]
+pub(crate) struct BusWaker(async_channel::Sender<()>, async_channel::Receiver<()>);
+
+impl BusWaker {
+    pub fn new() -> BusWaker {
+        let (sender, receiver) = async_channel::bounded(1);
+        BusWaker(sender, receiver)
+    }
+
+    pub fn wake(&self) {
+        let _ = self.0.try_send(());
+    }
+
+    pub async fn woken(&self) {
+        let _ = self.1.recv().await;
+    }
+
+    /// The same as [`BusWaker::wake`], for `Node::on_control`.
+    pub fn with_bus(&self, _: impl FnOnce(())) {
+        self.wake();
+    }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::{batch, send, tickets};
+use crate::base::slot::Slot;
 use crate::engine::context::{Node, Shard};
 use crate::store::{Db, ShardSet};
 
@@ -79,4 +80,21 @@ pub(crate) fn with_all_shards_unless_busy<R: Send + 'static>(
             return None;
         }
     }
+}
+
+/// Runs `job` with a slot's keyspace held, or with all of them for `None`, and blocks until it has. Not for the cores.
+pub(crate) fn with_slot<R: Send + 'static>(
+    node: &'static Node,
+    slot: Option<Slot>,
+    job: impl FnOnce(&mut Shard, &mut Db) -> R + Send + 'static,
+) -> R {
+    let Some(slot) = slot else { return with_all_shards(node, job) };
+    let (answer, answered) = mpsc::sync_channel(1);
+    node.post(node.published.placement.get().owner(slot), move |shard, db| {
+        super::loans::at_slot(shard, db, slot, move |shard, db| {
+            let result = job(shard, db);
+            tickets::once_logged(shard, move || drop(answer.send(result)));
+        });
+    });
+    answered.recv().expect("shards run as long as the process")
 }

@@ -10,7 +10,7 @@ use crate::runtime;
 pub(crate) fn pause(node: &'static Node, reason: PauseReason, pause: Pause) {
     node.update_status(|status| status.pauses.insert(reason, pause));
     let Some(until) = pause.until else { return };
-    node.on_control(move |_| {
+    node.post_to_control(move || {
         runtime::spawn(async move {
             runtime::sleep(until.saturating_duration_since(Instant::now())).await;
             let goes_on = |pause: &Pause| pause.until.is_none_or(|end| end > until);

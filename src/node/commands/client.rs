@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::client_tracking::is_on;
 use super::connection::client_name;
 use super::{client_list, client_tracking};
 use crate::command::{Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, Result};
@@ -298,10 +299,4 @@ fn switch(call: &mut Call, session: &mut Session, flag: CallerFlags) -> Result {
     session.caller.flags.set(flag, is_on(call)?);
     call.reply.ok();
     Ok(())
-}
-
-/// Reads the `ON` or `OFF` after the subcommand.
-pub fn is_on(call: &Call) -> Result<bool> {
-    let is_on = call.args.is(2, "on");
-    if is_on || call.args.is(2, "off") { Ok(is_on) } else { Err(Error::Syntax) }
 }

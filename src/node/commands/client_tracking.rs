@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::ops::Bound::{Included, Unbounded};
 
-use super::client::is_on;
 use crate::command::{Call, CallerFlags, ClientRef, Error, Result};
 use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
@@ -169,4 +168,10 @@ pub fn describe(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Re
     reply.bulk("prefixes");
     reply.bulks(tracker.map_or(&BTreeSet::new(), |tracker| &tracker.prefixes));
     Ok(())
+}
+
+/// Reads the `ON` or `OFF` after the subcommand.
+pub fn is_on(call: &Call) -> Result<bool> {
+    let is_on = call.args.is(2, "on");
+    if is_on || call.args.is(2, "off") { Ok(is_on) } else { Err(Error::Syntax) }
 }

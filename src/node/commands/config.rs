@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use crate::command::{Call, Command, Error, Flags, Group, Handler, Result};
 use crate::config::{Config, SetError};
+use crate::drivers::cluster::bus;
 use crate::drivers::persistence;
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
@@ -66,7 +67,7 @@ pub const COMMANDS: &[Command] = &[Command {
 /// nothing here, because they are read where they are used.
 const FOLLOWERS: &[fn(&'static Node, &Config, &Config)] = &[
     follow_requirepass, // One to a line.
-    |node, _, _| persistence::follow_config(node),
+    |node, _, _| persistence::keeper::follow_config(node),
 ];
 
 fn get(call: &mut Call, shard: &mut Shard) -> Result {
@@ -163,5 +164,5 @@ fn reset_node_statistics(node: &'static Node) {
     node.diagnostics.acl_log.lock().totals = Default::default();
     node.replication.reset_statistics();
     slot_stats::reset_slot_stats(node, &crate::base::slot::Slot::all().collect());
-    node.on_control(|control| control.bus.iter_mut().for_each(|bus| bus.cluster.reset_traffic()));
+    node.post_to_control(bus::reset_traffic);
 }

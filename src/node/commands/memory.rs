@@ -4,9 +4,9 @@ use std::fmt::Write;
 
 use crate::command::{Call, Command, Flags, Group, Handler, Result};
 use crate::engine::context::{Node, Shard};
+use crate::engine::features::totals::DatabaseTotals;
 use crate::engine::state::eviction::counted_bytes;
 use crate::engine::work::batch;
-use crate::node::commands::info::totals::DatabaseTotals;
 use crate::{command, memory};
 
 /// `MEMORY DOCTOR` passes over anything smaller.

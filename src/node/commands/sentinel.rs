@@ -1,15 +1,13 @@
 //! The commands of a sentinel: its own, and the few it shares with a server.
 
-use crate::client::Value;
 use crate::command::{Call, Command, Error, Flags, Group, Handler, Result};
 use crate::config::Config;
-use crate::drivers::control;
+use crate::drivers;
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
-use crate::engine::features::waiting;
+use crate::engine::features::{control, waiting};
 use crate::engine::state::report::Report;
 use crate::flags;
-use crate::resp::Reply;
 use crate::sentinel::{Event, HELLO_CHANNEL};
 
 const SHARED: [&str; 12] = [
@@ -213,15 +211,15 @@ const SUBCOMMANDS: &[Command] = &[
 fn sentinel(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     let args = call.args.rest(1).iter().map(|arg| arg.to_vec()).collect();
     let caller = waiting::defer_reply(session, shard.node);
-    shard.node.on_control(|control| control.sentinel().command(caller, args));
+    shard.node.post_to_control(|| drivers::sentinel::with(|driver| driver.command(caller, args)));
     Ok(())
 }
 
 fn role(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
-    control::answer_on_control(shard, call, session, |control, reply| {
+    control::answer(shard, call, session, |reply| {
         reply.array(2);
         reply.bulk("sentinel");
-        reply.bulks(control.sentinel().machine.master_names().collect::<Vec<_>>());
+        drivers::sentinel::with(|driver| reply.bulks(driver.machine.master_names().collect::<Vec<_>>()));
         Ok(())
     })
 }
@@ -231,8 +229,8 @@ fn publish(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
         return Err(Error::plain("Only HELLO messages are accepted by Sentinel instances."));
     }
     let hello = Event::Hello(call.args.get(2).to_vec());
-    control::answer_on_control(shard, call, session, |control, reply| {
-        control.sentinel().handle(hello);
+    control::answer(shard, call, session, |reply| {
+        drivers::sentinel::with(|driver| driver.handle(hello));
         reply.integer(1);
         Ok(())
     })
@@ -240,30 +238,8 @@ fn publish(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
 
 /// The Sentinel section of `INFO`.
 pub fn info_section(node: &Node, report: &mut Report) {
-    for (name, value) in control::ask_control(node, |control| control.sentinel().machine.info_fields()) {
+    for (name, value) in control::ask(node, || drivers::sentinel::with(|driver| driver.machine.info_fields()))
+    {
         report.field(name, value);
     }
-}
-
-/// Writes one of the state machine's replies in the client's protocol.
-pub(crate) fn write_value(reply: &mut Reply, value: &Value) -> Result {
-    match value {
-        Value::Error(text) => return Err(Error::coded(text)),
-        Value::Status(text) => reply.simple(text),
-        Value::Integer(integer) => reply.integer(*integer),
-        Value::NilArray => reply.null_array(),
-        Value::Array(items) => {
-            reply.array(items.len());
-            items.iter().try_for_each(|item| write_value(reply, item))?;
-        }
-        Value::Map(pairs) => {
-            reply.map(pairs.len());
-            pairs
-                .iter()
-                .flat_map(|(name, value)| [name, value])
-                .try_for_each(|item| write_value(reply, item))?;
-        }
-        string_or_nil => reply.bulk_or_null(string_or_nil.as_bytes()),
-    }
-    Ok(())
 }

@@ -1,13 +1,10 @@
 //! Where the cluster meets this node's data: replication, and keys in slots that are not its own.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::base::slot::Slot;
 use crate::cluster::{Data, Restored, Role, SlotMove, SlotSet};
-use crate::drivers::control::Control;
-use crate::drivers::replication;
-use crate::drivers::replication::{protection, role};
+use crate::drivers::replication::{self, protection};
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::after_command;
 use crate::engine::work::{barrier, loans};
@@ -17,25 +14,17 @@ use crate::store::{Db, Events, Keyed};
 const KEYS_PER_STEP: usize = 256;
 const PAUSE_RETRY: Duration = Duration::from_millis(100);
 
-pub(crate) fn observe(control: &mut Control) -> Data {
+pub(crate) fn observe(node: &'static Node) -> Data {
     // Read first, since the rest is final only once loading has ended.
-    let loading = control.node.status().is_loading;
-    let has_just_synced = protection::take_first_sync(control.node);
-    let summary = replication::replication_summary(control.node);
+    let loading = node.status().is_loading;
+    let has_just_synced = protection::take_first_sync(node);
+    let summary = replication::replication_summary(node);
     Data {
         loading,
-        restored: control.node.persistence.restored(),
+        restored: node.persistence.restored(),
         offset: summary.offset,
         link_is_up: summary.link_is_up || has_just_synced,
     }
-}
-
-pub(crate) fn follow(control: &mut Control, master: SocketAddr) {
-    role::follow(control.node, master.ip().to_string(), master.port());
-}
-
-pub(crate) fn promote(control: &mut Control) {
-    role::promote(control.node);
 }
 
 /// Deletes the keys of slots that another master has taken, a few at a time.
@@ -80,7 +69,11 @@ fn drop_keys(db: &mut Db, slot: Slot, cursor: u32) -> Option<u32> {
 
 /// After loading, a master takes the unassigned slots in which it has keys, and marks other masters' slots in
 /// which it has keys as importing, so that `redis-cli --cluster fix` brings those keys home.
-pub(crate) fn adopt_stray_keys(node: &'static Node) {
+/// `adopt` gets those slots and marks, if there are any.
+pub(crate) fn find_stray_keys(
+    node: &'static Node,
+    adopt: impl FnOnce(SlotSet, Vec<(Slot, SlotMove)>) + Send + 'static,
+) {
     // A barrier that lands behind a long script would hold up the other shards too.
     if node.persistence.restored() == Restored::Nothing {
         return;
@@ -111,14 +104,6 @@ pub(crate) fn adopt_stray_keys(node: &'static Node) {
             .into_iter()
             .filter_map(|slot| Some((slot, SlotMove::ImportingFrom(topology.owner(slot)?.id))))
             .collect();
-        node.on_control(move |control| {
-            control.with_bus(|bus| {
-                // A refusal means that the cluster has changed since, and its word counts.
-                let _ = bus.cluster.add_slots(&unassigned.into_iter().collect());
-                for (slot, mark) in marks {
-                    let _ = bus.cluster.mark_slot(slot, Some(mark));
-                }
-            });
-        });
+        adopt(unassigned.into_iter().collect(), marks);
     });
 }

@@ -10,7 +10,6 @@ use futures_lite::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, FutureExt
 use super::queue::SendQueue;
 use crate::cluster::message::Body;
 use crate::cluster::{Event, LinkId, wire};
-use crate::drivers::control::Control;
 use crate::engine::context::Node;
 use crate::runtime;
 use crate::runtime::{Task, TcpStream, net};
@@ -25,60 +24,71 @@ const UNREAD_BYTES: usize = 256 * 1024;
 /// A busy link lets the others have a turn after this many bytes.
 const BYTES_PER_TURN: usize = 64 * 1024;
 
-/// Dropping it closes the connection.
+/// How a link's task reaches the bus.
+#[derive(Clone, Copy)]
+pub(super) struct Callbacks {
+    pub on_event: fn(Event),
+    pub is_awaiting_disk: fn() -> bool,
+}
+
+/// One connection of the bus. Dropping it closes the connection.
 pub(crate) struct Link {
     pub queue: SendQueue,
-    task: Option<Task<()>>,
+    task: Task<()>,
 }
 
 impl Link {
-    pub fn dial(node: &'static Node, id: LinkId, source: Option<IpAddr>, to: SocketAddr) -> Link {
-        Link::start(id, async move {
+    pub fn dial(
+        node: &'static Node,
+        id: LinkId,
+        source: Option<IpAddr>,
+        to: SocketAddr,
+        callbacks: Callbacks,
+    ) -> Link {
+        Link::start(id, callbacks, async move {
             let socket = net::connect_from(source, to).await?;
             tune(&socket)?;
             let tls = node.published.tls.get();
             let stream = Stream::connect(socket, to.ip(), tls.cluster.as_ref().map(|tls| &tls.1)).await?;
-            Control::with(|control| control.tell_bus(Event::Connected(id)));
+            (callbacks.on_event)(Event::Connected(id));
             Ok(stream)
         })
     }
 
+    /// The socket must have been [tuned](tune).
+    pub fn accept(node: &'static Node, id: LinkId, socket: TcpStream, callbacks: Callbacks) -> Link {
+        Link::start(id, callbacks, async move {
+            let tls = node.published.tls.get();
+            Stream::accept(socket, tls.cluster.as_ref().map(|tls| &tls.0)).await
+        })
+    }
+
+    /// Lets the link's task run to its end.
+    pub fn detach(self) {
+        drop(self.task.detach());
+    }
+
     /// The state machine closes a link that takes too long to open.
-    fn start(id: LinkId, open: impl Future<Output = io::Result<Stream<TcpStream>>> + 'static) -> Link {
+    fn start(
+        id: LinkId,
+        callbacks: Callbacks,
+        open: impl Future<Output = io::Result<Stream<TcpStream>>> + 'static,
+    ) -> Link {
         let queue = SendQueue::default();
         let to_send = queue.clone();
         let task = runtime::spawn_task(async move {
             let run = async {
                 let (reader, writer) = futures_lite::io::split(open.await?);
-                write_all(writer, &to_send).or(read_all(reader, id)).await
+                write_all(writer, &to_send).or(read_all(reader, id, callbacks)).await
             };
             let refused = run.await.is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused);
-            Control::with(|control| {
-                let link = control.bus.as_mut().and_then(|bus| bus.links.remove(&id));
-                link.and_then(|link| link.task).into_iter().for_each(|task| drop(task.detach()));
-                control.tell_bus(if refused { Event::Refused(id) } else { Event::Closed(id) });
-            });
+            (callbacks.on_event)(if refused { Event::Refused(id) } else { Event::Closed(id) });
         });
-        Link { queue, task: Some(task) }
+        Link { queue, task }
     }
 }
 
-pub(crate) fn admit(node: &'static Node, socket: TcpStream) -> io::Result<()> {
-    let (remote, local) = (socket.peer_addr()?, socket.local_addr()?);
-    tune(&socket)?;
-    Control::with(|control| {
-        let Some(bus) = &mut control.bus else { return };
-        let Some(id) = bus.cluster.accept(remote.ip(), local.ip()) else { return };
-        let open = async move {
-            let tls = node.published.tls.get();
-            Stream::accept(socket, tls.cluster.as_ref().map(|tls| &tls.0)).await
-        };
-        bus.links.insert(id, Link::start(id, open));
-    });
-    Ok(())
-}
-
-fn tune(socket: &TcpStream) -> io::Result<()> {
+pub(super) fn tune(socket: &TcpStream) -> io::Result<()> {
     net::with_options(socket, |options| {
         options.set_tcp_nodelay(true)?;
         options.set_recv_buffer_size(UNREAD_BYTES)?;
@@ -101,7 +111,7 @@ async fn write_all(mut writer: impl AsyncWrite + Unpin, queue: &SendQueue) -> io
     }
 }
 
-async fn read_all(mut reader: impl AsyncRead + Unpin, id: LinkId) -> io::Result<()> {
+async fn read_all(mut reader: impl AsyncRead + Unpin, id: LinkId, callbacks: Callbacks) -> io::Result<()> {
     let mut buffer = vec![0; READ_BYTES];
     let mut filled = 0;
     loop {
@@ -112,7 +122,7 @@ async fn read_all(mut reader: impl AsyncRead + Unpin, id: LinkId) -> io::Result<
             0 => return Ok(()),
             len => filled += len,
         }
-        let used = deliver(&buffer[..filled], id).await.map_err(|error| {
+        let used = deliver(&buffer[..filled], id, callbacks).await.map_err(|error| {
             tracing::warn!("closing a cluster link that carried a bad message: {error}");
             ErrorKind::InvalidData
         })?;
@@ -129,17 +139,16 @@ async fn read_all(mut reader: impl AsyncRead + Unpin, id: LinkId) -> io::Result<
 }
 
 /// Hands over the whole messages at the start of `input`, and returns their length.
-async fn deliver(input: &[u8], id: LinkId) -> Result<usize, wire::WireError> {
+async fn deliver(input: &[u8], id: LinkId, callbacks: Callbacks) -> Result<usize, wire::WireError> {
     let mut rest = input;
     while let Some(frame) = wire::frame_len(rest)?.and_then(|len| rest.split_off(..len)) {
         let message = wire::decode(frame)?;
         // While the state machine waits for the disk it would pile publications up.
-        let is_held =
-            |control: &mut Control| control.bus.as_ref().is_some_and(|bus| !bus.cluster.is_durable());
-        while matches!(message.body, Body::Publish(_) | Body::Custom { .. }) && Control::with(is_held) {
+        while matches!(message.body, Body::Publish(_) | Body::Custom { .. }) && (callbacks.is_awaiting_disk)()
+        {
             runtime::sleep(Duration::from_millis(1)).await;
         }
-        Control::with(|control| control.tell_bus(Event::Received(id, Box::new(message))));
+        (callbacks.on_event)(Event::Received(id, Box::new(message)));
     }
     Ok(input.len() - rest.len())
 }

@@ -1,44 +1,63 @@
 //! Drives the cluster's state machine on the control core: gives it events and carries out its actions.
 
-pub(crate) mod data;
-pub(crate) mod file;
+mod data;
+mod file;
 pub(crate) mod handover;
-pub(crate) mod link;
+mod link;
 pub(crate) mod publications;
-pub(crate) mod queue;
-pub(crate) mod resolver;
-pub(crate) mod routing;
-pub(crate) mod settings;
+mod queue;
+mod resolver;
+mod routing;
+mod settings;
+mod takeover;
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_lite::FutureExt;
 
 use self::file::{NodesFile, Saver};
 use self::link::Link;
 use self::resolver::Resolver;
+use super::{clear, jobs};
+use crate::cluster::message::Publication;
 use crate::cluster::{Action, Cluster, Event, LinkId, Millis, Now, SavedState, Time, wire};
 use crate::config::Config;
-use crate::drivers::cluster::migration::{clear, jobs};
-use crate::drivers::control::Control;
-use crate::drivers::{accept, replication};
+use crate::drivers::accept;
+use crate::drivers::replication::{self, role};
 use crate::engine::connection::listen;
 use crate::engine::context::Node;
-use crate::engine::state::random_id;
+use crate::engine::features::{control, pubsub};
+use crate::engine::state::random_id::random_id;
 use crate::engine::state::status::{Pause, PauseReason};
 use crate::engine::work::{barrier, pause};
-use crate::runtime::clock;
+use crate::memory::Buffer;
+use crate::runtime::{TcpStream, clock};
 use crate::{command, runtime};
 
 /// With replicas, however short the node timeout is: their disks may be slow.
 const SHORTEST_REPLICA_TIMEOUT: Duration = Duration::from_secs(5);
+/// Time for the last messages, and the redirections of waiting clients, to leave.
+const FAREWELL: Duration = Duration::from_millis(10);
 
-/// The cluster's part of the control core.
-pub struct Bus {
+const LINK_CALLBACKS: link::Callbacks = link::Callbacks {
+    on_event: take_link_event,
+    is_awaiting_disk: || access(|bus| !bus.cluster.is_durable()).unwrap_or(false),
+};
+
+thread_local! {
+    /// Set on the control core of a cluster node.
+    static BUS: RefCell<Option<Bus>> = const { RefCell::new(None) };
+}
+
+/// The cluster's state machine, and the links, files and waits that its actions concern.
+pub(crate) struct Bus {
     pub cluster: Cluster,
     /// How many links were closed because too much was waiting to be sent.
     pub overflows: u64,
@@ -53,9 +72,8 @@ pub struct Bus {
     resolver: Resolver,
     /// What the state machine was last told of whether a shard is stuck.
     is_stalled: bool,
-    /// When the timer task will wake by itself, and how to wake it sooner.
+    /// When the timer task will wake by itself.
     alarm: Time,
-    wake_timer: async_channel::Sender<()>,
     awaiting_disk: Vec<OnceSaved>,
     awaiting_replicas: Vec<OnceShared>,
     /// Counts pauses, so that the end of an earlier one's wait is told apart.
@@ -78,50 +96,93 @@ fn now() -> Now {
     Now { time: Time(clock::boot_ms()), unix_millis: clock::unix_ms() as u64 }
 }
 
-impl Bus {
-    /// Opens the bus's port and nodes.conf, if this is a cluster node.
-    pub(crate) fn start(node: &'static Node) -> Result<Option<Box<Bus>>, String> {
-        let config = node.config();
-        if !config.cluster_enabled {
-            return Ok(None);
-        }
-        let listeners = listen::listen(&config, settings::bus_port(&config)?, "cluster-port")?;
-        let (mut file, saved) = NodesFile::open(&config.cluster_config_file)?;
-        let seed = u64::from_str_radix(&random_id::random_id()[..16], 16).expect("ids are hexadecimal");
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let saved = saved.unwrap_or_else(|| SavedState::fresh(&mut rng));
-        let cluster = Cluster::new(saved, settings::of(&config, &node.process.core_ports), rng, now());
-        file.replace(&cluster.nodes_conf())?;
-        tracing::info!("this is cluster node {}", cluster.myself().id);
-        node.published.routes.publish(cluster.topology());
-
-        let bound = listeners.iter().filter_map(|it| Some(it.local_addr().ok()?.as_socket()?.ip())).collect();
-        // An error here means that the other side has gone already.
-        let admit = move |socket| _ = link::admit(node, runtime::net::adopt_stream(socket));
-        accept::accept_on_control(node, "accept-bus", listeners, admit)?;
-        let (wake_timer, wakes) = async_channel::bounded(1);
-        runtime::spawn(keep_time(wakes));
-        Ok(Some(Box::new(Bus {
-            cluster,
-            overflows: 0,
-            dropped_publications: 0,
-            node,
-            config,
-            links: BTreeMap::new(),
-            bound,
-            saver: Saver::start(node, file)?,
-            resolver: Resolver::default(),
-            is_stalled: false,
-            alarm: Time::default(),
-            wake_timer,
-            awaiting_disk: Vec::new(),
-            awaiting_replicas: Vec::new(),
-            pauses: 0,
-            has_checked_keys: false,
-            on_exit: None,
-        })))
+/// Opens the bus's port and nodes.conf, if this is a cluster node. Call it on the control core.
+pub(crate) fn start(node: &'static Node) -> Result<(), String> {
+    let config = node.config();
+    if !config.cluster_enabled {
+        return Ok(());
     }
+    let listeners = listen::listen(&config, settings::bus_port(&config)?, "cluster-port")?;
+    let (mut file, saved) = NodesFile::open(&config.cluster_config_file)?;
+    let seed = u64::from_str_radix(&random_id()[..16], 16).expect("ids are hexadecimal");
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let saved = saved.unwrap_or_else(|| SavedState::fresh(&mut rng));
+    let cluster = Cluster::new(saved, settings::of(&config, &node.process.core_ports), rng, now());
+    file.replace(&cluster.nodes_conf())?;
+    tracing::info!("this is cluster node {}", cluster.myself().id);
+    node.published.routes.publish(cluster.topology());
 
+    let bound = listeners.iter().filter_map(|it| Some(it.local_addr().ok()?.as_socket()?.ip())).collect();
+    // An error here means that the other side has gone already.
+    let admit = move |socket| _ = admit_link(node, runtime::net::adopt_stream(socket));
+    accept::accept_on_control(node, "accept-bus", listeners, admit)?;
+    runtime::spawn(keep_time(node));
+    BUS.set(Some(Bus {
+        cluster,
+        overflows: 0,
+        dropped_publications: 0,
+        node,
+        config,
+        links: BTreeMap::new(),
+        bound,
+        saver: Saver::start(file, move |outcome| report_save(node, outcome))?,
+        resolver: Resolver::default(),
+        is_stalled: false,
+        alarm: Time::default(),
+        awaiting_disk: Vec::new(),
+        awaiting_replicas: Vec::new(),
+        pauses: 0,
+        has_checked_keys: false,
+        on_exit: None,
+    }));
+    Ok(())
+}
+
+/// Runs `work` on the bus as it is at this moment, and carries out what follows. `None` outside cluster mode.
+///
+/// Only on the control core, and not from within itself.
+pub(crate) fn with<R>(work: impl FnOnce(&mut Bus) -> R) -> Option<R> {
+    access(|bus| {
+        bus.catch_up();
+        let result = work(bus);
+        bus.act();
+        result
+    })
+}
+
+/// As [`with`], from any thread and without waiting.
+pub(crate) fn post(node: &Node, work: impl FnOnce(&mut Bus) + Send + 'static) {
+    node.post_to_control(|| _ = with(work));
+}
+
+/// As [`with`], and blocks until `work` has run. Only in cluster mode, and not for the cores.
+pub(crate) fn ask<R: Send + 'static>(node: &Node, work: impl FnOnce(&mut Bus) -> R + Send + 'static) -> R {
+    control::ask(node, || with(work)).expect("this is a cluster node")
+}
+
+/// Clears the bus's message counters. Only on the control core.
+pub(crate) fn reset_traffic() {
+    access(|bus| bus.cluster.reset_traffic());
+}
+
+/// Gives the state machine an event and carries out what follows. Only on the control core.
+fn tell(event: Event) {
+    access(|bus| {
+        bus.feed(event);
+        bus.act();
+    });
+}
+
+fn post_event(node: &Node, event: Event) {
+    node.post_to_control(|| tell(event));
+}
+
+/// Runs `work` on the bus without driving its state machine.
+fn access<R>(work: impl FnOnce(&mut Bus) -> R) -> Option<R> {
+    BUS.with_borrow_mut(|bus| bus.as_mut().map(work))
+}
+
+impl Bus {
     /// Calls `then` once the changes made so far are on disk and in effect on the shards.
     pub fn once_saved(&mut self, then: impl FnOnce(Result<(), &str>) + 'static) {
         self.awaiting_disk.push(Box::new(then));
@@ -140,14 +201,29 @@ impl Bus {
         self.links.get(&link).map_or(0, |link| link.queue.len())
     }
 
-    fn feed(&mut self, control: &mut Control, event: Event) {
+    /// Sends a publication to every node, or a sharded one to this node's shard. A node whose link is too far
+    /// behind misses it.
+    fn publish(&mut self, publication: Publication) {
+        let (message, links) = self.cluster.publish(publication);
+        if links.is_empty() {
+            return;
+        }
+        let frame = Bytes::from_owner(Buffer::from(wire::encode(&message)));
+        for link in links.iter().filter_map(|link| self.links.get(link)) {
+            let is_queued =
+                link.queue.push_publication(frame.clone(), self.config.cluster_link_sendbuf_limit);
+            self.dropped_publications += u64::from(!is_queued);
+        }
+    }
+
+    fn feed(&mut self, event: Event) {
         self.cluster.observe_links(replication::replication_links(self.node));
-        self.cluster.handle(event, data::observe(control), now());
+        self.cluster.handle(event, data::observe(self.node), now());
     }
 
     /// Brings the state machine up to date with the clock, the directives and the shards.
-    fn catch_up(&mut self, control: &mut Control) {
-        self.feed(control, Event::Wake);
+    fn catch_up(&mut self) {
+        self.feed(Event::Wake);
         let config = self.node.config();
         if !Arc::ptr_eq(&config, &self.config) {
             self.cluster.configure(settings::of(&config, &self.node.process.core_ports));
@@ -156,17 +232,26 @@ impl Bus {
         let stalled =
             self.node.diagnostics.samples.lock().is_any_shard_stuck(self.config.cluster_watchdog_timeout);
         if std::mem::replace(&mut self.is_stalled, stalled) != stalled {
-            self.feed(control, Event::Stalled(stalled));
+            self.feed(Event::Stalled(stalled));
         }
         if !self.has_checked_keys && !self.node.status().is_loading {
             self.has_checked_keys = true;
-            data::adopt_stray_keys(self.node);
+            let node = self.node;
+            data::find_stray_keys(node, move |unassigned, marks| {
+                post(node, move |bus| {
+                    // A refusal means that the cluster has changed since, and its word counts.
+                    let _ = bus.cluster.add_slots(&unassigned);
+                    for (slot, mark) in marks {
+                        let _ = bus.cluster.mark_slot(slot, Some(mark));
+                    }
+                });
+            });
         }
     }
 
-    fn act(&mut self, control: &mut Control) {
+    fn act(&mut self) {
         while let Some(action) = self.cluster.poll() {
-            self.perform(control, action);
+            self.perform(action);
         }
         *self.node.replication.protected_source.lock() = self.cluster.protected_source();
         self.node.diagnostics.bus_links.store(self.links.len(), Relaxed);
@@ -178,7 +263,7 @@ impl Bus {
         }
         if self.cluster.next_wake() < self.alarm {
             self.alarm = self.cluster.next_wake();
-            let _ = self.wake_timer.try_send(());
+            self.node.wake_bus();
         }
     }
 
@@ -198,12 +283,13 @@ impl Bus {
         self.awaiting_replicas.drain(..).for_each(|wait| (wait.then)(Err(error.clone())));
     }
 
-    fn perform(&mut self, control: &mut Control, action: Action) {
+    fn perform(&mut self, action: Action) {
         let node = self.node;
         match action {
             Action::Save => self.saver.save(self.cluster.nodes_conf()),
             Action::Connect(id, address) => {
-                self.links.insert(id, Link::dial(node, id, self.source_for(address), address));
+                self.links
+                    .insert(id, Link::dial(node, id, self.source_for(address), address, LINK_CALLBACKS));
             }
             Action::Send(id, message) => {
                 let limit = self.config.cluster_link_sendbuf_limit;
@@ -212,42 +298,59 @@ impl Bus {
                     tracing::warn!("closing a cluster link on which too much is waiting to be sent");
                     self.overflows += 1;
                     self.links.remove(&id);
-                    self.feed(control, Event::Closed(id));
+                    self.feed(Event::Closed(id));
                 }
             }
             Action::Close(id) => drop(self.links.remove(&id)),
-            Action::Resolve(id, hostname) => self.resolver.look_up(node, id, hostname),
-            Action::Publish(publication) => publications::deliver(node, publication),
+            Action::Resolve(id, hostname) => {
+                self.resolver.look_up(id, hostname, move |event| post_event(node, event))
+            }
+            Action::Publish(publication) => deliver(node, publication),
             Action::Custom { sender, topic, .. } => {
                 tracing::debug!("ignoring a message of topic {topic} from node {sender}");
             }
-            Action::Promote => data::promote(control),
+            Action::Promote => _ = role::promote(node),
             Action::Route => {
-                routing::reroute(node, self.cluster.topology());
-                jobs::adopt_migrations(node, &self.cluster);
+                routing::reroute(node, self.cluster.topology(), |node, slot| {
+                    post(node, move |bus| bus.cluster.lost_slot_is_empty(slot));
+                });
+                jobs::adopt_migrations(&self.cluster);
             }
             Action::Lease(until) => node.published.routes.lease().set(until),
-            Action::Follow(master) => data::follow(control, master),
+            Action::Follow(master) => role::follow(node, master.ip().to_string(), master.port()),
             Action::DropSlots(slots) => data::drop_slots(node, &slots),
-            Action::ClearSlots(id, slots) => clear::clear_slots(node, id, slots),
+            Action::ClearSlots(id, slots) => clear::clear_slots(node, id, slots, |node, id| {
+                post(node, move |bus| bus.cluster.slots_cleared(id));
+            }),
             Action::MigrationEnded(id, outcome) => jobs::end_job(node, id, outcome),
             Action::PauseWrites => self.pause_writes(),
             Action::ResumeWrites => {
                 self.pauses += 1;
                 node.resume(PauseReason::Failover);
             }
-            Action::AskToTakeOver(replica) => handover::ask_to_take_over(node, replica),
+            Action::AskToTakeOver(replica) => takeover::ask_to_take_over(node, replica),
             Action::ReadyToExit => self.allow_exit(),
         }
+    }
+
+    fn allow_exit(&mut self) {
+        let on_exit = self.on_exit.take();
+        if let Some(on_exit) = &on_exit {
+            self.saver.end_burst(on_exit.clone());
+        }
+        runtime::spawn(async move {
+            runtime::sleep(FAREWELL).await;
+            drop(on_exit);
+        });
     }
 
     fn pause_writes(&mut self) {
         let (node, pause) = (self.node, self.pauses);
         pause::pause(node, PauseReason::Failover, Pause { includes_reads: false, until: None });
         barrier::quiesce(node, move |_, _| {
-            node.on_control(move |control| {
-                if control.bus.as_ref().is_some_and(|bus| bus.pauses == pause) {
-                    control.tell_bus(Event::WritesPaused);
+            node.post_to_control(move || {
+                if access(|bus| bus.pauses) == Some(pause) {
+                    tell(Event::WritesPaused);
                 }
             });
         });
@@ -264,37 +367,45 @@ impl Bus {
     }
 }
 
-impl Control {
-    /// Runs `work` on the bus as it is at this moment, and carries out what follows. `None` outside cluster mode.
-    pub fn with_bus<R>(&mut self, work: impl FnOnce(&mut Bus) -> R) -> Option<R> {
-        self.drive_bus(|bus, control| {
-            bus.catch_up(control);
-            work(bus)
-        })
-    }
+/// Takes a publication that another node has sent.
+fn deliver(node: &'static Node, publication: Publication) {
+    let publish = if publication.sharded { pubsub::publish_sharded } else { pubsub::publish };
+    publish(node, &publication.channel, &publication.payload);
+}
 
-    fn tell_bus(&mut self, event: Event) {
-        self.drive_bus(|bus, control| bus.feed(control, event));
-    }
-
-    fn drive_bus<R>(&mut self, work: impl FnOnce(&mut Bus, &mut Control) -> R) -> Option<R> {
-        let mut bus = self.bus.take()?;
-        let result = work(&mut bus, self);
-        bus.act(self);
-        self.bus = Some(bus);
-        Some(result)
+fn report_save(node: &Node, outcome: Result<(), String>) {
+    match outcome {
+        Ok(()) => post_event(node, Event::Saved),
+        Err(reason) => post(node, move |bus| bus.report_failed_save(&reason)),
     }
 }
 
-async fn keep_time(wakes: async_channel::Receiver<()>) {
-    let wake = |control: &mut Control| {
-        control.with_bus(|_| {})?;
-        let bus = control.bus.as_mut()?;
+fn admit_link(node: &'static Node, socket: TcpStream) -> io::Result<()> {
+    let (remote, local) = (socket.peer_addr()?, socket.local_addr()?);
+    link::tune(&socket)?;
+    access(|bus| {
+        if let Some(id) = bus.cluster.accept(remote.ip(), local.ip()) {
+            bus.links.insert(id, Link::accept(node, id, socket, LINK_CALLBACKS));
+        }
+    });
+    Ok(())
+}
+
+fn take_link_event(event: Event) {
+    if let Event::Closed(id) | Event::Refused(id) = &event {
+        // This runs in the link's task, which dropping the link would cancel.
+        access(|bus| bus.links.remove(id)).flatten().into_iter().for_each(Link::detach);
+    }
+    tell(event);
+}
+
+async fn keep_time(node: &'static Node) {
+    let set_alarm = |bus: &mut Bus| {
         bus.alarm = bus.cluster.next_wake();
-        Some(bus.alarm)
+        bus.alarm
     };
-    while let Some(alarm) = Control::with(wake) {
+    while let Some(alarm) = with(|_| {}).and_then(|()| access(set_alarm)) {
         let delay = Duration::from_millis(alarm.since(now().time).max(1));
-        runtime::sleep(delay).or(async { _ = wakes.recv().await }).await;
+        runtime::sleep(delay).or(node.process.bus_waker.woken()).await;
     }
 }

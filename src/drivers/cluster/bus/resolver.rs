@@ -4,7 +4,6 @@ use std::net::ToSocketAddrs;
 use std::sync::mpsc;
 
 use crate::cluster::{Event, NodeId};
-use crate::engine::context::Node;
 
 /// Lookups beyond this are dropped. The state machine asks again.
 const MAX_WAITING: usize = 1024;
@@ -14,10 +13,11 @@ const MAX_WAITING: usize = 1024;
 pub(crate) struct Resolver(Option<mpsc::SyncSender<(NodeId, Box<str>)>>);
 
 impl Resolver {
-    pub fn look_up(&mut self, node: &'static Node, id: NodeId, hostname: Box<str>) {
+    /// The `report` of the first lookup gets the answers to all of them, on the resolver's thread.
+    pub fn look_up(&mut self, id: NodeId, hostname: Box<str>, report: impl Fn(Event) + Send + 'static) {
         if self.0.is_none() {
             let (requests, waiting) = mpsc::sync_channel(MAX_WAITING);
-            let resolve_all = move || waiting.into_iter().for_each(|request| resolve(node, request));
+            let resolve_all = move || waiting.into_iter().filter_map(resolve).for_each(report);
             self.0 = crate::base::threads::spawn("resolver", resolve_all).ok().map(|_| requests);
         }
         if let Some(requests) = &self.0 {
@@ -26,12 +26,9 @@ impl Resolver {
     }
 }
 
-fn resolve(node: &Node, (id, hostname): (NodeId, Box<str>)) {
-    match (&*hostname, 0).to_socket_addrs() {
-        Ok(addresses) => {
-            let ips = addresses.map(|address| address.ip()).collect();
-            node.on_control(move |control| control.tell_bus(Event::Resolved(id, ips)));
-        }
-        Err(error) => tracing::debug!("cannot look up {hostname}: {error}"),
-    }
+fn resolve((id, hostname): (NodeId, Box<str>)) -> Option<Event> {
+    let addresses = (&*hostname, 0).to_socket_addrs();
+    let addresses =
+        addresses.inspect_err(|error| tracing::debug!("cannot look up {hostname}: {error}")).ok()?;
+    Some(Event::Resolved(id, addresses.map(|address| address.ip()).collect()))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::base::slot::Slot;
 use crate::cluster::{Role, SlotMove, Status, Topology};
 use crate::command::{CallerFlags, Error, Waiter};
-use crate::drivers::cluster::migration::lost_slots;
+use crate::drivers::cluster::lost_slots;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::{pubsub, slot_stats, waiting};
 use crate::engine::request::redirects;
@@ -16,7 +16,7 @@ use crate::store::Db;
 const SECOND_LOOK: Duration = Duration::from_millis(100);
 
 /// Gives the shards a new topology, and sends away the clients that wait on slots it no longer serves.
-pub(crate) fn reroute(node: &'static Node, topology: Topology) {
+pub(crate) fn reroute(node: &'static Node, topology: Topology, on_lost_slot_empty: fn(&Node, Slot)) {
     let facts =
         |it: &Topology| (it.status(), it.myself().role, it.my_master().unwrap_or(it.myself()).slots.clone());
     let before = node.published.routes.topology().map(|before| (facts(&before), before.slot_moves().len()));
@@ -31,7 +31,7 @@ pub(crate) fn reroute(node: &'static Node, topology: Topology) {
     node.published.routes.publish(topology);
     node.announce_change();
     if let Some(topology) = node.published.routes.topology() {
-        lost_slots::check_lost_slots(node, &topology);
+        lost_slots::check_lost_slots(node, &topology, on_lost_slot_empty);
     }
     for shard in node.all_shards().iter().filter(|_| concerns_waiters) {
         node.post(shard, move |shard, db| {

@@ -1,15 +1,16 @@
 //! The subcommands of `CLUSTER` that start, list and cancel atomic migrations.
 
 use super::export;
-use super::jobs::{Job, Operation};
 use crate::base::slot::Slot;
 use crate::cluster::migration::Obstacle;
 use crate::cluster::{NodeId, Role, SlotSet};
 use crate::command::{Args, Call, Error, Options, Result};
-use crate::drivers::control;
+use crate::drivers::cluster::arguments::{require_cluster, topology};
+use crate::drivers::cluster::bus;
+use crate::drivers::cluster::jobs::{Job, Operation};
 use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
-use crate::node::commands::cluster::{require_cluster, topology};
+use crate::engine::features::control;
 
 /// Each has a thread and a connection while it runs.
 const MAX_EXPORTS: usize = 128;
@@ -20,8 +21,8 @@ pub(crate) fn migrate_slots(call: &mut Call, shard: &mut Shard, session: &mut Se
         return Err(Obstacle::NotAMaster.into());
     }
     let (node, orders) = (shard.node, parse_orders(call.args)?);
-    control::answer_on_control(shard, call, session, move |control, reply| {
-        let begun = control.with_bus(|bus| {
+    control::answer(shard, call, session, move |reply| {
+        let begun = bus::with(|bus| {
             orders.iter().try_for_each(|(slots, target)| bus.cluster.check_export(slots, *target))?;
             if bus.cluster.migrations().count() + orders.len() > MAX_EXPORTS {
                 return Err(Error::plain(format!("At most {MAX_EXPORTS} migrations can run at once")));
@@ -29,7 +30,7 @@ pub(crate) fn migrate_slots(call: &mut Call, shard: &mut Shard, session: &mut Se
             for (slots, target) in orders {
                 let (count, id) = (slots.len(), bus.cluster.begin_export(slots, target)?);
                 tracing::info!("exporting {count} slot(s) to node {target} as migration {id}");
-                Job::add(node, &bus.cluster, id).into_iter().for_each(|job| export::start(node, job));
+                Job::add(&bus.cluster, id).into_iter().for_each(|job| export::start(node, job));
             }
             Ok(())
         });
@@ -97,7 +98,7 @@ fn parse_ranges(options: &mut Options) -> Result<SlotSet> {
 
 pub(crate) fn get_migrations(call: &mut Call, shard: &mut Shard) -> Result {
     require_cluster(call)?;
-    let jobs = shard.node.migrations.jobs.lock().clone();
+    let jobs = Job::all();
     call.reply.array(jobs.len());
     jobs.iter().for_each(|job| job.describe(shard.node, call.reply));
     Ok(())
@@ -106,13 +107,13 @@ pub(crate) fn get_migrations(call: &mut Call, shard: &mut Shard) -> Result {
 pub(crate) fn cancel_migrations(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     require_cluster(call)?;
     let node = shard.node;
-    control::answer_on_control(shard, call, session, move |control, reply| {
-        let mut exports = Job::running(node);
+    control::answer(shard, call, session, move |reply| {
+        let mut exports = Job::running();
         exports.retain(|job| job.operation == Operation::Export);
         if exports.is_empty() {
             return Err(Error::plain("No migrations ongoing"));
         }
-        control.with_bus(|bus| {
+        bus::with(|bus| {
             for job in exports {
                 if job.abandon(node, &mut bus.cluster, "CLUSTER CANCELSLOTMIGRATIONS was sent") {
                     job.progress.lock().is_cancelled = true;

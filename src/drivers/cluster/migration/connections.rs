@@ -32,7 +32,9 @@ pub(crate) struct Connection {
     pub selected: i64,
 }
 
-#[derive(Default)]
+/// The connections that `MIGRATE` keeps open for its next use.
+pub(crate) static CACHE: Cache = Cache { idle: Mutex::new(Vec::new()), is_swept: AtomicBool::new(false) };
+
 pub(crate) struct Cache {
     /// The longest idle first.
     idle: Mutex<Vec<(Destination, Connection, Instant)>>,
@@ -57,7 +59,7 @@ impl Cache {
         }
         idle.push((destination, connection, Instant::now()));
         if !self.is_swept.swap(true, SeqCst) {
-            node.on_control(|_| runtime::spawn(self.sweep()));
+            node.post_to_control(|| runtime::spawn(self.sweep()));
         }
     }
 

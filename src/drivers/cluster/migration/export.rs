@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use super::changes::Changes;
 use super::encode::{Commands, Sink};
-use super::hold::Holding;
-use super::jobs::{Job, State, unix_seconds};
-use super::{connections, encode, with_bus};
+use super::{connections, encode};
 use crate::client::Client;
 use crate::cluster::migration::slots_word;
-use crate::drivers::control::Control;
+use crate::drivers::cluster::bus;
+use crate::drivers::cluster::hold::Holding;
+use crate::drivers::cluster::jobs::{Job, State, unix_seconds};
 use crate::drivers::persistence::snapshot::Snapshot;
 use crate::drivers::replication;
 use crate::engine::context::Node;
@@ -42,7 +42,7 @@ pub(crate) fn start(node: &'static Node, job: Arc<Job>) {
     let work = move || {
         if let Err(reason) = export(node, &for_thread) {
             for_thread.progress.lock().pause = None;
-            with_bus(node, move |bus| for_thread.abandon(node, &mut bus.cluster, &reason));
+            bus::ask(node, move |bus| for_thread.abandon(node, &mut bus.cluster, &reason));
         }
     };
     let failure = crate::base::threads::spawn("migration", work).err();
@@ -66,7 +66,7 @@ async fn watch(node: &'static Node, job: Arc<Job>, mut failure: Option<String>) 
         }
     }
     let reason = failure.unwrap_or_default();
-    Control::with(|control| control.with_bus(|bus| job.abandon(node, &mut bus.cluster, &reason)));
+    bus::with(|bus| job.abandon(node, &mut bus.cluster, &reason));
 }
 
 fn export(node: &'static Node, job: &Arc<Job>) -> Outcome {
@@ -106,7 +106,7 @@ fn export(node: &'static Node, job: &Arc<Job>) -> Outcome {
     export.send_changes()?;
     export.link.ask(&["END", job.id.as_str()])?;
     let job = job.clone();
-    with_bus(node, move |bus| {
+    bus::ask(node, move |bus| {
         bus.cluster.give_slots(job.id).map_err(|obstacle| obstacle.to_string())?;
         job.advance(State::Given);
         job.progress.lock().log_position = None;

@@ -6,17 +6,18 @@
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use super::copies::Copies;
-use super::jobs::{Job, State, unix_seconds};
-use super::{clear, copies, with_bus, with_slot};
 use crate::base::slot::Slot;
 use crate::cluster::migration::{MigrationId, Obstacle, parse_slots};
 use crate::cluster::{Cluster, NodeId, SlotSet};
 use crate::command::{Call, CallerFlags, ClientRef, Error, Result};
+use crate::drivers::cluster::arguments::require_cluster;
+use crate::drivers::cluster::copies::Copies;
+use crate::drivers::cluster::jobs::{Job, State, unix_seconds};
+use crate::drivers::cluster::{bus, clear, copies};
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::waiting;
-use crate::node::commands::cluster::require_cluster;
+use crate::engine::work::barrier::with_slot;
 
 /// For this node's view to catch up with the source's, or for the keys of an earlier attempt to be cleared.
 const BEGIN_TIMEOUT: Duration = Duration::from_secs(5);
@@ -47,7 +48,7 @@ pub(crate) fn sync_slots(call: &mut Call, shard: &mut Shard, session: &mut Sessi
         4 if args.is(2, "end") => end,
         _ => return Err(Error::Syntax),
     };
-    let job = Job::find(node, id).filter(|job| job.progress.lock().client == Some(client));
+    let job = Job::find(id).filter(|job| job.progress.lock().client == Some(client));
     let job = job.ok_or(Obstacle::Ended)?;
     job.progress.lock().last_heard = unix_seconds();
     waiting::answer_in_background(shard, call, session, move |reply| step(node, &job).map(|()| reply.ok()))
@@ -57,9 +58,9 @@ fn begin(node: &'static Node, client: ClientRef, id: MigrationId, source: NodeId
     let started = Instant::now();
     let job = loop {
         let slots = slots.clone();
-        let added = with_bus(node, move |bus| {
+        let added = bus::ask(node, move |bus| {
             bus.cluster.begin_import(id, slots, source)?;
-            Job::add(node, &bus.cluster, id).ok_or(Obstacle::Ended)
+            Job::add(&bus.cluster, id).ok_or(Obstacle::Ended)
         });
         match added {
             Err(
@@ -114,7 +115,7 @@ fn tell_replicas(
     change: impl FnOnce(&mut Cluster) -> std::result::Result<(), Obstacle> + Send + 'static,
 ) -> Result {
     let (answer, answered) = mpsc::sync_channel(1);
-    with_bus(node, move |bus| {
+    bus::ask(node, move |bus| {
         change(&mut bus.cluster).map(|()| bus.once_shared(None, move |shared| drop(answer.send(shared))))
     })?;
     answered.recv().expect("the control core runs as long as the process")

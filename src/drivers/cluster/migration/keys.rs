@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use super::connections;
 use super::connections::{Connection, Destination};
-use super::copies::live_replicas;
 use crate::base::slot::Slot;
 use crate::client::{Request, Value};
 use crate::cluster::{NodeId, Topology};
 use crate::command::{Error, Result};
+use crate::drivers::cluster::copies::live_replicas;
 use crate::engine::context::Node;
 use crate::persistence::dump;
 use crate::resp::{Reply, write_command};
@@ -94,7 +94,7 @@ impl Sender {
     }
 
     fn deliver(&self, parcels: &[Parcel], replicas: usize) -> Delivery {
-        let cache = &self.node.migrations.connections;
+        let cache = &connections::CACHE;
         let mut cached = cache.take(&self.destination);
         loop {
             let (mut delivery, is_fresh) = (Delivery::default(), cached.is_none());

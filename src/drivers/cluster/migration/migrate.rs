@@ -8,18 +8,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::connections::Destination;
-use super::copies::Copies;
-use super::hold::Holding;
 use super::keys::{Delivery, Parcel, Sender};
-use super::{copies, with_slot};
 use crate::base::slot::Slot;
 use crate::command::{
     Args, Call, Command, Error, Find, FoundKey, FoundKeys, Group, Handler, KeyFlags, KeySpec, Result,
 };
+use crate::drivers::cluster::copies;
+use crate::drivers::cluster::copies::Copies;
+use crate::drivers::cluster::hold::Holding;
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::waiting;
 use crate::engine::state::hold::Hold;
+use crate::engine::work::barrier::with_slot;
 use crate::engine::work::loans;
 use crate::flags;
 use crate::memory::BufferScope;

@@ -3,8 +3,8 @@
 use crate::base::slot::Slot;
 use crate::cluster::SlotSet;
 use crate::command::{Args, Call, Error, Result};
+use crate::drivers::cluster::arguments::{too_many_arguments, topology};
 use crate::engine::context::Shard;
-use crate::node::commands::cluster::{too_many_arguments, topology};
 
 /// The first is always there; the others count only while the directive is on.
 const METRICS: [&str; 4] = ["key-count", "cpu-usec", "network-bytes-in", "network-bytes-out"];

@@ -2,10 +2,12 @@
 
 use std::net::IpAddr;
 
-use super::{change, change_with_status, node_id, require_cluster, too_many_arguments, topology};
+use super::on_bus::{change, change_with_status};
 use crate::cluster::message::WireAddress;
 use crate::cluster::{BUS_PORT_OFFSET, Epoch, FailoverMode, Reset, Role};
 use crate::command::{Call, Error, Result};
+use crate::drivers::cluster::arguments::{node_id, require_cluster, too_many_arguments, topology};
+use crate::drivers::cluster::bus;
 use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
 use crate::engine::features::after_command;
@@ -72,14 +74,12 @@ pub fn reset(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
     let node = shard.node;
     change(call, shard, session, move |cluster| {
         cluster.reset(reset);
-        node.on_control(move |control| {
-            control.with_bus(|bus| {
-                bus.once_saved(move |_| {
-                    barrier::quiesce(node, |shard, db| {
-                        db.flush(None);
-                        db.effects.push(Some(0), &["FLUSHALL"]);
-                        after_command::after_command(shard, db);
-                    });
+        bus::post(node, move |bus| {
+            bus.once_saved(move |_| {
+                barrier::quiesce(node, |shard, db| {
+                    db.flush(None);
+                    db.effects.push(Some(0), &["FLUSHALL"]);
+                    after_command::after_command(shard, db);
                 });
             });
         });

@@ -1,25 +1,16 @@
-//! `CLUSTER`, `ASKING`, `READONLY` and `READWRITE`: their table, and the way to the control core and back.
+//! `CLUSTER`, `ASKING`, `READONLY` and `READWRITE`.
 
-pub(crate) mod members;
-pub(crate) mod reports;
-pub(crate) mod set_slot;
-pub(crate) mod slots;
+mod members;
+mod on_bus;
+mod reports;
+mod set_slot;
+mod slots;
 
-use std::sync::{Arc, mpsc};
-
-use crate::cluster::{Cluster, NodeId, Refusal, Topology};
-use crate::command::{
-    Args, Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, Reach, Result,
-};
-use crate::drivers::cluster::bus::Bus;
-use crate::drivers::cluster::migration;
-use crate::drivers::cluster::migration::{import, slot_stats};
-use crate::drivers::control;
+use crate::command::{Call, CallerFlags, Categories, Command, Flags, Group, Handler, Reach, Result};
+use crate::drivers::cluster::arguments::require_cluster;
+use crate::drivers::cluster::migration::{self, import, slot_stats};
 use crate::engine::connection::session::Session;
-use crate::engine::context::Shard;
-use crate::engine::features::waiting;
 use crate::flags;
-use crate::resp::Reply;
 
 const CONNECTION: Command = Command {
     since: "3.0.0",
@@ -336,90 +327,5 @@ fn set_flag(call: &mut Call, session: &mut Session, flag: CallerFlags, on: bool)
     require_cluster(call)?;
     session.caller.flags.set(flag, on);
     call.reply.ok();
-    Ok(())
-}
-
-fn disabled() -> Error {
-    Error::plain("This instance has cluster support disabled")
-}
-
-pub fn require_cluster(call: &Call) -> Result {
-    call.db.settings.cluster_enabled.then_some(()).ok_or_else(disabled)
-}
-
-pub fn topology(shard: &Shard) -> Result<Arc<Topology>> {
-    shard.view.topology.clone().ok_or_else(disabled)
-}
-
-pub(crate) fn node_id(text: &[u8]) -> Result<NodeId> {
-    NodeId::parse(text).ok_or_else(|| Error::quoting("ERR Unknown node ", text, ""))
-}
-
-pub(crate) fn not_saved(reason: &str) -> Error {
-    Error::plain(format!("error saving the cluster node config: {reason}"))
-}
-
-pub fn too_many_arguments(args: Args) -> Error {
-    Error::quoting(
-        "ERR unknown subcommand or wrong number of arguments for '",
-        args.get(1),
-        "'. Try CLUSTER HELP.",
-    )
-}
-
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Error {
-        Error::plain(refusal.to_string())
-    }
-}
-
-/// Has the control core write the reply.
-pub(crate) fn report(
-    call: &mut Call,
-    shard: &mut Shard,
-    session: &mut Session,
-    write: impl FnOnce(&Bus, &mut Reply) -> Result + Send + 'static,
-) -> Result {
-    require_cluster(call)?;
-    control::answer_on_control(shard, call, session, |control, reply| {
-        control.with_bus(|bus| write(bus, reply)).ok_or_else(disabled)?
-    })
-}
-
-/// Has the control core make a change, and replies `OK` once it is on disk and the shards know of it.
-pub(crate) fn change(
-    call: &mut Call,
-    shard: &mut Shard,
-    session: &mut Session,
-    apply: impl FnOnce(&mut Cluster) -> Result + Send + 'static,
-) -> Result {
-    change_with_status(call, shard, session, |cluster| apply(cluster).map(|()| "OK".to_owned()))
-}
-
-pub(crate) fn change_with_status(
-    call: &mut Call,
-    shard: &mut Shard,
-    session: &mut Session,
-    apply: impl FnOnce(&mut Cluster) -> Result<String> + Send + 'static,
-) -> Result {
-    require_cluster(call)?;
-    let node = shard.node;
-    let start = |finish: Box<dyn FnOnce(Result<String>) + Send>| {
-        node.on_control(move |control| {
-            control.with_bus(|bus| match apply(&mut bus.cluster) {
-                Ok(status) => bus.once_saved(move |saved| finish(saved.map(|()| status).map_err(not_saved))),
-                Err(error) => finish(Err(error)),
-            });
-        });
-    };
-    if call.caller.may_block() {
-        let deferred = waiting::defer_reply(session, node);
-        start(Box::new(|outcome| deferred.finish(|reply| outcome.map(|status| reply.simple(status)))));
-    } else {
-        let (answer, answered) = mpsc::sync_channel(1);
-        start(Box::new(move |outcome| drop(answer.send(outcome))));
-        call.reply.simple(answered.recv().expect("the control core runs as long as the process")?);
-        shard.renew_view(call.db);
-    }
     Ok(())
 }

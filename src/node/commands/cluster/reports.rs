@@ -4,11 +4,12 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
-use super::{node_id, report, require_cluster, topology};
+use super::on_bus::report;
 use crate::base::slot::Slot;
 use crate::cluster::message::Traits;
 use crate::cluster::{Cluster, EndpointKind, Health, Node, NodeId, Refusal, SlotSet, Status, Viewer};
 use crate::command::{Call, Error, Result};
+use crate::drivers::cluster::arguments::{node_id, require_cluster, topology};
 use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
 use crate::engine::features::addresses;

@@ -4,11 +4,13 @@
 
 use std::time::Duration;
 
+use super::on_bus::change;
 use super::slots::{key_count, slot_at};
-use super::{change, node_id, not_saved, topology};
 use crate::base::slot::Slot;
 use crate::cluster::{Cluster, Member, NodeId, Refusal, Role, SlotMove};
 use crate::command::{Args, Call, Error, Result};
+use crate::drivers::cluster::arguments::{node_id, not_saved, topology};
+use crate::drivers::cluster::bus;
 use crate::drivers::replication::acks;
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
@@ -38,7 +40,7 @@ pub fn set_slot(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Re
     if session.is_replayed() {
         if topology.my_master().is_some_and(|master| !master.is_ringshard) {
             // A refusal means that the bus has brought later news already.
-            node.on_control(move |control| _ = control.with_bus(|bus| order.apply(&mut bus.cluster)));
+            bus::post(node, move |bus| _ = order.apply(&mut bus.cluster));
         }
         return Ok(());
     }
@@ -46,15 +48,13 @@ pub fn set_slot(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Re
         return change(call, shard, session, move |cluster| order.apply_for_client(node, cluster));
     }
     let deferred = waiting::defer_reply(session, node);
-    node.on_control(move |control| {
-        control.with_bus(|bus| match order.apply_for_client(node, &mut bus.cluster) {
-            Ok(()) if !bus.cluster.myself().is_master() => bus.once_saved(|saved| {
-                let saved = saved.map_err(not_saved);
-                deferred.finish(|reply| saved.map(|()| reply.ok()));
-            }),
-            Ok(()) => bus.once_shared(timeout, |shared| deferred.finish(|reply| shared.map(|()| reply.ok()))),
-            Err(error) => deferred.finish(|_| Err(error)),
-        });
+    bus::post(node, move |bus| match order.apply_for_client(node, &mut bus.cluster) {
+        Ok(()) if !bus.cluster.myself().is_master() => bus.once_saved(|saved| {
+            let saved = saved.map_err(not_saved);
+            deferred.finish(|reply| saved.map(|()| reply.ok()));
+        }),
+        Ok(()) => bus.once_shared(timeout, |shared| deferred.finish(|reply| shared.map(|()| reply.ok()))),
+        Err(error) => deferred.finish(|_| Err(error)),
     });
     Ok(())
 }

@@ -1,9 +1,10 @@
 //! The subcommands on slots and their keys.
 
-use super::{change, require_cluster};
+use super::on_bus::change;
 use crate::base::slot::Slot;
 use crate::cluster::SlotSet;
 use crate::command::{Args, Call, Error, Result, Scope};
+use crate::drivers::cluster::arguments::require_cluster;
 use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
 use crate::store::{Entry, Keyed, Map};

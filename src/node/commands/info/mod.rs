@@ -1,12 +1,12 @@
-//! `INFO`: the node's figures, by section.
+//! `INFO`: the node's state and statistics, by section.
 
 pub(crate) mod sections;
 pub(crate) mod totals;
 
+pub(super) use self::sections::mode;
 use self::sections::{clients, cluster, cpu, memory, ring, server, shards, stats};
 use self::totals::{command_stats, error_stats, keyspace, latency_stats};
 use crate::command::{Call, Categories, Command, Group, Handler, Result};
-use crate::config::Config;
 use crate::drivers::{persistence, replication};
 use crate::engine::context::{Node, Shard};
 use crate::engine::state::report::Report;
@@ -27,9 +27,9 @@ pub const COMMANDS: &[Command] = &[Command {
     ..Command::DEFAULT
 }];
 
-pub struct Section {
+struct Section {
     title: &'static str,
-    pub is_default: bool,
+    is_default: bool,
     write: fn(&Node, &mut Report),
 }
 
@@ -59,14 +59,6 @@ const SENTINEL_SECTIONS: &[Section] = &[
     Section { title: "Sentinel", is_default: true, write: sentinel::info_section },
 ];
 
-pub fn mode(config: &Config) -> &'static str {
-    match (config.source.sentinel_mode, config.cluster_enabled) {
-        (true, _) => "sentinel",
-        (false, true) => "cluster",
-        (false, false) => "standalone",
-    }
-}
-
 fn info(call: &mut Call, shard: &mut Shard) -> Result {
     batch::publish_stats(shard, call.db);
     let is_named = |word: &str| (1..call.args.count()).any(|index| call.args.is(index, word));
@@ -77,8 +69,12 @@ fn info(call: &mut Call, shard: &mut Shard) -> Result {
     Ok(())
 }
 
-/// The text of the chosen sections. Any thread may ask.
-pub fn report(node: &Node, is_wanted: impl Fn(&Section) -> bool) -> String {
+/// The text of `INFO` with no arguments. Any thread may ask.
+pub fn default_report(node: &Node) -> String {
+    report(node, |section| section.is_default)
+}
+
+fn report(node: &Node, is_wanted: impl Fn(&Section) -> bool) -> String {
     let mut report = Report::default();
     let sections = if node.config().source.sentinel_mode { SENTINEL_SECTIONS } else { SECTIONS };
     for section in sections.iter().filter(|section| is_wanted(section)) {

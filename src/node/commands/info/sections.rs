@@ -2,9 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::mode;
 use super::totals::error_counts;
 use crate::command::CallerFlags;
+use crate::config::Config;
+use crate::drivers::cluster::migration::connections;
 use crate::drivers::replication;
 use crate::engine::context::Node;
 use crate::engine::state::channels::Kind;
@@ -20,6 +21,14 @@ use crate::{process, store};
 
 /// How many times a second a shard does its housekeeping.
 const HZ: u32 = 10;
+
+pub fn mode(config: &Config) -> &'static str {
+    match (config.source.sentinel_mode, config.cluster_enabled) {
+        (true, _) => "sentinel",
+        (false, true) => "cluster",
+        (false, false) => "standalone",
+    }
+}
 
 pub(crate) fn server(node: &Node, report: &mut Report) {
     let (config, uptime) = (node.config(), node.process.started.elapsed().as_secs());
@@ -130,7 +139,7 @@ pub(crate) fn stats(node: &Node, report: &mut Report) {
     report.field("pubsub_channels", node.pubsub.channels.count(Kind::Channel));
     report.field("pubsub_patterns", node.pubsub.channels.count(Kind::Pattern));
     report.field("pubsubshard_channels", node.pubsub.channels.count(Kind::ShardChannel));
-    report.field("migrate_cached_sockets", node.migrations.cached_connections());
+    report.field("migrate_cached_sockets", connections::CACHE.len());
     report.field("latest_fork_usec", 0);
     report.field("total_forks", 0);
     let tracking = node.pubsub.tracking.totals();

@@ -1,10 +1,9 @@
 //! nodes.conf on disk: locked against a second node, and replaced on a thread of its own.
 
-pub(crate) mod journal;
+mod journal;
 
 use std::fs::File;
 use std::io::{ErrorKind, Read, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
@@ -14,8 +13,7 @@ use std::{fs, io};
 use self::journal::Journal;
 use crate::base::durable;
 use crate::base::durable::Replacement;
-use crate::cluster::{Event, SavedState};
-use crate::engine::context::Node;
+use crate::cluster::SavedState;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// This many saves in a row, with no pause of [`BURST_GAP`] between them, send the following ones to the journal.
@@ -142,13 +140,9 @@ fn open_locked(path: &Path) -> io::Result<File> {
     Ok(file)
 }
 
-/// The same kind of lock as Redis takes.
+/// Takes an `flock`, as Redis does. Fails with `WouldBlock` if another process has it.
 fn lock(file: &File) -> io::Result<()> {
-    // SAFETY: the call takes no pointers, and the descriptor is open.
-    match unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    Ok(file.try_lock()?)
 }
 
 /// Saves without holding up heartbeats. The state machine asks for one save at a time.
@@ -161,9 +155,13 @@ enum Job {
 }
 
 impl Saver {
-    pub fn start(node: &'static Node, file: NodesFile) -> Result<Saver, String> {
+    /// `report` is told of each save, and of each failed attempt at one, on the saver's thread.
+    pub fn start(
+        file: NodesFile,
+        report: impl Fn(Result<(), String>) + Send + 'static,
+    ) -> Result<Saver, String> {
         let (jobs, to_do) = mpsc::channel();
-        crate::base::threads::spawn("nodes-conf", move || save_all(node, file, &to_do))
+        crate::base::threads::spawn("nodes-conf", move || save_all(file, &to_do, &report))
             .map_err(|error| format!("cannot start a thread: {error}"))?;
         Ok(Saver(jobs))
     }
@@ -182,7 +180,7 @@ impl Saver {
     }
 }
 
-fn save_all(node: &'static Node, mut file: NodesFile, jobs: &mpsc::Receiver<Job>) {
+fn save_all(mut file: NodesFile, jobs: &mpsc::Receiver<Job>, report: &dyn Fn(Result<(), String>)) {
     let mut saves_in_a_row = 0;
     loop {
         let job = match saves_in_a_row {
@@ -196,9 +194,9 @@ fn save_all(node: &'static Node, mut file: NodesFile, jobs: &mpsc::Receiver<Job>
             Some(Job::Save(text)) => {
                 saves_in_a_row += 1;
                 if saves_in_a_row <= BURST_SAVES || !file.append(&text) {
-                    replace_until_done(node, &mut file, &text);
+                    replace_until_done(&mut file, &text, report);
                 }
-                node.on_control(|control| control.tell_bus(Event::Saved));
+                report(Ok(()));
                 if file.replaced_at.elapsed() >= LONGEST_LAG {
                     file.catch_up(false);
                 }
@@ -217,12 +215,10 @@ fn save_all(node: &'static Node, mut file: NodesFile, jobs: &mpsc::Receiver<Job>
 }
 
 /// Meanwhile the node does nothing that it would have to remember, such as voting.
-fn replace_until_done(node: &'static Node, file: &mut NodesFile, text: &str) {
+fn replace_until_done(file: &mut NodesFile, text: &str, report: &dyn Fn(Result<(), String>)) {
     while let Err(reason) = file.replace(text) {
         tracing::warn!("{reason}; trying again in a second");
-        node.on_control(move |control| {
-            control.with_bus(|bus| bus.report_failed_save(&reason));
-        });
+        report(Err(reason));
         std::thread::sleep(RETRY_INTERVAL);
     }
 }

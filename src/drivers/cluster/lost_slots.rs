@@ -11,28 +11,28 @@ use crate::store::Db;
 const LOADING_RETRY: Duration = Duration::from_millis(500);
 
 /// The topology must have been published, so that no command adds a key afterwards.
-pub(crate) fn check_lost_slots(node: &'static Node, topology: &Topology) {
+pub(crate) fn check_lost_slots(node: &'static Node, topology: &Topology, on_empty: fn(&Node, Slot)) {
     let myself = topology.myself();
     for (&slot, mark) in topology.slot_moves() {
         if myself.role == Role::Master
             && matches!(mark, SlotMove::MigratingTo(_))
             && !myself.slots.contains(slot)
         {
-            node.post(node.published.placement.get().owner(slot), move |shard, db| check(shard, db, slot));
+            node.post(node.published.placement.get().owner(slot), move |shard, db| {
+                check(shard, db, slot, on_empty)
+            });
         }
     }
 }
 
-fn check(shard: &mut Shard, db: &mut Db, slot: Slot) {
+fn check(shard: &mut Shard, db: &mut Db, slot: Slot, on_empty: fn(&Node, Slot)) {
     if shard.node.status().is_loading {
-        shard.after(LOADING_RETRY, move |shard, db| check(shard, db, slot));
+        shard.after(LOADING_RETRY, move |shard, db| check(shard, db, slot, on_empty));
         return;
     }
     loans::at_slot(shard, db, slot, move |shard, db| {
         if db.within(0, |db| db.database(slot).table(slot).is_none_or(|table| table.is_empty())) {
-            shard
-                .node
-                .on_control(move |control| _ = control.with_bus(|bus| bus.cluster.lost_slot_is_empty(slot)));
+            on_empty(shard.node, slot);
         }
     });
 }

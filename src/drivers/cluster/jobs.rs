@@ -1,4 +1,4 @@
-//! This node's part in each atomic migration, as `CLUSTER GETSLOTMIGRATIONS` shows it, and the means to stop it.
+//! This node's side of each atomic migration, as `CLUSTER GETSLOTMIGRATIONS` shows it, and the means to stop it.
 
 use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
@@ -15,6 +15,9 @@ use crate::engine::features::disconnect;
 use crate::replication::Offset;
 use crate::resp::Reply;
 use crate::runtime::clock;
+
+/// The running and the recent migrations, the newest first.
+static JOBS: Mutex<Vec<Arc<Job>>> = Mutex::new(Vec::new());
 
 pub(crate) struct Job {
     pub id: MigrationId,
@@ -97,7 +100,7 @@ pub(crate) fn unix_seconds() -> u64 {
 
 impl Job {
     /// Lists a migration that the state machine has a record of.
-    pub fn add(node: &Node, cluster: &Cluster, id: MigrationId) -> Option<Arc<Job>> {
+    pub fn add(cluster: &Cluster, id: MigrationId) -> Option<Arc<Job>> {
         let migration = cluster.migrations().find(|migration| migration.id == id)?;
         let (operation, state) = match migration.stage {
             Stage::Sending => (Operation::Export, State::Connecting),
@@ -111,22 +114,20 @@ impl Job {
         let progress = Mutex::new(Progress { state, updated: now, last_heard: now, ..Progress::default() });
         let slots = migration.slots.clone();
         let job = Arc::new(Job { id, operation, slots, source, target, created: now, progress });
-        node.migrations.jobs.lock().insert(0, job.clone());
+        JOBS.lock().insert(0, job.clone());
         Some(job)
     }
 
-    pub fn running(node: &Node) -> Vec<Arc<Job>> {
-        node.migrations
-            .jobs
-            .lock()
-            .iter()
-            .filter(|job| !job.progress.lock().state.is_final())
-            .cloned()
-            .collect()
+    pub fn all() -> Vec<Arc<Job>> {
+        JOBS.lock().clone()
     }
 
-    pub fn find(node: &Node, id: MigrationId) -> Option<Arc<Job>> {
-        Job::running(node).into_iter().find(|job| job.id == id)
+    pub fn running() -> Vec<Arc<Job>> {
+        JOBS.lock().iter().filter(|job| !job.progress.lock().state.is_final()).cloned().collect()
+    }
+
+    pub fn find(id: MigrationId) -> Option<Arc<Job>> {
+        Job::running().into_iter().find(|job| job.id == id)
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -200,16 +201,16 @@ impl Job {
 }
 
 /// Lists the migrations that this master has from its disk or from its predecessor.
-pub(crate) fn adopt_migrations(node: &Node, cluster: &Cluster) {
+pub(crate) fn adopt_migrations(cluster: &Cluster) {
     for migration in cluster.migrations().filter(|_| cluster.myself().is_master()) {
-        if Job::find(node, migration.id).is_none() {
-            Job::add(node, cluster, migration.id);
+        if Job::find(migration.id).is_none() {
+            Job::add(cluster, migration.id);
         }
     }
 }
 
 pub(crate) fn end_job(node: &Node, id: MigrationId, outcome: Result<(), Rollback>) {
-    let Some(job) = Job::find(node, id) else { return };
+    let Some(job) = Job::find(id) else { return };
     let mut progress = job.progress.lock();
     let state = match outcome {
         Ok(()) => State::Success,
@@ -224,11 +225,11 @@ pub(crate) fn end_job(node: &Node, id: MigrationId, outcome: Result<(), Rollback
     drop(progress);
     job.stop(node, state);
 
-    let mut room = node.config().cluster_slot_migration_log_max_len;
-    node.migrations.jobs.lock().retain(|job| {
+    let mut left_to_keep = node.config().cluster_slot_migration_log_max_len;
+    JOBS.lock().retain(|job| {
         let is_final = job.progress.lock().state.is_final();
-        let is_kept = !is_final || room > 0;
-        room = room.saturating_sub(is_final.into());
+        let is_kept = !is_final || left_to_keep > 0;
+        left_to_keep = left_to_keep.saturating_sub(is_final.into());
         is_kept
     });
 }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::copies::Copies;
+use super::copies::{self, Copies};
 use super::jobs::{Job, State};
-use super::{copies, with_slot};
 use crate::base::slot::Slot;
 use crate::cluster::SlotSet;
 use crate::cluster::migration::MigrationId;
 use crate::engine::context::{Node, Shard};
+use crate::engine::work::barrier::with_slot;
 use crate::runtime;
 use crate::store::{Db, Entry, Keyed, OnExpiry, drop_in_background};
 
@@ -17,8 +17,13 @@ const KEYS_PER_STEP: usize = 1024;
 const RETRY: Duration = Duration::from_millis(10);
 
 /// Carries out [`crate::cluster::Action::ClearSlots`], on the control core.
-pub(crate) fn clear_slots(node: &'static Node, id: MigrationId, slots: SlotSet) {
-    if let Some(job) = Job::find(node, id) {
+pub(crate) fn clear_slots(
+    node: &'static Node,
+    id: MigrationId,
+    slots: SlotSet,
+    on_cleared: fn(&Node, MigrationId),
+) {
+    if let Some(job) = Job::find(id) {
         job.stop(node, State::Clearing);
     }
     let for_thread = slots.clone();
@@ -27,14 +32,14 @@ pub(crate) fn clear_slots(node: &'static Node, id: MigrationId, slots: SlotSet) 
         let is_replaced = || node.published.routes.topology().is_none_or(|it| it.my_master().is_some());
         delete_keys(node, &for_thread, is_replaced);
         if copies::wait_for(node, Copies::ReplicasAndDisk, is_replaced) && !is_replaced() {
-            node.on_control(move |control| _ = control.with_bus(|bus| bus.cluster.slots_cleared(id)));
+            on_cleared(node, id);
         }
     };
     if let Err(error) = crate::base::threads::spawn("migration", clear) {
         tracing::warn!("cannot start a thread to delete migrated keys, and will try again: {error}");
         runtime::spawn(async move {
             runtime::sleep(Duration::from_secs(1)).await;
-            clear_slots(node, id, slots);
+            clear_slots(node, id, slots, on_cleared);
         });
     }
 }
@@ -68,9 +73,9 @@ fn delete_some(db: &mut Db, slots: &mut Vec<Slot>, may_delete: bool) {
     db.on_expiry = OnExpiry::Ignore;
     let (mut garbage, mut effort) = (Vec::new(), 0);
     while let Some(&slot) = slots.last().filter(|&&slot| db.held().contains(db.placement.owner(slot))) {
-        let room = KEYS_PER_STEP.saturating_sub(effort);
+        let budget = KEYS_PER_STEP.saturating_sub(effort);
         let table = db.database(slot).table(slot).filter(|_| db.is_hidden(slot));
-        let entries: Vec<&Entry> = table.into_iter().flat_map(|table| table.iter()).take(room).collect();
+        let entries: Vec<&Entry> = table.into_iter().flat_map(|table| table.iter()).take(budget).collect();
         if !may_delete && !entries.is_empty() {
             break;
         }
@@ -85,7 +90,7 @@ fn delete_some(db: &mut Db, slots: &mut Vec<Slot>, may_delete: bool) {
             db.effects.push(Some(0), &words.collect::<Vec<_>>());
             db.effects.step += 1;
         }
-        if keys.len() == room {
+        if keys.len() == budget {
             break;
         }
         effort += 1 + keys.len();
