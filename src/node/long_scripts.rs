@@ -23,7 +23,7 @@ fn publish_busy(node: &Node) {
 
 /// Watches the clock for one run of a script.
 #[derive(Default)]
-pub(crate) struct Timer {
+pub(super) struct Timer {
     last_chores: Option<Instant>,
     listed: Option<Arc<LongScript>>,
     /// When it last worked out which shards it keeps busy. `None` until it has passed `busy-reply-threshold`.

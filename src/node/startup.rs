@@ -13,16 +13,14 @@ use crate::drivers::{accept, control, persistence, replication};
 use crate::engine::connection::listen;
 use crate::engine::context::{Node, Shard, ShardHandle};
 use crate::engine::features::{balancer, security};
-use crate::engine::state::Memory;
 use crate::engine::state::eviction::Eviction;
 use crate::engine::state::process::{BusWaker, ProcessState};
 use crate::engine::state::published::PublishedState;
-use crate::engine::state::random_id;
 use crate::engine::state::stats::ShardStats;
 use crate::engine::state::status::Status;
+use crate::engine::state::{Memory, random_id};
 use crate::process::Process;
-use crate::runtime;
-use crate::runtime::{CpuPlan, DataRing, Inbox, RingOptions, Unsupported, signals};
+use crate::runtime::{self, CpuPlan, DataRing, Inbox, RingOptions, Unsupported, signals};
 use crate::store::{Keyspace, ShardId};
 
 /// Scripts recurse on a core's stack, as deep as Lua allows.
@@ -48,11 +46,11 @@ fn serve(mut config: Config) -> Started {
     runtime::check_kernel().map_err(|error| error.to_string())?;
     let plan = CpuPlan::for_this_process(config.shards, config.cpus.as_deref())?;
     crate::base::threads::reserve_cpus(plan.background.clone());
-    let room = crate::process::make_room_for_clients(config.maxclients, plan.shards.len());
-    let room = room.map_err(|error| error.to_string())?;
-    if room < std::mem::replace(&mut config.maxclients, room) {
+    let fitting = crate::process::make_room_for_clients(config.maxclients, plan.shards.len());
+    let fitting = fitting.map_err(|error| error.to_string())?;
+    if fitting < std::mem::replace(&mut config.maxclients, fitting) {
         tracing::warn!(
-            "maxclients is lowered to {room} to fit the limit on open files; raise that with ulimit -n"
+            "maxclients is lowered to {fitting} to fit the limit on open files; raise that with ulimit -n"
         );
     }
     let tls = crate::tls::Tls::load(&config).map_err(|error| error.to_string())?;

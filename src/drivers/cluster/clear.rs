@@ -17,7 +17,7 @@ const KEYS_PER_STEP: usize = 1024;
 const RETRY: Duration = Duration::from_millis(10);
 
 /// Carries out [`crate::cluster::Action::ClearSlots`], on the control core.
-pub(crate) fn clear_slots(
+pub(super) fn clear_slots(
     node: &'static Node,
     id: MigrationId,
     slots: SlotSet,
@@ -45,7 +45,7 @@ pub(crate) fn clear_slots(
 }
 
 /// Blocks until those of the slots that are hidden are empty.
-pub(crate) fn delete_keys(node: &'static Node, slots: &SlotSet, gives_up: impl Fn() -> bool) {
+pub(super) fn delete_keys(node: &'static Node, slots: &SlotSet, gives_up: impl Fn() -> bool) {
     let (placement, mut left): (_, Vec<Slot>) = (node.published.placement.get(), slots.iter().collect());
     left.sort_by_key(|&slot| placement.owner(slot).index());
     while let Some(&next) = left.last().filter(|_| !gives_up()) {

@@ -11,13 +11,14 @@ const FIRST_LOOK: Duration = Duration::from_micros(50);
 const LONGEST_NAP: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Copies {
+pub(super) enum Copies {
     Replicas,
     ReplicasAndDisk,
 }
 
-/// Says whether they were made before `gives_up`. A replica that has failed or is still syncing is not waited for.
-pub(crate) fn wait_for(node: &Node, copies: Copies, gives_up: impl Fn() -> bool) -> bool {
+/// Waits for the copies, and says whether they were made before
+/// `gives_up`. A replica that has failed or is still syncing is not waited for.
+pub(super) fn wait_for(node: &Node, copies: Copies, gives_up: impl Fn() -> bool) -> bool {
     if !poll(&gives_up, tickets::all_logged(node)) {
         return false;
     }
@@ -37,7 +38,7 @@ pub(crate) fn wait_for(node: &Node, copies: Copies, gives_up: impl Fn() -> bool)
     poll(&gives_up, || is_replicated() && is_on_disk())
 }
 
-pub(crate) fn live_replicas(topology: &Topology, master: NodeId) -> usize {
+pub(super) fn live_replicas(topology: &Topology, master: NodeId) -> usize {
     topology.members().iter().filter(|it| it.role == Role::Replica(Some(master)) && !it.failed).count()
 }
 

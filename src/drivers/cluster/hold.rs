@@ -9,7 +9,7 @@ use crate::engine::state::hold::Hold;
 use crate::engine::work::send;
 
 /// Keeps a hold in force until it is dropped.
-pub(crate) struct Holding {
+pub(super) struct Holding {
     node: &'static Node,
     hold: Arc<Hold>,
 }

@@ -19,7 +19,7 @@ use crate::runtime::clock;
 /// The running and the recent migrations, the newest first.
 static JOBS: Mutex<Vec<Arc<Job>>> = Mutex::new(Vec::new());
 
-pub(crate) struct Job {
+pub(super) struct Job {
     pub id: MigrationId,
     pub operation: Operation,
     pub slots: SlotSet,
@@ -30,7 +30,7 @@ pub(crate) struct Job {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Operation {
+pub(super) enum Operation {
     Export,
     Import,
 }
@@ -56,7 +56,7 @@ pub(crate) struct Progress {
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum State {
+pub(super) enum State {
     #[default]
     Connecting,
     Snapshotting,
@@ -94,7 +94,7 @@ impl State {
     }
 }
 
-pub(crate) fn unix_seconds() -> u64 {
+pub(super) fn unix_seconds() -> u64 {
     clock::unix_time().as_secs()
 }
 
@@ -201,7 +201,7 @@ impl Job {
 }
 
 /// Lists the migrations that this master has from its disk or from its predecessor.
-pub(crate) fn adopt_migrations(cluster: &Cluster) {
+pub(super) fn adopt_migrations(cluster: &Cluster) {
     for migration in cluster.migrations().filter(|_| cluster.myself().is_master()) {
         if Job::find(migration.id).is_none() {
             Job::add(cluster, migration.id);
@@ -209,7 +209,7 @@ pub(crate) fn adopt_migrations(cluster: &Cluster) {
     }
 }
 
-pub(crate) fn end_job(node: &Node, id: MigrationId, outcome: Result<(), Rollback>) {
+pub(super) fn end_job(node: &Node, id: MigrationId, outcome: Result<(), Rollback>) {
     let Some(job) = Job::find(id) else { return };
     let mut progress = job.progress.lock();
     let state = match outcome {

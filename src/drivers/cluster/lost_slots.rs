@@ -11,7 +11,7 @@ use crate::store::Db;
 const LOADING_RETRY: Duration = Duration::from_millis(500);
 
 /// The topology must have been published, so that no command adds a key afterwards.
-pub(crate) fn check_lost_slots(node: &'static Node, topology: &Topology, on_empty: fn(&Node, Slot)) {
+pub(super) fn check_lost_slots(node: &'static Node, topology: &Topology, on_empty: fn(&Node, Slot)) {
     let myself = topology.myself();
     for (&slot, mark) in topology.slot_moves() {
         if myself.role == Role::Master

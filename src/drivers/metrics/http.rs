@@ -15,10 +15,10 @@ use crate::engine::connection::listen;
 use crate::engine::context::Node;
 use crate::runtime::{self, Task, TcpStream, net};
 
-/// One more closes the oldest, so that idle connections cannot keep a check out.
+/// A connection beyond this many closes the oldest, so that idle connections cannot keep a check out.
 const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST_BYTES: usize = 8 * 1024;
-/// For the whole of a request and its response.
+/// The time allowed for the whole of a request and its response.
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 
 thread_local! {
@@ -27,7 +27,7 @@ thread_local! {
 }
 
 /// Opens the port, if there is one.
-pub fn start(node: &'static Node, info: InfoSource) -> Result<(), String> {
+pub(crate) fn start(node: &'static Node, info: InfoSource) -> Result<(), String> {
     let config = node.config();
     if config.metrics_port == 0 {
         return Ok(());

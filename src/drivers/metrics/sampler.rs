@@ -6,12 +6,29 @@ use std::time::Duration;
 use crate::engine::context::Node;
 use crate::engine::features::compaction::MemoryWatch;
 use crate::engine::state::eviction::counted_bytes;
-use crate::engine::state::samples::Totals;
-use crate::engine::state::samples::{PERIOD, StallTimer};
+use crate::engine::state::samples::{PERIOD, StallTimer, Totals};
 use crate::memory;
 
 /// An idle core looks at its replicas once in each period.
 const LONGEST_FEED_STALL: Duration = Duration::from_millis(200);
+
+/// Starts the sampler thread. Call it before any data is loaded.
+pub(crate) fn start(node: &'static Node) -> std::io::Result<()> {
+    let (used, resident) = (memory::used_bytes() as u64, memory::resident_bytes() as u64);
+    node.diagnostics.samples.lock().set_startup_bytes(used, resident);
+    crate::base::threads::spawn("sampler", move || run(node)).map(drop)
+}
+
+fn run(node: &'static Node) {
+    let mut memory_watch = MemoryWatch::default();
+    let mut feed_rounds = vec![StallTimer::default(); node.shards.len()];
+    loop {
+        memory_watch.look(node);
+        watch_feeds(node, &mut feed_rounds);
+        take_sample(node);
+        std::thread::sleep(PERIOD);
+    }
+}
 
 fn take_sample(node: &Node) {
     let totals = Totals {
@@ -27,13 +44,6 @@ fn take_sample(node: &Node) {
     samples.add_turns(node.shards.iter().map(|shard| shard.stats.turns.get()), busy);
 }
 
-/// Call it before any data is loaded.
-pub fn start(node: &'static Node) -> std::io::Result<()> {
-    let (used, resident) = (memory::used_bytes() as u64, memory::resident_bytes() as u64);
-    node.diagnostics.samples.lock().set_startup_bytes(used, resident);
-    crate::base::threads::spawn("sampler", move || run(node)).map(drop)
-}
-
 /// Makes writes wait while a core that feeds replicas is stuck in one command: they could not reach those replicas.
 fn watch_feeds(node: &Node, timers: &mut [StallTimer]) {
     for (shard, timer) in node.shards.iter().zip(timers) {
@@ -46,16 +56,5 @@ fn watch_feeds(node: &Node, timers: &mut [StallTimer]) {
             shard.is_feed_stalled.store(true, SeqCst);
             node.wake_all();
         }
-    }
-}
-
-fn run(node: &'static Node) {
-    let mut memory_watch = MemoryWatch::default();
-    let mut feed_rounds = vec![StallTimer::default(); node.shards.len()];
-    loop {
-        memory_watch.look(node);
-        watch_feeds(node, &mut feed_rounds);
-        take_sample(node);
-        std::thread::sleep(PERIOD);
     }
 }

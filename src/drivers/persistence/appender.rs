@@ -5,27 +5,26 @@
 //! Where the files on disk do not lead up to the present data (the log was just switched on, or a full sync has
 //! replaced the data), the new file stays unlisted until its base is there.
 
-use std::fs::File;
+use std::fs::{self, File};
+use std::io;
 use std::path::Path;
 use std::time::Duration;
-use std::{fs, io};
 
 use parking_lot::MutexGuard;
 
 use super::displaced::DISPLACED;
 use super::files::about;
-use super::fingerprint::{Fingerprint, Hasher};
+use super::fingerprint::{self, Fingerprint, Hasher};
 use super::folder::Folder;
+use super::gate;
 use super::increment::{Cut, Increment};
-use super::outdated::MARKERS;
+use super::outdated::{self, MARKERS};
 use super::record::RecordFile;
-use super::restore::RECORDS;
-use super::rewrite::{News, Rewrite};
-use super::{fingerprint, gate, outdated, restore, rewrite};
+use super::restore::{self, RECORDS};
+use super::rewrite::{self, News, Rewrite};
 use crate::base::durable;
 use crate::config::{AppendFsync, Config};
-use crate::drivers::replication;
-use crate::drivers::replication::acks;
+use crate::drivers::replication::{self, acks};
 use crate::engine::context::Node;
 use crate::engine::work::barrier;
 use crate::persistence::aof::{Manifest, Part, closing};
@@ -37,7 +36,7 @@ const TICK: Duration = Duration::from_millis(100);
 const REST: Duration = Duration::from_millis(1);
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(crate) struct Appender {
+pub(super) struct Appender {
     node: &'static Node,
     folder: Folder,
     manifest: Manifest,
@@ -431,7 +430,7 @@ impl Appender {
         RECORDS.of_log(&self.folder)
     }
 
-    /// Once a manifest that names these files is on disk. See [`RecordFile::set`].
+    /// Records the files of the log, once a manifest that names them is on disk. See [`RecordFile::set`].
     fn record_files(&self) -> io::Result<()> {
         let mut file = self.record_file();
         file.set(restore::describe(self.node, self.synced_files(), self.increment.is_some()))

@@ -2,14 +2,13 @@
 
 use super::files::snapshot_path;
 use super::folder::Folder;
-use super::loading::Staged;
-use super::saving::Requester;
-use super::{loading, replay, saving, stopping};
+use super::loading::{self, Staged};
+use super::saving::{self, Requester};
+use super::{replay, stopping};
 use crate::command::{Call, Command, Error, Flags, Group, Handler, Result};
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
-use crate::engine::features::waiting;
-use crate::engine::features::waiting::DeferredReply;
+use crate::engine::features::waiting::{self, DeferredReply};
 use crate::engine::work::{barrier, batch};
 use crate::flags;
 
@@ -20,7 +19,7 @@ const SERVER: Command = Command {
     ..Command::DEFAULT
 };
 
-pub const COMMANDS: &[Command] = &[
+pub(crate) const COMMANDS: &[Command] = &[
     Command {
         name: "save",
         summary: "Writes the snapshot file, and replies when it is on disk. Other clients go on.",
@@ -106,7 +105,7 @@ fn bgrewriteaof(call: &mut Call, shard: &mut Shard) -> Result {
 }
 
 /// `DEBUG RELOAD [NOSAVE]`
-pub fn debug_reload(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+pub(crate) fn debug_reload(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     let mut options = call.args.options(2);
     let saves = !options.take("NOSAVE");
     options.finish()?;
@@ -126,7 +125,7 @@ pub fn debug_reload(call: &mut Call, shard: &mut Shard, session: &mut Session) -
 }
 
 /// `DEBUG LOADAOF`
-pub fn debug_loadaof(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+pub(crate) fn debug_loadaof(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     require_own_turn(call)?;
     let node = shard.node;
     if !shard.view.config.appendonly || shard.view.status.is_replica {

@@ -18,7 +18,7 @@ const KEPT_COPIES: usize = 3;
 pub(super) static DISPLACED: Displaced = Displaced(Mutex::new(None));
 
 /// The loaded files, for as long as they would have to be kept if the node became a replica.
-pub(crate) struct Displaced(Mutex<Option<Loaded>>);
+pub(super) struct Displaced(Mutex<Option<Loaded>>);
 
 struct Loaded {
     files: Files,
@@ -27,7 +27,7 @@ struct Loaded {
     has_failed: bool,
 }
 
-pub(crate) enum Files {
+pub(super) enum Files {
     Snapshot(PathBuf),
     Log(Folder),
 }

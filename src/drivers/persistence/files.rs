@@ -1,10 +1,9 @@
 //! Writing big files without waiting for the disk at each step.
 
-use std::fs::File;
-use std::io::Write;
+use std::fs::{self, File};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
-use std::{fs, io};
 
 use crate::base::durable::Replacement;
 use crate::config::Config;
@@ -12,7 +11,7 @@ use crate::config::Config;
 const SYNC_EVERY_BYTES: u64 = 4 << 20;
 
 /// A sync of a file on a thread of its own.
-pub struct BackgroundSync(JoinHandle<io::Result<()>>);
+pub(super) struct BackgroundSync(JoinHandle<io::Result<()>>);
 
 impl BackgroundSync {
     pub fn start(file: &File) -> io::Result<BackgroundSync> {
@@ -31,7 +30,7 @@ impl BackgroundSync {
 }
 
 /// The next content of a file.
-pub struct NewFile<'a> {
+pub(super) struct NewFile<'a> {
     replacement: Replacement,
     /// Whether to sync as it grows, which spares the disk one long burst at the end.
     is_synced_early: bool,
@@ -83,13 +82,13 @@ impl Write for NewFile<'_> {
 }
 
 /// Gives a file a second name, or copies it where the file system cannot do that.
-pub fn link_or_copy(from: &Path, to: &Path) -> io::Result<()> {
+pub(super) fn link_or_copy(from: &Path, to: &Path) -> io::Result<()> {
     let linked = fs::canonicalize(from).and_then(|from| fs::hard_link(from, to));
     linked.or_else(|_| fs::copy(from, to).and_then(|_| File::open(to)?.sync_all()))
 }
 
 /// Removes the unfinished replacements that processes which are gone have left in a folder.
-pub fn remove_leftovers(folder: &Path) {
+pub(super) fn remove_leftovers(folder: &Path) {
     let is_running = |process: u32| Path::new("/proc").join(process.to_string()).exists();
     if !is_running(std::process::id()) {
         return;
@@ -102,10 +101,10 @@ pub fn remove_leftovers(folder: &Path) {
 }
 
 /// An error's text, with the file that it is about.
-pub fn about(path: &Path, error: impl std::fmt::Display) -> String {
+pub(super) fn about(path: &Path, error: impl std::fmt::Display) -> String {
     format!("{}: {error}", path.display())
 }
 
-pub(crate) fn snapshot_path(config: &Config) -> PathBuf {
+pub(super) fn snapshot_path(config: &Config) -> PathBuf {
     config.dir.join(&config.dbfilename)
 }

@@ -1,8 +1,7 @@
 //! A file's length and checksum, which tell whether it is still the one that the node wrote.
 
 use std::fs::File;
-use std::io;
-use std::io::{BufReader, Read, Seek, Write};
+use std::io::{self, BufReader, Read, Seek, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
@@ -10,12 +9,12 @@ use crc::{CRC_64_XZ, Crc, Digest, Table};
 
 const READ_BYTES: usize = 256 * 1024;
 
-/// Not RDB's own CRC, which is 0 over any whole snapshot.
+/// The checksum's algorithm. It differs from RDB's own CRC, which is 0 over any whole snapshot.
 static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_XZ);
 
 /// The default is that of an empty file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Fingerprint {
+pub(super) struct Fingerprint {
     pub len: u64,
     pub checksum: u64,
 }
@@ -33,7 +32,7 @@ impl Fingerprint {
         }
     }
 
-    /// For a base or an incremental file of the append-only log.
+    /// The fingerprint of a base or an incremental file of the append-only log.
     pub fn of_part(path: &Path) -> io::Result<Fingerprint> {
         if path.extension().is_some_and(|ending| ending == "rdb") {
             Fingerprint::of_snapshot(&File::open(path)?)
@@ -42,24 +41,24 @@ impl Fingerprint {
         }
     }
 
-    /// For at most the first `len` bytes.
+    /// The fingerprint of at most the first `len` bytes.
     pub fn of_start(path: &Path, len: u64) -> io::Result<Fingerprint> {
         Hasher::over(&File::open(path)?, len).map(|hasher| hasher.fingerprint())
     }
 }
 
-pub(crate) fn checksum(bytes: &[u8]) -> u64 {
+pub(super) fn checksum(bytes: &[u8]) -> u64 {
     CRC.checksum(bytes)
 }
 
 /// One checksum for all files of a log, in hexadecimal. Empty files make no difference.
-pub(crate) fn combined(files: &[Fingerprint]) -> String {
+pub(super) fn combined(files: &[Fingerprint]) -> String {
     let numbers = files.iter().filter(|file| file.len > 0).flat_map(|file| [file.len, file.checksum]);
     format!("{:016x}", checksum(&numbers.flat_map(u64::to_le_bytes).collect::<Vec<_>>()))
 }
 
 /// The fingerprint of a file that is still growing.
-pub(crate) struct Hasher {
+pub(super) struct Hasher {
     len: u64,
     digest: Digest<'static, u64, Table<16>>,
 }

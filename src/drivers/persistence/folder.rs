@@ -1,18 +1,16 @@
 //! The folder of the append-only log, and changes to its manifest.
 
-use std::fs::File;
-use std::io::Write;
+use std::fs::{self, File};
+use std::io::{self, Write};
 use std::path::PathBuf;
-use std::{fs, io};
 
 use super::files::{about, link_or_copy};
-use crate::base::durable;
-use crate::base::durable::Replacement;
+use crate::base::durable::{self, Replacement};
 use crate::config::Config;
 use crate::persistence::aof::{Manifest, Part};
 use crate::store::drop_in_background;
 
-pub(crate) struct Folder {
+pub(super) struct Folder {
     pub path: PathBuf,
     /// What the names of the log's files begin with.
     pub log_name: String,
@@ -23,7 +21,7 @@ pub(crate) struct Folder {
 }
 
 /// Why a change of the manifest is not on disk.
-pub(crate) struct ManifestFailure {
+pub(super) struct ManifestFailure {
     pub why: String,
     /// The new manifest has the name, but a power cut may bring the old one back, so the files of both must stay.
     pub is_renamed: bool,

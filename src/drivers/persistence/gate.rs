@@ -8,7 +8,7 @@ use crate::engine::state::status::WriteRefusal;
 use crate::engine::work::barrier;
 
 /// Closes or opens the gate, as the configuration and the state of the log call for.
-pub(crate) fn adjust(node: &'static Node) {
+pub(super) fn adjust(node: &'static Node) {
     let mut log = node.persistence.aof();
     let config = node.config();
     let is_wanted = (log.is_open || log.has_lost_writes) && config.appendfsync == AppendFsync::Always;
@@ -27,7 +27,7 @@ fn set(node: &'static Node, gate: &mut ReplyGate, new: ReplyGate) {
 }
 
 /// Refuses writes while the log cannot be written, and accepts them again when it can.
-pub(crate) fn report(node: &'static Node, failure: Option<&str>) {
+pub(super) fn report(node: &'static Node, failure: Option<&str>) {
     let persistence = &node.persistence;
     let refusal = failure.map(|why| Error::coded(format!("MISCONF Errors writing to the AOF file: {why}")));
     let mut log = persistence.aof();

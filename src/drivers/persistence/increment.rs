@@ -19,13 +19,13 @@ const READ_BYTES: usize = 256 * 1024;
 const KEPT_BYTES: usize = 4 << 20;
 
 /// A place in the node's log at which a file can begin.
-pub(crate) struct Cut {
+pub(super) struct Cut {
     reader: LogReader,
     selected: Option<DbIndex>,
 }
 
 impl Cut {
-    /// With every shard in hand.
+    /// The present end of the node's log. Call it with every shard held.
     pub fn here(node: &'static Node) -> Cut {
         let reader = node.log.reader(node.log.end(), true, || node.persistence.wake());
         Cut { reader: reader.expect("the end of the log is in the log"), selected: node.log.selected() }
@@ -36,7 +36,7 @@ impl Cut {
     }
 }
 
-pub(crate) struct Increment {
+pub(super) struct Increment {
     file: File,
     /// The file is whole up to here.
     pub len: u64,

@@ -10,7 +10,7 @@ use crate::engine::state::persistence::Runs;
 use crate::engine::state::report::Report;
 use crate::runtime::clock;
 
-pub fn write(node: &Node, report: &mut Report) {
+pub(crate) fn write(node: &Node, report: &mut Report) {
     let is_loading = node.status().is_loading;
     let (loads, changes) = (*LOADS.lock(), saving::unsaved_changes(node));
     let Saves { runs, saved_at, .. } = *SAVES.lock();

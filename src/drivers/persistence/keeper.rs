@@ -47,7 +47,8 @@ fn keep_up(node: &Node) {
     restore::store_records(node);
 }
 
-/// Before a replica that has been sent a snapshot gets any later write. It may wait for the disk.
+/// Ends a pending restore. Call it before a replica that has been sent a snapshot gets any later write. It may wait
+/// for the disk.
 pub(crate) fn note_snapshot_sent(node: &Node) {
     RECORDS.end_restore();
     restore::store_records(node);

@@ -3,10 +3,9 @@
 //! Such a file may be of any age, of another history, or of another shard. A node that restarts from it must not
 //! take its offset, or `appendfsync always`, to mean that it has what its replicas have.
 
-use std::fs::File;
-use std::io::ErrorKind;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use parking_lot::Mutex;
 
@@ -15,7 +14,7 @@ use crate::base::durable;
 
 pub(super) static MARKERS: Markers = Markers { failed: Mutex::new(Vec::new()) };
 
-pub(crate) struct Markers {
+pub(super) struct Markers {
     /// The changes that the disk has refused: each file, and whether it is to be marked.
     failed: Mutex<Vec<(PathBuf, bool)>>,
 }
@@ -52,7 +51,7 @@ impl Markers {
     }
 }
 
-pub(crate) fn is_marked(file: &Path) -> bool {
+pub(super) fn is_marked(file: &Path) -> bool {
     marker(file).exists()
 }
 

@@ -3,8 +3,7 @@
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc;
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{self, Receiver};
 
 use super::files::about;
 use super::folder::Folder;
@@ -17,17 +16,16 @@ use crate::engine::context::{Node, Shard};
 use crate::engine::features::after_command;
 use crate::engine::request::execute;
 use crate::engine::work::{barrier, batch};
-use crate::persistence;
 use crate::persistence::aof::{Batch, Ending, Next, Reader};
-use crate::persistence::{Problem, rdb};
+use crate::persistence::{self, Problem, rdb};
 use crate::resp::Reply;
 use crate::store::{Db, DbIndex};
 
-/// In the log for replicas' sake, or to mark transactions, which the reader has seen to.
+/// Commands that a replay skips: they are in the log for replicas, or mark transactions, which the reader handles.
 const WITHOUT_EFFECT: [&str; 6] = ["multi", "exec", "ping", "replconf", "publish", "spublish"];
 
 /// Gives how the log ended, if there is one. A torn tail is cut off; nothing is changed unless all else is sound.
-pub(crate) fn load_log(node: &'static Node, folder: &Folder) -> Result<Option<Ending>, String> {
+pub(super) fn load_log(node: &'static Node, folder: &Folder) -> Result<Option<Ending>, String> {
     if let Some(manifest) = folder.read_manifest().map_err(|why| format!("cannot load {why}"))? {
         load_files(node, folder, &manifest.parts().map(|part| folder.path_of(part)).collect::<Vec<_>>())
             .map(Some)

@@ -1,10 +1,10 @@
 //! Writes a new base for the append-only log, on a thread of its own.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::mpsc::Receiver;
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc::{self, Receiver};
 
 use super::files::{NewFile, about};
 use super::fingerprint::Fingerprint;
@@ -14,7 +14,7 @@ use crate::base::durable;
 use crate::engine::context::Node;
 use crate::persistence::aof::Part;
 
-pub(crate) struct Rewrite {
+pub(super) struct Rewrite {
     pub base: Part,
     pub news: Receiver<News>,
     /// Why its base is not to be used: `Some(None)` if that is nobody's fault.
@@ -22,14 +22,14 @@ pub(crate) struct Rewrite {
     is_unwanted: Arc<AtomicBool>,
 }
 
-pub(crate) enum News {
+pub(super) enum News {
     /// The base holds what is before this place. It is sent before anything after it can be read from the log.
     Instant(Cut),
     Written(Result<Fingerprint, String>),
 }
 
 impl Rewrite {
-    /// Only if it `is_continued` by the log is the instant reported.
+    /// Starts the thread. It sends [`News::Instant`] only if the new base `is_continued` by an incremental file.
     pub fn start(
         node: &'static Node,
         base: Part,
@@ -55,7 +55,7 @@ impl Rewrite {
         Ok(Rewrite { base, news, dropped: None, is_unwanted })
     }
 
-    /// It still ends with [`News::Written`].
+    /// Stops the rewrite early. It still ends with [`News::Written`].
     pub fn call_off(&mut self, failure: Option<String>) {
         self.is_unwanted.store(true, SeqCst);
         self.dropped.get_or_insert(failure);
@@ -63,7 +63,7 @@ impl Rewrite {
 }
 
 /// The name's ending says whether it is to be a snapshot or commands.
-pub(crate) fn write_base(
+pub(super) fn write_base(
     node: &'static Node,
     path: &Path,
     is_unwanted: &dyn Fn() -> bool,

@@ -11,9 +11,8 @@ use super::displaced::DISPLACED;
 use super::files::{NewFile, about, snapshot_path};
 use super::fingerprint::Fingerprint;
 use super::outdated::MARKERS;
-use super::restore::RECORDS;
-use super::snapshot::Snapshot;
-use super::{restore, snapshot};
+use super::restore::{self, RECORDS};
+use super::snapshot::{self, Snapshot};
 use crate::base::durable;
 use crate::command::Error;
 use crate::engine::context::Node;
@@ -36,7 +35,7 @@ pub(super) static SAVES: LazyLock<Mutex<Saves>> = LazyLock::new(Mutex::default);
 /// The number of the save that the snapshot file holds. Locked while the file is replaced.
 static FILE_HOLDS: Mutex<u64> = Mutex::new(0);
 
-pub(crate) struct Saves {
+pub(super) struct Saves {
     pub runs: Runs,
     /// When the last good save ended, or else when the node started: as Unix time, and to measure from.
     pub saved_at: (Duration, Instant),
@@ -63,7 +62,7 @@ impl Default for Saves {
 }
 
 /// Who waits for a save.
-pub(crate) enum Requester {
+pub(super) enum Requester {
     Nobody,
     /// `BGSAVE`, so that the client's next write is not in the snapshot.
     UntilBegun(DeferredReply),
@@ -79,7 +78,7 @@ struct Moment {
 }
 
 impl Moment {
-    /// With every shard in hand, and the log ending with what they hold.
+    /// Call it with every shard held, and the log ending with what they hold.
     fn fix(node: &Node, header: &mut Header) -> Moment {
         header.add("aof-base", 0);
         let mut saves = SAVES.lock();
@@ -88,28 +87,28 @@ impl Moment {
     }
 }
 
-pub(crate) fn unsaved_changes(node: &Node) -> u64 {
+pub(super) fn unsaved_changes(node: &Node) -> u64 {
     node.total(|stats| &stats.changes).saturating_sub(SAVES.lock().saved_changes)
 }
 
-/// After loading, which counts as changes.
-pub(crate) fn count_as_saved(node: &Node) {
+/// Counts the present data as saved. Loading it has counted as changes.
+pub(super) fn count_as_saved(node: &Node) {
     SAVES.lock().saved_changes = node.total(|stats| &stats.changes);
 }
 
-/// With every shard in hand, as a full sync replaces the data.
-pub fn note_full_sync(_node: &Node) {
+/// Notes that every save begun so far is out of date. Call it with every shard held, as a full sync replaces the data.
+pub(crate) fn note_full_sync(_node: &Node) {
     let mut saves = SAVES.lock();
     saves.outdated_moments = Some(saves.moments);
 }
 
-/// After [`note_full_sync`]. It waits for the disk.
-pub fn mark_outdated_file(node: &Node) {
+/// Marks the snapshot file as out of date, after [`note_full_sync`]. It waits for the disk.
+pub(crate) fn mark_outdated_file(node: &Node) {
     let file_holds = FILE_HOLDS.lock();
     update_mark(&snapshot_path(&node.config()), *file_holds);
 }
 
-/// With `file_holds` locked.
+/// Marks the snapshot file if it predates the last full sync, or else unmarks it. [`FILE_HOLDS`] must be locked.
 fn update_mark(path: &Path, file_holds: u64) {
     let is_outdated = Some(file_holds) <= SAVES.lock().outdated_moments;
     if !is_outdated {
@@ -119,7 +118,7 @@ fn update_mark(path: &Path, file_holds: u64) {
     SAVES.lock().is_file_outdated = is_marked;
 }
 
-pub(crate) fn follow_rules(node: &'static Node) {
+pub(super) fn follow_rules(node: &'static Node) {
     let (config, persistence) = (node.config(), &node.persistence);
     if config.save.is_empty() || node.status().is_loading || persistence.is_stopping() {
         return;
@@ -136,7 +135,7 @@ pub(crate) fn follow_rules(node: &'static Node) {
 }
 
 /// Takes the right to [`start`] a save, unless one is under way.
-pub(crate) fn reserve() -> bool {
+pub(super) fn reserve() -> bool {
     let runs = &mut SAVES.lock().runs;
     let is_free = !runs.is_running();
     if is_free {
@@ -145,7 +144,7 @@ pub(crate) fn reserve() -> bool {
     is_free
 }
 
-pub(crate) fn start(node: &'static Node, requester: Requester) {
+pub(super) fn start(node: &'static Node, requester: Requester) {
     let (until_begun, until_done) = match requester {
         Requester::Nobody => (None, None),
         Requester::UntilBegun(client) => (Some(client), None),
@@ -182,7 +181,7 @@ fn end(node: &Node, succeeded: Option<bool>) {
     set_refusal(node, &saves);
 }
 
-pub(crate) fn refuse_writes_if_failing(node: &Node) {
+pub(super) fn refuse_writes_if_failing(node: &Node) {
     set_refusal(node, &SAVES.lock());
 }
 
@@ -193,14 +192,14 @@ fn set_refusal(node: &Node, saves: &Saves) {
 }
 
 /// Saves without waiting for a snapshot that is under way, which a stalled replica could hold up.
-pub(crate) fn save_last(node: &'static Node) -> Result<(), String> {
+pub(super) fn save_last(node: &'static Node) -> Result<(), String> {
     tracing::info!("saving the final snapshot");
     let saved = barrier::with_all_shards_unless_busy(node, move |_, db| save_while_held(node, db));
     saved.ok_or("nothing can be saved while a script runs; use SCRIPT KILL or SHUTDOWN NOSAVE")?
 }
 
-/// For a job that has every shard in hand.
-pub(crate) fn save_while_held(node: &Node, db: &Db) -> Result<(), String> {
+/// Saves on the calling thread, which must hold every shard.
+pub(super) fn save_while_held(node: &Node, db: &Db) -> Result<(), String> {
     let mut header = snapshot::header(node);
     let moment = Moment::fix(node, &mut header);
     replace_file(node, moment, &|| false, |file| snapshot::write_while_held(node, db, &header, file))
@@ -218,7 +217,7 @@ fn replace_file(
         NewFile::create(&path, config.rdb_save_incremental_fsync, is_unwanted).and_then(|mut file| {
             write(&mut file)?;
             let mut file_holds = FILE_HOLDS.lock();
-            // A save with the shards in hand may have overtaken this one.
+            // A save with the shards held may have overtaken this one.
             if moment.number < *file_holds {
                 // Its sync of the folder may have failed.
                 return durable::sync_parent(&path);

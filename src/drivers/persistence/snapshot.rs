@@ -3,8 +3,7 @@
 //! The thread that wants the snapshot asks the shards for each step of their captures, so a slow sink slows the
 //! walk and nothing else. Writes meanwhile copy each key at most once, and none of that counts towards `maxmemory`.
 
-use std::io;
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,9 +21,8 @@ use crate::memory::BufferScope;
 use crate::persistence::aof::BaseWriter;
 use crate::persistence::rdb::{Header, Usage, WriteOptions, Writer};
 use crate::runtime::clock;
-use crate::store;
 use crate::store::{
-    BatchExemption, Captured, Db, DbIndex, Entry, Keyspace, Outlet, ShardId, ShardSet, SlotFilter,
+    self, BatchExemption, Captured, Db, DbIndex, Entry, Keyspace, Outlet, ShardId, ShardSet, SlotFilter,
 };
 
 /// Steps asked of each shard ahead of need, so that copying and writing overlap.
@@ -40,35 +38,35 @@ pub(crate) struct Progress {
     pub total: AtomicUsize,
 }
 
-/// Its methods block, so it is not for the cores. Dropping it early gives it up.
+/// The data at one instant. Its methods block, so it is not for the cores. Dropping it early gives it up.
 pub struct Snapshot {
     node: &'static Node,
     header: Header,
-    /// For each database its keys, and those of them with a deadline.
+    /// For each database its keys, and those of them with a TTL.
     sizes: Vec<(usize, usize)>,
     outlet: Outlet,
     captured: async_channel::Receiver<Captured>,
     unfinished: ShardSet,
     steps_asked: usize,
     is_abandoned: bool,
-    /// Of the batch that was handed out last.
+    /// Exempts the batch that was handed out last from `maxmemory`.
     batch: Option<BatchExemption>,
     /// Covers what its thread encodes, compresses and queues for the sink.
     _buffers: BufferScope,
-    _turn: FairMutexGuard<'static, ()>,
+    _lock: FairMutexGuard<'static, ()>,
 }
 
 impl Snapshot {
     /// Waits for earlier snapshots to end, and then fixes the instant of one of these slots, or of all.
     ///
-    /// `at_instant` runs with every shard in hand, when the node's log ends exactly with what the snapshot holds.
+    /// `at_instant` runs with every shard held, when the node's log ends exactly with what the snapshot holds.
     /// Functions are part of a snapshot of all slots only.
     pub fn begin<R: Send + 'static>(
         node: &'static Node,
         slots: Option<SlotSet>,
         at_instant: impl FnOnce(&mut Shard, &mut Db, &mut Header) -> R + Send + 'static,
     ) -> (Snapshot, R) {
-        let _turn = node.persistence.lock_for_snapshot();
+        let _lock = node.persistence.lock_for_snapshot();
         let (outlet, captured) = async_channel::unbounded();
         let shards_outlet = outlet.clone();
         let (header, sizes, result) = barrier::with_all_shards(node, move |shard, db| {
@@ -93,7 +91,7 @@ impl Snapshot {
             is_abandoned: false,
             batch: None,
             _buffers: BufferScope::open(),
-            _turn,
+            _lock,
         };
         for shard in std::iter::repeat_n(unfinished, STEPS_AHEAD).flat_map(ShardSet::iter) {
             snapshot.ask_for_step(shard);
@@ -172,7 +170,7 @@ impl Drop for Snapshot {
 }
 
 /// Writes all data as RDB while every shard waits: for a node that is stopping, and for `DEBUG RELOAD`.
-pub(crate) fn write_while_held(
+pub(super) fn write_while_held(
     node: &Node,
     db: &Db,
     header: &Header,
@@ -193,7 +191,7 @@ pub(crate) fn write_while_held(
 }
 
 /// What every snapshot of all data begins with.
-pub(crate) fn header(node: &Node) -> Header {
+pub(super) fn header(node: &Node) -> Header {
     let mut header = Header::default();
     header.add("redis-ver", REDIS_VERSION);
     header.add("ringshard-ver", env!("CARGO_PKG_VERSION"));
@@ -207,7 +205,7 @@ pub(crate) fn header(node: &Node) -> Header {
     header
 }
 
-pub(crate) fn sizes(db: &Db) -> Vec<(usize, usize)> {
+pub(super) fn sizes(db: &Db) -> Vec<(usize, usize)> {
     let size_of = |index| {
         let databases = db.keyspaces().map(|keyspace| keyspace.database(index));
         databases.fold((0, 0), |(keys, volatile), it| (keys + it.len(), volatile + it.volatile_len()))

@@ -36,14 +36,14 @@ pub(crate) fn note_start(node: &Node) {
 }
 
 /// Whether clients must be told `LOADING` until [`super::keeper::start`].
-pub fn has_work_at_start(config: &Config) -> bool {
+pub(crate) fn has_work_at_start(config: &Config) -> bool {
     !config.source.sentinel_mode && (config.appendonly || snapshot_path(config).try_exists().unwrap_or(true))
 }
 
 /// Loads the node's files, and gives the header that says where in a replication stream the data stands, if any does.
 ///
 /// `is_stopped` is asked again and again meanwhile, and should take a moment. `None` if it says yes.
-pub fn load_unless(
+pub(crate) fn load_unless(
     node: &'static Node,
     take_back: TakeBack,
     is_stopped: impl Fn() -> bool,

@@ -7,25 +7,23 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
-use std::sync::mpsc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
 use super::file;
-use crate::base::threads;
-use crate::base::words;
+use crate::base::{threads, words};
 use crate::engine::context::Node;
 use crate::runtime::signals;
 use crate::sentinel::{Event, JobId, ScriptOutcome, Words};
 
-/// A few, so that one name whose servers do not answer leaves the others their turn.
+/// There are several resolver threads, so that one name whose servers do not answer does not hold up the others.
 const RESOLVER_THREADS: usize = 4;
 const SCRIPT_POLL_PERIOD: Duration = Duration::from_millis(20);
 
 /// Hands the outcome of some work to the state machine, from any thread.
 type Post = fn(&Node, Event);
 
-pub(crate) fn save(node: &'static Node, lines: Vec<Words>, post: Post) {
+pub(super) fn save(node: &'static Node, lines: Vec<Words>, post: Post) {
     let report =
         move |outcome: io::Result<()>| post(node, Event::Saved(outcome.map_err(|error| error.to_string())));
     if let Err(error) = threads::spawn("sentinel-save", move || report(file::save(node, &lines))) {
@@ -33,8 +31,9 @@ pub(crate) fn save(node: &'static Node, lines: Vec<Words>, post: Post) {
     }
 }
 
-/// Its queue is bounded by the state machine's cache, which asks for each name once at a time.
-pub(crate) struct Resolver(async_channel::Sender<String>);
+/// Looks up names on threads. Its queue is bounded by
+/// the state machine's cache, which asks for each name once at a time.
+pub(super) struct Resolver(async_channel::Sender<String>);
 
 impl Resolver {
     pub fn start(node: &'static Node, post: Post) -> io::Result<Resolver> {
@@ -54,13 +53,13 @@ impl Resolver {
     }
 }
 
-/// Of several addresses the lowest, IPv4 first, so that answers given in rotation do not look like a move.
+/// A host's lowest address, IPv4 first, so that answers given in rotation do not look like a move.
 fn look_up(host: &str) -> Option<IpAddr> {
     (host, 0).to_socket_addrs().ok()?.map(|address| address.ip()).min()
 }
 
-/// Dropping the result kills the script.
-pub(crate) fn run_script(node: &'static Node, job: JobId, argv: Words, post: Post) -> Sender<()> {
+/// Runs a notification or reconfiguration script on a thread. Dropping the result kills the script.
+pub(super) fn run_script(node: &'static Node, job: JobId, argv: Words, post: Post) -> Sender<()> {
     let (keep_running, stop) = mpsc::channel();
     let report = move |outcome| post(node, Event::ScriptEnded { job, outcome });
     let started = threads::spawn("script", move || {

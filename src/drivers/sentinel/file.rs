@@ -13,8 +13,8 @@ use crate::engine::state::random_id::random_id;
 use crate::process;
 use crate::sentinel::{Millis, Sentinel, Setup, Words};
 
-/// Also saves at once: a sentinel that cannot keep its votes must not start.
-pub(crate) fn load(node: &Node, now: Millis) -> Result<Sentinel, String> {
+/// Builds the state machine, and saves its state at once: a sentinel that cannot keep its votes must not start.
+pub(super) fn load(node: &Node, now: Millis) -> Result<Sentinel, String> {
     let config = node.config();
     let lines = lines_in_force(&config);
     let setup = Setup {
@@ -38,7 +38,7 @@ pub(crate) fn load(node: &Node, now: Millis) -> Result<Sentinel, String> {
 }
 
 /// Blocks until the file is on disk.
-pub(crate) fn save(node: &Node, lines: &[Words]) -> io::Result<()> {
+pub(super) fn save(node: &Node, lines: &[Words]) -> io::Result<()> {
     let quoted =
         |line: &Words| line.iter().map(|word| words::quote_if_needed(word)).collect::<Vec<_>>().join(" ");
     let lines: Vec<String> = lines.iter().map(|line| format!("sentinel {}", quoted(line))).collect();

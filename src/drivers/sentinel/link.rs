@@ -9,9 +9,9 @@ use futures_lite::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, FutureExt
 
 use crate::client::Decoder;
 use crate::engine::context::Node;
-use crate::runtime::net;
+use crate::runtime::{self, net};
 use crate::sentinel::{Event, LinkId, Words};
-use crate::{resp, runtime, tls};
+use crate::{resp, tls};
 
 /// Well above the number of requests that the state machine leaves unanswered on a link.
 const MAX_QUEUED_COMMANDS: usize = 1024;
@@ -20,7 +20,7 @@ const READ_BYTES: usize = 8 << 10;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Returns the link's queue of commands. Dropping it closes the link.
-pub(crate) fn open(node: &'static Node, link: LinkId, to: SocketAddr, dispatch: fn(Event)) -> Sender<Words> {
+pub(super) fn open(node: &'static Node, link: LinkId, to: SocketAddr, dispatch: fn(Event)) -> Sender<Words> {
     let (queue, commands) = async_channel::bounded(MAX_QUEUED_COMMANDS);
     runtime::spawn(async move {
         if let Err(error) = serve(node, link, to, &commands, dispatch).await {

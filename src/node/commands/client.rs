@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::client_tracking::is_on;
+use super::client_list;
+use super::client_tracking::{self, is_on};
 use super::connection::client_name;
-use super::{client_list, client_tracking};
 use crate::command::{Call, CallerFlags, Categories, Command, Error, Flags, Group, Handler, Result};
 use crate::engine::connection::session::{ReplyMode, Session};
 use crate::engine::context::Shard;
@@ -268,7 +268,7 @@ fn unblock(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
         call.reply.integer(0);
         return Ok(());
     };
-    // A transaction cannot wait for the other core's word, so it goes by the card.
+    // A transaction cannot wait for the other core's word, so it goes by the client's published flag.
     let deferred = call.caller.may_block().then(|| waiting::defer_reply(session, shard.node));
     if deferred.is_none() {
         call.reply.integer(info.is_blocked.load(std::sync::atomic::Ordering::Relaxed));

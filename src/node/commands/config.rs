@@ -137,8 +137,8 @@ fn reset_statistics(call: &mut Call, shard: &mut Shard) -> Result {
 
 fn check_maxclients(clients: usize, shards: usize) -> std::result::Result<(), String> {
     match process::make_room_for_clients(clients, shards).map_err(|error| error.to_string())? {
-        room if room < clients => Err(format!(
-            "The operating system is not able to handle the specified number of clients, try with {room}"
+        fitting if fitting < clients => Err(format!(
+            "The operating system is not able to handle the specified number of clients, try with {fitting}"
         )),
         _ => Ok(()),
     }

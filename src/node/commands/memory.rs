@@ -2,12 +2,12 @@
 
 use std::fmt::Write;
 
-use crate::command::{Call, Command, Flags, Group, Handler, Result};
+use crate::command::{self, Call, Command, Flags, Group, Handler, Result};
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::totals::DatabaseTotals;
 use crate::engine::state::eviction::counted_bytes;
 use crate::engine::work::batch;
-use crate::{command, memory};
+use crate::memory;
 
 /// `MEMORY DOCTOR` passes over anything smaller.
 const NOTABLE_BYTES: u64 = 64 << 20;
@@ -58,7 +58,7 @@ pub const COMMANDS: &[Command] = &[Command {
     ..MEMORY
 }];
 
-/// In bytes.
+/// What the node's memory is used for, in bytes.
 pub struct Breakdown {
     pub used: u64,
     pub peak: u64,

@@ -2,13 +2,12 @@
 
 use crate::command::{Call, Command, Error, Flags, Group, Handler, Result};
 use crate::config::Config;
-use crate::drivers;
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::{control, waiting};
 use crate::engine::state::report::Report;
-use crate::flags;
 use crate::sentinel::{Event, HELLO_CHANNEL};
+use crate::{drivers, flags};
 
 const SHARED: [&str; 12] = [
     "acl",

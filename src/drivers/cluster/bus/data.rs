@@ -14,7 +14,7 @@ use crate::store::{Db, Events, Keyed};
 const KEYS_PER_STEP: usize = 256;
 const PAUSE_RETRY: Duration = Duration::from_millis(100);
 
-pub(crate) fn observe(node: &'static Node) -> Data {
+pub(super) fn observe(node: &'static Node) -> Data {
     // Read first, since the rest is final only once loading has ended.
     let loading = node.status().is_loading;
     let has_just_synced = protection::take_first_sync(node);
@@ -28,7 +28,7 @@ pub(crate) fn observe(node: &'static Node) -> Data {
 }
 
 /// Deletes the keys of slots that another master has taken, a few at a time.
-pub(crate) fn drop_slots(node: &'static Node, slots: &SlotSet) {
+pub(super) fn drop_slots(node: &'static Node, slots: &SlotSet) {
     let slots: Vec<Slot> = slots.iter().collect();
     node.post(Default::default(), move |shard, db| drop_next(shard, db, slots, 0));
 }
@@ -70,7 +70,7 @@ fn drop_keys(db: &mut Db, slot: Slot, cursor: u32) -> Option<u32> {
 /// After loading, a master takes the unassigned slots in which it has keys, and marks other masters' slots in
 /// which it has keys as importing, so that `redis-cli --cluster fix` brings those keys home.
 /// `adopt` gets those slots and marks, if there are any.
-pub(crate) fn find_stray_keys(
+pub(super) fn find_stray_keys(
     node: &'static Node,
     adopt: impl FnOnce(SlotSet, Vec<(Slot, SlotMove)>) + Send + 'static,
 ) {

@@ -1,7 +1,6 @@
 //! One task for each connection of the bus, which reads whole messages and writes what is queued.
 
-use std::io;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -11,8 +10,7 @@ use super::queue::SendQueue;
 use crate::cluster::message::Body;
 use crate::cluster::{Event, LinkId, wire};
 use crate::engine::context::Node;
-use crate::runtime;
-use crate::runtime::{Task, TcpStream, net};
+use crate::runtime::{self, Task, TcpStream, net};
 use crate::tls::Stream;
 
 /// The buffer starts this large, and grows only as a longer message really arrives.
@@ -32,7 +30,7 @@ pub(super) struct Callbacks {
 }
 
 /// One connection of the bus. Dropping it closes the connection.
-pub(crate) struct Link {
+pub(super) struct Link {
     pub queue: SendQueue,
     task: Task<()>,
 }

@@ -28,6 +28,7 @@ use self::resolver::Resolver;
 use super::{clear, jobs};
 use crate::cluster::message::Publication;
 use crate::cluster::{Action, Cluster, Event, LinkId, Millis, Now, SavedState, Time, wire};
+use crate::command;
 use crate::config::Config;
 use crate::drivers::accept;
 use crate::drivers::replication::{self, role};
@@ -38,10 +39,9 @@ use crate::engine::state::random_id::random_id;
 use crate::engine::state::status::{Pause, PauseReason};
 use crate::engine::work::{barrier, pause};
 use crate::memory::Buffer;
-use crate::runtime::{TcpStream, clock};
-use crate::{command, runtime};
+use crate::runtime::{self, TcpStream, clock};
 
-/// With replicas, however short the node timeout is: their disks may be slow.
+/// The least time that replicas get to confirm a change, however short the node timeout is: their disks may be slow.
 const SHORTEST_REPLICA_TIMEOUT: Duration = Duration::from_secs(5);
 /// Time for the last messages, and the redirections of waiting clients, to leave.
 const FAREWELL: Duration = Duration::from_millis(10);
@@ -317,7 +317,7 @@ impl Bus {
                 jobs::adopt_migrations(&self.cluster);
             }
             Action::Lease(until) => node.published.routes.lease().set(until),
-            Action::Follow(master) => role::follow(node, master.ip().to_string(), master.port()),
+            Action::Follow(master) => _ = role::follow(node, master.ip().to_string(), master.port()),
             Action::DropSlots(slots) => data::drop_slots(node, &slots),
             Action::ClearSlots(id, slots) => clear::clear_slots(node, id, slots, |node, id| {
                 post(node, move |bus| bus.cluster.slots_cleared(id));

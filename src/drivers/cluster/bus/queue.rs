@@ -13,7 +13,7 @@ const MAX_MESSAGE_BYTES: usize = 16 << 20;
 const MAX_PUBLICATION_BYTES: usize = 64 << 20;
 
 #[derive(Clone, Default)]
-pub(crate) struct SendQueue(Rc<RefCell<Lanes>>);
+pub(super) struct SendQueue(Rc<RefCell<Lanes>>);
 
 #[derive(Default)]
 struct Lanes {
@@ -30,12 +30,12 @@ struct Lane {
 
 impl Lane {
     fn push(&mut self, frame: Bytes, limit: usize) -> bool {
-        let has_room = self.bytes < limit;
-        if has_room {
+        let fits = self.bytes < limit;
+        if fits {
             self.bytes += frame.len();
             self.frames.push_back(frame);
         }
-        has_room
+        fits
     }
 
     fn pop(&mut self) -> Option<Bytes> {
@@ -44,7 +44,7 @@ impl Lane {
 }
 
 impl SendQueue {
-    /// Says whether there was room. `limit` is `cluster-link-sendbuf-limit`, with 0 for the built-in one.
+    /// Says whether the message fitted. `limit` is `cluster-link-sendbuf-limit`, with 0 for the built-in one.
     pub fn push_message(&self, frame: Bytes, limit: usize) -> bool {
         self.change(|lanes| lanes.messages.push(frame, if limit == 0 { MAX_MESSAGE_BYTES } else { limit }))
     }

@@ -8,9 +8,9 @@ use crate::cluster::{Event, NodeId};
 /// Lookups beyond this are dropped. The state machine asks again.
 const MAX_WAITING: usize = 1024;
 
-/// Its thread starts with the first lookup.
+/// Queues lookups for a thread that starts with the first one.
 #[derive(Default)]
-pub(crate) struct Resolver(Option<mpsc::SyncSender<(NodeId, Box<str>)>>);
+pub(super) struct Resolver(Option<mpsc::SyncSender<(NodeId, Box<str>)>>);
 
 impl Resolver {
     /// The `report` of the first lookup gets the answers to all of them, on the resolver's thread.

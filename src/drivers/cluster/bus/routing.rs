@@ -8,15 +8,14 @@ use crate::command::{CallerFlags, Error, Waiter};
 use crate::drivers::cluster::lost_slots;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::{pubsub, slot_stats, waiting};
-use crate::engine::request::redirects;
-use crate::engine::request::redirects::unserved;
+use crate::engine::request::redirects::{self, unserved};
 use crate::store::Db;
 
 /// A command that was on its way to another shard when the routes changed has blocked by this time.
 const SECOND_LOOK: Duration = Duration::from_millis(100);
 
 /// Gives the shards a new topology, and sends away the clients that wait on slots it no longer serves.
-pub(crate) fn reroute(node: &'static Node, topology: Topology, on_lost_slot_empty: fn(&Node, Slot)) {
+pub(super) fn reroute(node: &'static Node, topology: Topology, on_lost_slot_empty: fn(&Node, Slot)) {
     let facts =
         |it: &Topology| (it.status(), it.myself().role, it.my_master().unwrap_or(it.myself()).slots.clone());
     let before = node.published.routes.topology().map(|before| (facts(&before), before.slot_moves().len()));

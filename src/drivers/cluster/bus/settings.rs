@@ -3,7 +3,7 @@
 use crate::cluster::{Address, BUS_PORT_OFFSET, CorePorts, Names, Settings};
 use crate::config::Config;
 
-pub(crate) fn bus_port(config: &Config) -> Result<u16, String> {
+pub(super) fn bus_port(config: &Config) -> Result<u16, String> {
     let client_port = if config.tls_cluster { config.tls_port } else { config.port };
     match (config.cluster_port, client_port) {
         (0, 0) => Err("the cluster bus has no port; set port or cluster-port".into()),
@@ -17,7 +17,7 @@ pub(crate) fn bus_port(config: &Config) -> Result<u16, String> {
     }
 }
 
-pub(crate) fn of(config: &Config, core_ports: &[u16]) -> Settings {
+pub(super) fn of(config: &Config, core_ports: &[u16]) -> Settings {
     let set = |port: u16| (port != 0).then_some(port);
     let announced_ip = config.cluster_announce_ip.as_deref();
     let ip = announced_ip.and_then(|ip| ip.parse().ok());

@@ -9,7 +9,7 @@ use crate::engine::context::Node;
 const TIMEOUT: Duration = Duration::from_secs(6);
 
 /// Redis and Valkey replicas start a manual failover only on a client's command.
-pub(crate) fn ask_to_take_over(node: &'static Node, replica: SocketAddr) {
+pub(super) fn ask_to_take_over(node: &'static Node, replica: SocketAddr) {
     let options = client_options(node);
     let ask = move || {
         let request = Request(vec![b"CLUSTER".to_vec(), b"FAILOVER".to_vec()]);

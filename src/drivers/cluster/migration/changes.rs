@@ -11,13 +11,14 @@ use crate::memory::BufferScope;
 use crate::replication::{LogReader, Offset};
 use crate::resp::{Parsed, Parser, RequestLimits};
 
-/// So much is copied at a time, with the log locked.
+/// The log is locked while this much is copied out of it.
 const READ_BYTES: usize = 128 * 1024;
 const NO_LIMITS: RequestLimits = RequestLimits { max_bulk_bytes: usize::MAX, authenticated: true };
-/// They change no key. Transactions need not stay whole, since nobody sees the target's copy until it is complete.
+/// Commands that change no key. Transactions need not stay whole, since nobody sees the target's copy until it is
+/// complete.
 const WITHOUT_KEYS: [&str; 6] = ["select", "multi", "exec", "ping", "replconf", "cluster"];
 
-pub(crate) struct Changes {
+pub(super) struct Changes {
     node: &'static Node,
     slots: SlotSet,
     reader: LogReader,

@@ -12,7 +12,7 @@ use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
 use crate::engine::features::control;
 
-/// Each has a thread and a connection while it runs.
+/// Each export has a thread and a connection while it runs.
 const MAX_EXPORTS: usize = 128;
 
 /// `CLUSTER MIGRATESLOTS SLOTSRANGE first last [first last ...] NODE id [SLOTSRANGE ...]`
@@ -20,14 +20,14 @@ pub(crate) fn migrate_slots(call: &mut Call, shard: &mut Shard, session: &mut Se
     if topology(shard)?.myself().role != Role::Master {
         return Err(Obstacle::NotAMaster.into());
     }
-    let (node, orders) = (shard.node, parse_orders(call.args)?);
+    let (node, exports) = (shard.node, parse_exports(call.args)?);
     control::answer(shard, call, session, move |reply| {
         let begun = bus::with(|bus| {
-            orders.iter().try_for_each(|(slots, target)| bus.cluster.check_export(slots, *target))?;
-            if bus.cluster.migrations().count() + orders.len() > MAX_EXPORTS {
+            exports.iter().try_for_each(|(slots, target)| bus.cluster.check_export(slots, *target))?;
+            if bus.cluster.migrations().count() + exports.len() > MAX_EXPORTS {
                 return Err(Error::plain(format!("At most {MAX_EXPORTS} migrations can run at once")));
             }
-            for (slots, target) in orders {
+            for (slots, target) in exports {
                 let (count, id) = (slots.len(), bus.cluster.begin_export(slots, target)?);
                 tracing::info!("exporting {count} slot(s) to node {target} as migration {id}");
                 Job::add(&bus.cluster, id).into_iter().for_each(|job| export::start(node, job));
@@ -38,8 +38,8 @@ pub(crate) fn migrate_slots(call: &mut Call, shard: &mut Shard, session: &mut Se
     })
 }
 
-fn parse_orders(args: Args) -> Result<Vec<(SlotSet, NodeId)>> {
-    let (mut options, mut orders, mut all) = (args.options(2), Vec::new(), SlotSet::default());
+fn parse_exports(args: Args) -> Result<Vec<(SlotSet, NodeId)>> {
+    let (mut options, mut exports, mut all) = (args.options(2), Vec::new(), SlotSet::default());
     while !options.is_empty() {
         if !options.take("SLOTSRANGE") {
             return Err(Error::Syntax);
@@ -55,9 +55,9 @@ fn parse_orders(args: Args) -> Result<Vec<(SlotSet, NodeId)>> {
             return Err(Error::plain("Slot ranges in migrations overlap"));
         }
         all = all.union(&slots);
-        orders.push((slots, target));
+        exports.push((slots, target));
     }
-    Ok(orders)
+    Ok(exports)
 }
 
 fn parse_ranges(options: &mut Options) -> Result<SlotSet> {

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 
-use crate::client::{Client, Options};
+use crate::client::{self, Client, Options};
 use crate::engine::context::Node;
-use crate::{client, runtime};
+use crate::runtime;
 
 const MAX_CACHED: usize = 64;
 const IDLE_LIMIT: Duration = Duration::from_secs(10);
@@ -76,7 +76,7 @@ impl Cache {
 }
 
 /// Connects from `bind-source-addr`, if that is set.
-pub(crate) fn connect(node: &Node, host: &str, port: u16, timeout: Duration) -> io::Result<TcpStream> {
+pub(super) fn connect(node: &Node, host: &str, port: u16, timeout: Duration) -> io::Result<TcpStream> {
     let source = node.config().bind_source_addr.as_ref().and_then(|ip| ip.parse().ok());
     let open = |address: SocketAddr| {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
@@ -92,8 +92,8 @@ pub(crate) fn connect(node: &Node, host: &str, port: u16, timeout: Duration) -> 
     (host, port).to_socket_addrs()?.fold(unresolved, |opened, address| opened.or_else(|_| open(address)))
 }
 
-/// With TLS if the cluster bus has it.
-pub(crate) fn client_over(
+/// Makes a client of a connected socket, with TLS if the cluster bus has it.
+pub(super) fn client_over(
     node: &Node,
     socket: TcpStream,
     timeout: Duration,

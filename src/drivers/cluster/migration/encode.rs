@@ -15,7 +15,7 @@ const BATCH_BYTES: usize = 32 * 1024;
 
 /// Encoded commands, and how many replies they will get.
 #[derive(Default)]
-pub(crate) struct Commands {
+pub(super) struct Commands {
     pub bytes: Vec<u8>,
     pub count: usize,
 }
@@ -38,12 +38,12 @@ impl Commands {
 
 type Sent = Result<(), String>;
 
-pub(crate) trait Sink {
+pub(super) trait Sink {
     /// Takes one command.
     fn send(&mut self, words: &[&[u8]]) -> Sent;
 }
 
-pub(crate) fn send_entries(entries: &[Entry], sink: &mut impl Sink) -> Sent {
+pub(super) fn send_entries(entries: &[Entry], sink: &mut impl Sink) -> Sent {
     // Most keys are short strings, and those of one slot come in a row.
     let (mut pairs, mut pairs_slot, mut pairs_bytes): (Vec<&[u8]>, _, _) = (vec![b"MSET"], None, 0);
     for entry in entries {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::changes::Changes;
-use super::encode::{Commands, Sink};
-use super::{connections, encode};
-use crate::client::Client;
+use super::connections;
+use super::encode::{self, Commands, Sink};
+use crate::client::{self, Client};
 use crate::cluster::migration::slots_word;
 use crate::drivers::cluster::bus;
 use crate::drivers::cluster::hold::Holding;
@@ -19,11 +19,11 @@ use crate::engine::context::Node;
 use crate::engine::state::hold::Hold;
 use crate::engine::work::barrier;
 use crate::replication::LogReader;
-use crate::{client, runtime};
+use crate::runtime;
 
 /// The target runs all that has arrived before it turns to other clients, so little is sent ahead of its replies.
 const BATCHES_AHEAD: usize = 4;
-/// After this much the target's replicas and disk catch up, so that the import cannot overrun their buffers.
+/// After this many bytes the target's replicas and disk catch up, so that the import cannot overrun their buffers.
 const SYNC_BYTES: usize = 16 << 20;
 /// The slots are held once the target is no further behind than this, or after so many rounds of catching up.
 const SMALL_BACKLOG_BYTES: usize = 64 * 1024;
@@ -37,7 +37,7 @@ const LARGEST_BACKLOG: u64 = 4 << 30;
 type Outcome<T = ()> = Result<T, String>;
 
 /// Call it on the control core, once the state machine has the record.
-pub(crate) fn start(node: &'static Node, job: Arc<Job>) {
+pub(super) fn start(node: &'static Node, job: Arc<Job>) {
     let for_thread = job.clone();
     let work = move || {
         if let Err(reason) = export(node, &for_thread) {

@@ -11,15 +11,15 @@ use crate::cluster::migration::{MigrationId, Obstacle, parse_slots};
 use crate::cluster::{Cluster, NodeId, SlotSet};
 use crate::command::{Call, CallerFlags, ClientRef, Error, Result};
 use crate::drivers::cluster::arguments::require_cluster;
-use crate::drivers::cluster::copies::Copies;
+use crate::drivers::cluster::copies::{self, Copies};
 use crate::drivers::cluster::jobs::{Job, State, unix_seconds};
-use crate::drivers::cluster::{bus, clear, copies};
+use crate::drivers::cluster::{bus, clear};
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::waiting;
 use crate::engine::work::barrier::with_slot;
 
-/// For this node's view to catch up with the source's, or for the keys of an earlier attempt to be cleared.
+/// How long `BEGIN` waits for this node's view to catch up with the source's, or for an earlier attempt's keys to go.
 const BEGIN_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(20);
 

@@ -2,39 +2,38 @@
 
 use std::time::Duration;
 
-use super::connections;
-use super::connections::{Connection, Destination};
+use super::connections::{self, Connection, Destination};
 use crate::base::slot::Slot;
-use crate::client::{Request, Value};
+use crate::client::{self, Request, Value};
 use crate::cluster::{NodeId, Topology};
 use crate::command::{Error, Result};
 use crate::drivers::cluster::copies::live_replicas;
 use crate::engine::context::Node;
 use crate::persistence::dump;
+use crate::request;
 use crate::resp::{Reply, write_command};
 use crate::runtime::clock;
 use crate::store::Entry;
-use crate::{client, request};
 
 const SEND_BYTES: usize = 64 * 1024;
 
-pub(crate) struct Parcel {
+pub(super) struct Parcel {
     pub key: Box<[u8]>,
     /// `None` for a key that has vanished since it was sent, and so must go at the target too.
     pub entry: Option<Entry>,
 }
 
-pub(crate) struct Sender {
+pub(super) struct Sender {
     pub node: &'static Node,
     pub destination: Destination,
     pub db: i64,
-    /// For each step of the conversation.
+    /// The time allowed for each step of the conversation.
     pub timeout: Duration,
     pub replaces: bool,
 }
 
 #[derive(Default)]
-pub(crate) struct Delivery {
+pub(super) struct Delivery {
     /// The indices of the parcels that the target has taken.
     pub accepted: Vec<usize>,
     /// The first thing that went wrong.
@@ -66,7 +65,7 @@ impl Sender {
         self.deliver(parcels, 0)
     }
 
-    /// In cluster mode it also gives the target's replicas time to take the keys, so that no failover loses them.
+    /// Sends the keys and, in cluster mode, waits for the target's replicas too, so that no failover loses them.
     pub fn send_and_await_replicas(&self, parcels: &[Parcel], slot: Option<Slot>) -> Delivery {
         self.deliver(parcels, slot.and_then(|slot| self.replicas_of_target(slot)).unwrap_or(0))
     }

@@ -13,8 +13,7 @@ use crate::base::slot::Slot;
 use crate::command::{
     Args, Call, Command, Error, Find, FoundKey, FoundKeys, Group, Handler, KeyFlags, KeySpec, Result,
 };
-use crate::drivers::cluster::copies;
-use crate::drivers::cluster::copies::Copies;
+use crate::drivers::cluster::copies::{self, Copies};
 use crate::drivers::cluster::hold::Holding;
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
@@ -32,7 +31,7 @@ const FIRST_OPTION: usize = 6;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 const PAUSE_RETRY: Duration = Duration::from_millis(5);
 
-pub const COMMANDS: &[Command] = &[Command {
+pub(crate) const COMMANDS: &[Command] = &[Command {
     name: "migrate",
     syntax: "host port key destination-db timeout [COPY] [REPLACE] [AUTH password | AUTH2 username password] \
              [KEYS key [key ...]]",
@@ -135,7 +134,7 @@ fn migrate(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
             order.sender.send(&parcels).answer(reply)
         });
     }
-    // With the keys in hand, so that a rival for them is admitted only afterwards.
+    // The hold begins while this command has the keys, so that a rival for them is admitted only afterwards.
     let holding = Holding::begin(node, Hold::Keys(order.keys.iter().cloned().collect()));
     let origin = Origin {
         node,
@@ -149,7 +148,7 @@ fn migrate(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
     })
 }
 
-/// In a transaction or a script, which no other command may see half done, the shards wait for the target.
+/// `MIGRATE` in a transaction or a script, which no other command may see half done: the shards wait for the target.
 pub(crate) fn migrate_at_once(call: &mut Call, shard: &mut Shard) -> Result {
     let order = Order::parse(call.args, shard.node)?;
     call.is_rewritten = true;
@@ -184,7 +183,7 @@ fn delete<'a>(db: &mut Db, keys: impl Iterator<Item = &'a [u8]>) {
 struct Origin {
     node: &'static Node,
     db: DbIndex,
-    /// In cluster mode.
+    /// The keys' slot, in cluster mode.
     slot: Option<Slot>,
     is_replica: bool,
 }

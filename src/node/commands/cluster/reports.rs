@@ -193,8 +193,8 @@ pub fn shards(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resu
             for range in ranges_by_ports(&slots, members, viewer) {
                 by_ports.entry(ports_for(range.0, members, viewer)).or_default().push(range);
             }
-            let parts = by_ports.into_values().chain(slots.is_empty().then(Vec::new));
-            listed.extend(parts.map(|ranges| (ranges, members.clone())));
+            let groups = by_ports.into_values().chain(slots.is_empty().then(Vec::new));
+            listed.extend(groups.map(|ranges| (ranges, members.clone())));
         }
         reply.array(listed.len());
         for (ranges, members) in listed {

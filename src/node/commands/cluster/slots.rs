@@ -9,7 +9,7 @@ use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
 use crate::store::{Entry, Keyed, Map};
 
-/// The slot that follows the subcommand's name must be in hand.
+/// The subcommand runs with the keyspace of the slot that follows its name held.
 pub fn scope(args: Args, _cluster_enabled: bool) -> Scope {
     slot_at(args, 2).map_or(Scope::Keys, Scope::Slot)
 }

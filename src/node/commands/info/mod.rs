@@ -14,7 +14,7 @@ use crate::engine::work::batch;
 use crate::flags;
 use crate::node::commands::sentinel;
 
-pub const COMMANDS: &[Command] = &[Command {
+pub(super) const COMMANDS: &[Command] = &[Command {
     name: "info",
     syntax: "[section [section ...]]",
     summary: "Reports the server's state and statistics.",
@@ -70,7 +70,7 @@ fn info(call: &mut Call, shard: &mut Shard) -> Result {
 }
 
 /// The text of `INFO` with no arguments. Any thread may ask.
-pub fn default_report(node: &Node) -> String {
+pub(crate) fn default_report(node: &Node) -> String {
     report(node, |section| section.is_default)
 }
 

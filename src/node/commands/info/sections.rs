@@ -13,11 +13,10 @@ use crate::engine::state::counter::RecentPeak;
 use crate::engine::state::eviction::counted_bytes;
 use crate::engine::state::report::{REDIS_VERSION, Report};
 use crate::engine::state::stats::ShardStats;
-use crate::memory;
 use crate::node::commands::memory::Breakdown;
-use crate::runtime::stopwatch::Stopwatch;
-use crate::runtime::{clock, kernel_release, stopwatch};
-use crate::{process, store};
+use crate::runtime::stopwatch::{self, Stopwatch};
+use crate::runtime::{clock, kernel_release};
+use crate::{memory, process, store};
 
 /// How many times a second a shard does its housekeeping.
 const HZ: u32 = 10;
@@ -30,7 +29,7 @@ pub fn mode(config: &Config) -> &'static str {
     }
 }
 
-pub(crate) fn server(node: &Node, report: &mut Report) {
+pub(super) fn server(node: &Node, report: &mut Report) {
     let (config, uptime) = (node.config(), node.process.started.elapsed().as_secs());
     report.field("redis_version", REDIS_VERSION);
     report.field("ringshard_version", env!("CARGO_PKG_VERSION"));
@@ -59,7 +58,7 @@ pub(crate) fn server(node: &Node, report: &mut Report) {
     report.field("shards", node.shards.len());
 }
 
-pub(crate) fn clients(node: &Node, report: &mut Report) {
+pub(super) fn clients(node: &Node, report: &mut Report) {
     let (mut connected, mut subscribed, mut watching) = (0, 0, 0);
     for info in node.clients.all() {
         let details = info.details.lock();
@@ -80,7 +79,7 @@ pub(crate) fn clients(node: &Node, report: &mut Report) {
     report.field("watching_clients", watching);
 }
 
-pub(crate) fn memory(node: &Node, report: &mut Report) {
+pub(super) fn memory(node: &Node, report: &mut Report) {
     let (memory, config, libraries) = (Breakdown::of(node), node.config(), node.scripts.catalog.libraries());
     report.size("used_memory", memory.used);
     report.size("used_memory_rss", memory.resident);
@@ -118,7 +117,7 @@ pub(crate) fn memory(node: &Node, report: &mut Report) {
     report.field("lazyfreed_objects", store::frees_done());
 }
 
-pub(crate) fn stats(node: &Node, report: &mut Report) {
+pub(super) fn stats(node: &Node, report: &mut Report) {
     report.field("total_connections_received", node.total(|stats| &stats.connections_received));
     report
         .field("total_commands_processed", node.shards.iter().map(|shard| shard.stats.calls()).sum::<u64>());
@@ -179,7 +178,7 @@ fn sampled_stats(node: &Node, report: &mut Report) {
     report.field("current_eviction_exceeded_time", over_limit.as_millis());
 }
 
-pub(crate) fn cpu(_: &Node, report: &mut Report) {
+pub(super) fn cpu(_: &Node, report: &mut Report) {
     for (suffix, of_children) in [("", false), ("_children", true)] {
         for (name, time) in ["sys", "user"].into_iter().zip(process::cpu_time(of_children)) {
             report.field(format_args!("used_cpu_{name}{suffix}"), format_args!("{:.6}", time.as_secs_f64()));
@@ -187,7 +186,7 @@ pub(crate) fn cpu(_: &Node, report: &mut Report) {
     }
 }
 
-pub(crate) fn shards(node: &Node, report: &mut Report) {
+pub(super) fn shards(node: &Node, report: &mut Report) {
     for (id, shard) in node.all_shards().iter().zip(&node.shards) {
         let stats = &shard.stats;
         let command_ticks = stats.commands.iter().map(|command| command.ticks.since_reset()).sum();
@@ -212,7 +211,7 @@ pub(crate) fn shards(node: &Node, report: &mut Report) {
 }
 
 /// The options are those in effect, which the kernel may have cut down.
-pub(crate) fn ring(node: &Node, report: &mut Report) {
+pub(super) fn ring(node: &Node, report: &mut Report) {
     let Some(options) = node.shards[0].stats.ring_options.get() else { return };
     let yes_no = |is_on| if is_on { "yes" } else { "no" };
     report.field("ring_sqpoll", yes_no(options.sqpoll));
@@ -238,6 +237,6 @@ pub(crate) fn ring(node: &Node, report: &mut Report) {
     }
 }
 
-pub(crate) fn cluster(node: &Node, report: &mut Report) {
+pub(super) fn cluster(node: &Node, report: &mut Report) {
     report.flag("cluster_enabled", node.config().cluster_enabled);
 }

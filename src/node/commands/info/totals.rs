@@ -8,7 +8,7 @@ use crate::engine::features::totals::{CommandTotals, DatabaseTotals};
 use crate::engine::state::histogram::micros;
 use crate::engine::state::report::Report;
 
-pub(crate) fn error_counts(node: &Node) -> BTreeMap<String, u64> {
+pub(super) fn error_counts(node: &Node) -> BTreeMap<String, u64> {
     let mut counts = BTreeMap::new();
     for (code, count) in node.shards.iter().flat_map(|shard| shard.stats.errors.lock().clone()) {
         *counts.entry(code).or_default() += count;
@@ -16,7 +16,7 @@ pub(crate) fn error_counts(node: &Node) -> BTreeMap<String, u64> {
     counts
 }
 
-pub(crate) fn command_stats(node: &Node, report: &mut Report) {
+pub(super) fn command_stats(node: &Node, report: &mut Report) {
     for CommandTotals { command, calls, time, rejected, failed } in CommandTotals::all(node) {
         let (usec, per_call) = (time.as_micros(), micros(time) / calls.max(1) as f64);
         report.field(
@@ -28,7 +28,7 @@ pub(crate) fn command_stats(node: &Node, report: &mut Report) {
     }
 }
 
-pub(crate) fn latency_stats(node: &Node, report: &mut Report) {
+pub(super) fn latency_stats(node: &Node, report: &mut Report) {
     let config = node.config();
     let percents = &config.latency_tracking_info_percentiles;
     for command in node.commands.all().filter(|_| config.latency_tracking && !percents.is_empty()) {
@@ -41,13 +41,13 @@ pub(crate) fn latency_stats(node: &Node, report: &mut Report) {
     }
 }
 
-pub(crate) fn error_stats(node: &Node, report: &mut Report) {
+pub(super) fn error_stats(node: &Node, report: &mut Report) {
     for (code, count) in error_counts(node) {
         report.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
     }
 }
 
-pub(crate) fn keyspace(node: &Node, report: &mut Report) {
+pub(super) fn keyspace(node: &Node, report: &mut Report) {
     for DatabaseTotals { index, keys, volatile, average_ttl_ms } in DatabaseTotals::all(node) {
         report.field(
             format_args!("db{index}"),

@@ -5,11 +5,10 @@
 //! Each holds a whole state, and counts only beside the nodes.conf that it was written for. So an operator who edits,
 //! replaces or removes nodes.conf has the last word.
 
-use std::fs::File;
-use std::io::ErrorKind;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use crc::{CRC_64_XZ, Crc, Table};
 
@@ -20,18 +19,18 @@ static CRC64: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_XZ);
 /// The halves share no block of the disk.
 const BLOCK: usize = 4096;
 
-pub(crate) struct Journal {
+pub(super) struct Journal {
     file: File,
     half_len: usize,
     sequence: u64,
 }
 
-pub(crate) fn path_for(nodes_conf: &Path) -> PathBuf {
+pub(super) fn path_for(nodes_conf: &Path) -> PathBuf {
     nodes_conf.with_added_extension("journal")
 }
 
 /// What a record knows its nodes.conf by.
-pub(crate) fn checksum(nodes_conf: &[u8]) -> u64 {
+pub(super) fn checksum(nodes_conf: &[u8]) -> u64 {
     CRC64.checksum(nodes_conf)
 }
 
@@ -59,7 +58,7 @@ impl Journal {
 }
 
 /// The state that is newer than the nodes.conf with this checksum, if there is one.
-pub(crate) fn read(path: &Path, base: u64) -> io::Result<Option<String>> {
+pub(super) fn read(path: &Path, base: u64) -> io::Result<Option<String>> {
     let bytes = match fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         read => read?,

@@ -2,17 +2,15 @@
 
 mod journal;
 
-use std::fs::File;
-use std::io::{ErrorKind, Read, Write};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
-use std::{fs, io};
 
 use self::journal::Journal;
-use crate::base::durable;
-use crate::base::durable::Replacement;
+use crate::base::durable::{self, Replacement};
 use crate::cluster::SavedState;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -22,11 +20,11 @@ const BURST_GAP: Duration = Duration::from_millis(100);
 /// How far nodes.conf may fall behind the journal during a burst.
 const LONGEST_LAG: Duration = Duration::from_secs(1);
 
-pub(crate) struct NodesFile {
+pub(super) struct NodesFile {
     path: PathBuf,
     /// The file that has the name now. Each replacement is locked before it takes the name.
     locked: File,
-    /// Of its content, unless a failed replacement has left that in doubt.
+    /// The checksum of the file's content, unless a failed replacement has left that in doubt.
     checksum: Option<u64>,
     replaced_at: Instant,
     journal: Option<Journal>,
@@ -146,7 +144,7 @@ fn lock(file: &File) -> io::Result<()> {
 }
 
 /// Saves without holding up heartbeats. The state machine asks for one save at a time.
-pub(crate) struct Saver(mpsc::Sender<Job>);
+pub(super) struct Saver(mpsc::Sender<Job>);
 
 enum Job {
     Save(String),
