@@ -8,8 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::sockets;
 use crate::base::slot::Slot;
-use crate::engine::context::Job;
-use crate::engine::context::Shard;
+use crate::engine::context::{Job, Shard};
 use crate::engine::features::{
     affinity, after_command, client_memory, compaction, diagnostics, eviction, expiry, fence, pushes,
 };
@@ -42,7 +41,7 @@ pub(crate) async fn run(shard: &mut Shard) {
 
 /// Keeps this core's connections going from inside a script that has run too long. Commands that need the
 /// shards in `Status::busy` are refused; all else that needs a keyspace or a job on this core waits.
-pub(crate) fn serve_while_busy(shard: &mut Shard) {
+pub(super) fn serve_while_busy(shard: &mut Shard) {
     let mut db = shard.empty_db();
     shard.clients.ring.enter(Duration::ZERO);
     shard.stats.turns.add(1);
@@ -58,7 +57,7 @@ pub(crate) fn serve_while_busy(shard: &mut Shard) {
 
 /// Keeps output going from inside a script that is not yet refusing clients, since what other shards acknowledge
 /// must reach the replicas that this core feeds. Requests wait.
-pub(crate) fn send_during_script(shard: &mut Shard) {
+pub(super) fn send_during_script(shard: &mut Shard) {
     let mut db = shard.empty_db();
     db.now = clock::unix_ms();
     shard.clients.ring.enter(Duration::ZERO);

@@ -1,6 +1,6 @@
 //! The wiring: start-up, the shard loop, shutdown, and the commands that need the whole server.
 
-pub(crate) mod commands;
+mod commands;
 mod event_loop;
 mod long_scripts;
 mod scripting;

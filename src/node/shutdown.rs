@@ -17,16 +17,16 @@ use crate::engine::work::{barrier, pause};
 use crate::runtime::clock;
 
 /// Calls off a shutdown that is waiting for replicas. Says whether there was one.
-pub(crate) fn abort_stop(node: &Node) -> bool {
+pub(super) fn abort_stop(node: &Node) -> bool {
     node.process.is_stop_waiting.swap(false, SeqCst)
 }
 
-pub(crate) fn request_stop(node: &Node, flags: Vec<ShutdownFlag>, client: Option<DeferredReply>) {
+pub(super) fn request_stop(node: &Node, flags: Vec<ShutdownFlag>, client: Option<DeferredReply>) {
     let _ = node.process.stop_requests.send(StopRequest { flags, client: client.map(|it| it.token()) });
 }
 
 /// Returns when the process may exit.
-pub(crate) fn wait_for_stop(node: &'static Node, requests: Receiver<StopRequest>) {
+pub(super) fn wait_for_stop(node: &'static Node, requests: Receiver<StopRequest>) {
     for request in requests {
         match prepare(node, &request.flags) {
             Ok(()) => return,

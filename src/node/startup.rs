@@ -143,7 +143,9 @@ fn serve(mut config: Config) -> Started {
     crate::base::threads::spawn("signals", || forward_signals(node)).map_err(|error| error.to_string())?;
     if !node.config().source.sentinel_mode {
         let is_stopped = || stop_receiver.recv_timeout(Duration::from_millis(2)).is_ok();
-        let Some(snapshot_header) = persistence::startup::load_unless(node, bus::handover::take_back, is_stopped).transpose()? else {
+        let Some(snapshot_header) =
+            persistence::startup::load_unless(node, bus::handover::take_back, is_stopped).transpose()?
+        else {
             tracing::info!("Ringshard has stopped while loading");
             return Ok(());
         };

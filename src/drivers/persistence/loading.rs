@@ -13,8 +13,8 @@ use crate::base::number::parse_integer;
 use crate::config::Config;
 use crate::engine::context::{Node, Shard};
 use crate::engine::state::status::store_settings;
-use crate::persistence;
 use crate::persistence::rdb::{self, Header, LoadOptions, Loaded};
+use crate::persistence::{self};
 use crate::runtime::clock;
 use crate::script::Libraries;
 use crate::store::{Db, DbIndex};
@@ -78,16 +78,16 @@ fn options(config: &Config) -> LoadOptions {
 }
 
 /// The database that a replayed `SELECT` names, if this node has it.
-pub fn database_named(config: &Config, index: &[u8]) -> Option<DbIndex> {
+pub(crate) fn database_named(config: &Config, index: &[u8]) -> Option<DbIndex> {
     let index = parse_integer(index).filter(|index| (0..usable_databases(config) as i64).contains(index))?;
     Some(index as DbIndex)
 }
 
-pub(crate) fn usable_databases(config: &Config) -> usize {
+pub(super) fn usable_databases(config: &Config) -> usize {
     if config.cluster_enabled { 1 } else { config.databases }
 }
 
-pub(crate) fn read_file(node: &Node, path: &Path) -> Result<Staged, String> {
+pub(super) fn read_file(node: &Node, path: &Path) -> Result<Staged, String> {
     let (config, status) = (node.config(), node.status());
     let is_replica = status.is_replica || config.replicaof.is_some();
     let options = LoadOptions { skips_expired: !is_replica && !status.is_logging, ..options(&config) };
@@ -96,18 +96,18 @@ pub(crate) fn read_file(node: &Node, path: &Path) -> Result<Staged, String> {
     staged.map_err(|error| cannot_load(path, error))?.map_err(|error| cannot_load(path, error))
 }
 
-pub(crate) fn cannot_load(path: &Path, why: impl std::fmt::Display) -> String {
+pub(super) fn cannot_load(path: &Path, why: impl std::fmt::Display) -> String {
     format!("cannot load {}", about(path, why))
 }
 
-pub(crate) fn begin_counting(paths: impl IntoIterator<Item: AsRef<Path>>) {
+pub(super) fn begin_counting(paths: impl IntoIterator<Item: AsRef<Path>>) {
     let total_bytes =
         paths.into_iter().filter_map(|path| path.as_ref().metadata().ok()).map(|it| it.len()).sum();
     *LOADS.lock() = Loads { started: clock::unix_time(), total_bytes, ..Loads::default() };
 }
 
 /// A file whose reading shows in `INFO`.
-pub(crate) struct Counted {
+pub(super) struct Counted {
     file: File,
 }
 

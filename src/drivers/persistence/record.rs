@@ -4,12 +4,11 @@
 //! after a crash at any moment there is a true record or none, and only an operator can make the two disagree.
 
 use std::fmt::Write;
-use std::fs::File;
-use std::io::ErrorKind;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
-use std::{fs, io};
 
 use super::files::about;
 use super::fingerprint::{Fingerprint, checksum};
@@ -22,7 +21,7 @@ const HEADING: &str =
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Record {
+pub(super) struct Record {
     /// The data files, in the order in which they are loaded.
     pub files: Vec<Fingerprint>,
     /// How far the node's replication stream had got, at least.
@@ -74,7 +73,7 @@ impl Record {
 }
 
 #[derive(Default)]
-pub(crate) struct RecordFile {
+pub(super) struct RecordFile {
     path: PathBuf,
     record: Option<Record>,
     /// Whether the record is kept on disk. Until it is, there is no file.

@@ -14,8 +14,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::files::{about, snapshot_path};
-use super::fingerprint;
-use super::fingerprint::Fingerprint;
+use super::fingerprint::{self, Fingerprint};
 use super::folder::Folder;
 use super::record::{Record, RecordFile};
 use crate::drivers::replication;
@@ -29,7 +28,7 @@ pub(super) static RECORDS: LazyLock<Records> = LazyLock::new(Records::default);
 
 /// The records of the snapshot and of the AOF.
 #[derive(Default)]
-pub(crate) struct Records {
+pub(super) struct Records {
     snapshot: Mutex<RecordFile>,
     log: Mutex<RecordFile>,
     is_restore_pending: AtomicBool,
@@ -37,7 +36,7 @@ pub(crate) struct Records {
 
 /// Where the loaded files come from.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Origin {
+pub(super) struct Origin {
     /// The files were put there or changed since the node last ran.
     pub is_changed: bool,
     /// The node did not write them, so the place in the replication stream that they name is not to be trusted.
@@ -116,13 +115,13 @@ fn select(file: &Mutex<RecordFile>, path: PathBuf) -> MutexGuard<'_, RecordFile>
 }
 
 /// A record of files that the node has just written. Call it with their [`RecordFile`] locked.
-pub(crate) fn describe(node: &Node, files: Vec<Fingerprint>, is_open: bool) -> Record {
+pub(super) fn describe(node: &Node, files: Vec<Fingerprint>, is_open: bool) -> Record {
     let is_restore_pending = RECORDS.is_restore_pending.load(SeqCst);
     Record { files, offset: node.log.end(), is_open, placed_at: None, is_restore_pending, master_until: None }
 }
 
 /// Writes the records that are not on disk yet. A node that has never replicated has no use for any.
-pub(crate) fn store_records(node: &Node) {
+pub(super) fn store_records(node: &Node) {
     let records = &RECORDS;
     let is_wanted = node.config().cluster_enabled
         || records.is_restore_pending.load(SeqCst)
@@ -136,7 +135,7 @@ pub(crate) fn store_records(node: &Node) {
 }
 
 /// Compares the loaded snapshot with its record. Also returns the record that describes it from now on.
-pub(crate) fn examine_snapshot(path: &Path) -> Result<(Origin, Record), String> {
+pub(super) fn examine_snapshot(path: &Path) -> Result<(Origin, Record), String> {
     let examine = || {
         let file = File::open(path)?;
         Ok((vec![Fingerprint::of_snapshot(&file)?], file.metadata()?.mtime()))
@@ -161,7 +160,7 @@ pub(crate) fn examine_snapshot(path: &Path) -> Result<(Origin, Record), String> 
 }
 
 /// Compares the loaded log, whose closing line or torn tail has been cut off, with its record and with that line.
-pub(crate) fn examine_log(folder: &Folder, ending: &Ending) -> Result<Origin, String> {
+pub(super) fn examine_log(folder: &Folder, ending: &Ending) -> Result<Origin, String> {
     let manifest = folder.read_manifest()?.unwrap_or_default();
     let paths: Vec<_> = manifest.parts().map(|part| folder.path_of(part)).collect();
     let record = RECORDS.of_log(folder).record().cloned();

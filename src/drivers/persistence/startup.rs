@@ -103,7 +103,8 @@ fn load(node: &'static Node, take_back: TakeBack) -> Result<Option<Header>, Stri
     };
     // A marker is about the file that the operator has replaced.
     let is_outdated = !origin.is_changed && outdated::is_marked(&marked);
-    let is_replica = persistence.starts_as_replica() && !(origin.is_changed && take_slots_back(node, take_back));
+    let is_replica =
+        persistence.starts_as_replica() && !(origin.is_changed && take_slots_back(node, take_back));
     let is_restore = !is_replica && !is_outdated && (origin.is_changed || origin.is_restore_pending);
     let name = files.path().display();
     if is_outdated {
@@ -150,4 +151,3 @@ fn take_slots_back(node: &'static Node, take_back: TakeBack) -> bool {
     }
     is_taken
 }
-

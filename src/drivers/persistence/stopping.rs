@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::outdated::MARKERS;
-use super::restore::RECORDS;
-use super::{restore, saving, snapshot};
+use super::restore::{self, RECORDS};
+use super::{saving, snapshot};
 use crate::config::ShutdownFlag;
 use crate::engine::context::Node;
 use crate::engine::state::persistence::AofState;
@@ -16,7 +16,11 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 /// Puts all data on disk before the node stops. Writes must be paused.
 ///
 /// `master_until` is when the node was told to stop, if it was a cluster master then.
-pub fn finish(node: &'static Node, flags: &[ShutdownFlag], master_until: Option<i64>) -> Result<(), String> {
+pub(crate) fn finish(
+    node: &'static Node,
+    flags: &[ShutdownFlag],
+    master_until: Option<i64>,
+) -> Result<(), String> {
     let (config, persistence) = (node.config(), &node.persistence);
     let must_succeed = !flags.contains(&ShutdownFlag::Force);
     let may_save = !flags.contains(&ShutdownFlag::NoSave);
@@ -53,7 +57,7 @@ pub fn finish(node: &'static Node, flags: &[ShutdownFlag], master_until: Option<
 }
 
 /// Waits until all that is in the node's log is on disk.
-pub(crate) fn flush_log(node: &Node) -> Result<(), String> {
+pub(super) fn flush_log(node: &Node) -> Result<(), String> {
     let (persistence, end) = (&node.persistence, node.log.end());
     let is_on_disk = |log: &AofState| log.synced.is_some_and(|synced| synced >= end);
     wait_until(TIMEOUT, || {

@@ -47,7 +47,8 @@ impl BusWaker {
     }
 
     /// The same as [`BusWaker::wake`], for `Node::on_control`.
-    pub fn with_bus(&self, _: impl FnOnce(())) {
+    pub fn with_bus(&self, _: impl FnOnce(())) -> Option<()> {
         self.wake();
+        Some(())
     }
 }

@@ -1,10 +1,9 @@
 //! `AUTH` and `ACL`.
 
-use ring::rand::SystemRandom;
+use ring::rand::{SecureRandom, SystemRandom};
 
 use super::connection::ALWAYS;
-use crate::acl;
-use crate::acl::{BadRule, DEFAULT_USER, RuleError, Selector};
+use crate::acl::{self, BadRule, DEFAULT_USER, RuleError, Selector};
 use crate::base::durable;
 use crate::command::{Args, Call, Categories, Command, Error, Flags, Group, Handler, Result};
 use crate::engine::connection::session::Session;
@@ -13,7 +12,6 @@ use crate::engine::features::{security, waiting};
 use crate::flags;
 use crate::resp::Reply;
 use crate::runtime::clock;
-use ring::rand::SecureRandom;
 
 const ACL: Command = Command {
     group: Group::Server,

@@ -14,7 +14,7 @@ use crate::resp::Protocol;
 const CONNECTION: Command =
     Command { group: Group::Connection, categories: Categories::CONNECTION, arity: -1, ..Command::DEFAULT };
 
-/// Of the commands that work on a connection in any state.
+/// The flags of the commands that work on a connection in any state.
 pub const ALWAYS: Flags = flags!(Flags: NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | ALLOW_BUSY);
 
 pub const COMMANDS: &[Command] = &[

@@ -11,7 +11,7 @@ use crate::script::{Libraries, Library};
 
 const QUERY: Command = Command { since: "7.0.0", ..SCRIPTING };
 
-/// With every shard in hand, a change has one place in the log and is wholly in or out of a snapshot.
+/// With every shard held, a change has one place in the log and is wholly in or out of a snapshot.
 const CHANGE: Command = Command {
     flags: flags!(Flags: WRITE | NOSCRIPT),
     tips: &["request_policy:all_shards", "response_policy:all_succeeded"],

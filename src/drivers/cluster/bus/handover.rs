@@ -8,15 +8,15 @@ use std::time::Duration;
 use super::takeover::client_options;
 use crate::client::{Client, Error, Request};
 use crate::cluster::{Event, FailoverMode};
+use crate::engine::context::Node;
 use crate::replication::Offset;
 use crate::runtime;
-use crate::engine::context::Node;
 
 /// The state machine gives up sooner, unless it is itself waiting for the disk.
 const LONGEST_WAIT: Duration = Duration::from_secs(6);
 
 /// Blocks until this node may exit. Not for the cores.
-pub fn hand_over(node: &'static Node) {
+pub(crate) fn hand_over(node: &'static Node) {
     let (on_exit, may_exit) = mpsc::channel();
     node.post_to_control(move || {
         super::with(|bus| bus.on_exit = Some(on_exit));
@@ -26,7 +26,7 @@ pub fn hand_over(node: &'static Node) {
 }
 
 /// Returns to normal work in the cluster, since the node is not shutting down after all.
-pub fn stay(node: &'static Node) {
+pub(crate) fn stay(node: &'static Node) {
     super::post_event(node, Event::Stay);
 }
 

@@ -1,7 +1,7 @@
 //! `INFO`: the node's state and statistics, by section.
 
-pub(crate) mod sections;
-pub(crate) mod totals;
+mod sections;
+mod totals;
 
 pub(super) use self::sections::mode;
 use self::sections::{clients, cluster, cpu, memory, ring, server, shards, stats};

@@ -1,7 +1,7 @@
 //! `COMMAND`: the command table as clients see it, from which they route requests and offer hints.
 
-pub(crate) mod docs;
-pub(crate) mod info;
+mod docs;
+mod info;
 
 use crate::base::glob;
 use crate::command::{
