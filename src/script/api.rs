@@ -104,11 +104,11 @@ pub fn push_loading_api(stack: &mut Stack) {
 fn push_common_api(stack: &mut Stack) -> Index {
     let table = stack.push_table(0);
     add_natives(stack, table, &[("log", log)]);
-    for (value, name) in (0..).zip(LOG_LEVELS).chain([(0x07_02_04, "REDIS_VERSION_NUM")]) {
+    for (value, name) in (0..).zip(LOG_LEVELS).chain([(0x07_04_00, "REDIS_VERSION_NUM")]) {
         stack.push_number(value.into());
         stack.set_field(table, name);
     }
-    stack.push_string("7.2.4");
+    stack.push_string("7.4.0");
     stack.set_field(table, "REDIS_VERSION");
     table
 }

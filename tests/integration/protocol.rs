@@ -148,8 +148,8 @@ fn hello_switches_the_protocol_and_names_the_versions() {
         client.expect("nil");
         let greeting = client.receive();
         assert!(matches!(greeting, Value::Map(_)));
-        assert_eq!(greeting.get("version"), Some(&Value::bulk("7.2.4")));
-        assert_eq!(server.info("redis_version"), "7.2.4");
+        assert_eq!(greeting.get("version"), Some(&Value::bulk("7.4.0")));
+        assert_eq!(server.info("redis_version"), "7.4.0");
         assert_eq!(server.info("ringshard_version"), env!("CARGO_PKG_VERSION"));
     });
 }

@@ -3,7 +3,7 @@
 use std::fmt::{Display, Write};
 
 /// The version of Redis whose commands and replies Ringshard has. Clients choose features by it.
-pub const REDIS_VERSION: &str = "7.2.4";
+pub const REDIS_VERSION: &str = "7.4.0";
 
 #[derive(Default)]
 pub struct Report(String);

@@ -115,6 +115,16 @@ const SUBCOMMANDS: &[Command] = &[
         ..SCRIPTING
     },
     Command {
+        name: "show",
+        syntax: "sha1",
+        summary: "Gives the text of the script with this SHA-1 sum.",
+        since: "8.0.0",
+        arity: 3,
+        flags: flags!(Flags: NOSCRIPT | STALE),
+        run: Handler::Shard(show),
+        ..SCRIPTING
+    },
+    Command {
         name: "flush",
         syntax: "[ASYNC | SYNC]",
         summary: "Forgets all scripts.",
@@ -168,7 +178,6 @@ fn run_on(
     is_read_only: bool,
 ) -> Result {
     let (args, name, catalog) = (call.args, call.args.get(1), &shard.node.scripts.catalog);
-    let unknown = || Error::coded("NOSCRIPT No matching script.");
     let (digest, profile, inputs): (Option<Digest>, Profile, Inputs) = match source {
         Source::Text => {
             let inputs = inputs(args, Error::NotInteger)?;
@@ -176,9 +185,9 @@ fn run_on(
             (Some(script.digest), script.profile, inputs)
         }
         Source::Digest => {
-            let digest = Digest::parse(name).ok_or_else(unknown)?;
+            let digest = Digest::parse(name).ok_or_else(no_script)?;
             let inputs = inputs(args, Error::NotInteger)?;
-            (Some(digest), engine.find_script(catalog, &digest).ok_or_else(unknown)?.profile, inputs)
+            (Some(digest), engine.find_script(catalog, &digest).ok_or_else(no_script)?.profile, inputs)
         }
         Source::Function => {
             let profile = engine.find_function(catalog, name).ok_or(Error::plain("Function not found"))?;
@@ -225,6 +234,16 @@ fn exists(call: &mut Call, shard: &mut Shard) -> Result {
         );
     }
     Ok(())
+}
+
+fn show(call: &mut Call, shard: &mut Shard) -> Result {
+    let script = Digest::parse(call.args.get(2)).and_then(|it| shard.node.scripts.catalog.script(&it));
+    call.reply.bulk(&script.ok_or_else(no_script)?.text);
+    Ok(())
+}
+
+fn no_script() -> Error {
+    Error::coded("NOSCRIPT No matching script.")
 }
 
 fn flush(call: &mut Call, shard: &mut Shard) -> Result {

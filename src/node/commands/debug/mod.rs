@@ -1,5 +1,7 @@
 //! `DEBUG`: aids for tests and for looking into a server.
 
+mod digest;
+
 use std::time::Duration;
 
 use crate::base::slot::Slot;
@@ -71,6 +73,24 @@ pub const COMMANDS: &[Command] = &[Command {
             flags: DEBUG.flags.difference(Flags::LOADING),
             reach: Reach::Chosen(|args, _| Scope::Slot(Slot::of(args.get(2)))),
             run: Handler::Data(object),
+            ..DEBUG
+        },
+        Command {
+            name: "digest",
+            summary: "Gives a checksum of all data, while every shard waits.",
+            arity: 2,
+            flags: DEBUG.flags.difference(Flags::LOADING),
+            reach: Reach::AllShards,
+            run: Handler::Data(digest::of_all_data),
+            ..DEBUG
+        },
+        Command {
+            name: "digest-value",
+            syntax: "[key [key ...]]",
+            summary: "Gives a checksum of each key's value.",
+            flags: DEBUG.flags.difference(Flags::LOADING),
+            reach: Reach::AllShards,
+            run: Handler::Data(digest::of_values),
             ..DEBUG
         },
         Command {
