@@ -14,6 +14,7 @@ pub(crate) mod info;
 pub(crate) mod introspection;
 pub(crate) mod latency;
 pub(crate) mod memory;
+pub(crate) mod module;
 pub(crate) mod pubsub;
 pub(crate) mod scripts;
 pub(crate) mod sentinel;
@@ -42,6 +43,7 @@ const FAMILIES: &[&[Command]] = &[
     introspection::COMMANDS,
     latency::COMMANDS,
     memory::COMMANDS,
+    module::COMMANDS,
     slowlog::COMMANDS,
     persistence::commands::COMMANDS,
     replication::commands::COMMANDS,
@@ -60,8 +62,7 @@ pub fn registry(config: &Config) -> Result<Registry, String> {
 pub fn renamed(mut registry: Registry, config: &Config) -> Result<Registry, String> {
     for line in &config.source.rename_lines {
         let (old, new) = (&line.words[0], &line.words[1]);
-        // Hardened files often remove MODULE, which does not exist here.
-        if !registry.rename(old, new) && !old.eq_ignore_ascii_case(b"module") {
+        if !registry.rename(old, new) {
             let reason =
                 if registry.named(old).is_none() { "no such command" } else { "the new name is taken" };
             return Err(line.error(format!("rename-command: {reason}")).to_string());
