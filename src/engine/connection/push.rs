@@ -22,6 +22,8 @@ pub(crate) enum Push {
     /// The client with this id, to which invalidations were redirected, has gone.
     RedirectBroken(u64),
     MonitorLine(Bytes),
+    /// The whole encoding of what `SUBSCRIBE` or one of its kin tells a client whose replies are off.
+    Confirmation(Bytes),
 }
 
 /// The groups of a core's clients to which one push can be addressed.
@@ -34,9 +36,10 @@ pub(crate) struct PushTargets {
 impl Push {
     pub(crate) fn byte_len(&self) -> usize {
         match self {
-            Push::Message(_, bytes) | Push::Invalidation(Some(bytes)) | Push::MonitorLine(bytes) => {
-                bytes.len()
-            }
+            Push::Message(_, bytes)
+            | Push::Invalidation(Some(bytes))
+            | Push::MonitorLine(bytes)
+            | Push::Confirmation(bytes) => bytes.len(),
             Push::Invalidation(None) | Push::RedirectBroken(_) => size_of::<Push>(),
         }
     }
@@ -46,6 +49,7 @@ impl Push {
         output.protocol = session.caller.protocol;
         let flags = session.caller.flags;
         match self {
+            Push::Confirmation(encoded) => output.raw_shared(encoded),
             Push::MonitorLine(line) if flags.contains(CallerFlags::MONITORING) => output.raw_shared(line),
             Push::Message(len, elements) if output.is_resp3() || flags.contains(CallerFlags::SUBSCRIBED) => {
                 output.push(usize::from(*len));

@@ -49,7 +49,10 @@ fn check_unusual_slot(
     if caller.flags.contains(CallerFlags::IMPORTS) && topology.moving().receiving.contains(slot) {
         return Ok(());
     }
-    let flags = flags_of(request, transaction);
+    let mut flags = flags_of(request, transaction);
+    if transaction.is_some_and(names_only_channels) {
+        flags |= Flags::PUBSUB;
+    }
     let owner = topology.owner(slot).ok_or_else(unserved)?;
     check_up(shard, topology, flags)?;
     // Admission holds such commands, but this one was admitted just before a promotion.
@@ -76,6 +79,16 @@ fn check_unusual_slot(
         _ if is_here => Ok(()),
         _ => Err(redirect(shard, "MOVED", slot, owner, caller)),
     }
+}
+
+/// Whether the slot of a transaction is that of sharded channels, and of no key.
+fn names_only_channels(transaction: &Transaction) -> bool {
+    let each = |test: fn(Request) -> bool| transaction.commands().iter().map(move |it| it.with_request(test));
+    let is_channel = |request: Request| request.command.flags.contains(Flags::PUBSUB);
+    let names_key = |Request { command, args, .. }: Request| {
+        !command.flags.contains(Flags::PUBSUB) && command.keys_in(args).is_none_or(|keys| !keys.is_empty())
+    };
+    each(is_channel).any(|is_so| is_so) && !each(names_key).any(|is_so| is_so)
 }
 
 /// Fails while the cluster is down, except for what the directives allow then.

@@ -6,11 +6,13 @@ use crate::base::glob;
 use crate::cluster::message::Publication;
 use crate::command::{Call, CallerFlags, Command, Error, Group, Handler, KeySpec, Reach, Result, Scope};
 use crate::drivers::cluster::bus::publications;
-use crate::engine::connection::session::Session;
+use crate::engine::connection::push::{PendingPush, Push};
+use crate::engine::connection::session::{ReplyMode, Session};
 use crate::engine::context::Shard;
-use crate::engine::features::{monitor, pubsub};
+use crate::engine::features::{monitor, pubsub, pushes};
 use crate::engine::state::channels::Kind;
 use crate::flags;
+use crate::resp::Reply;
 
 const QUERY: Command = Command {
     group: Group::PubSub,
@@ -162,7 +164,7 @@ fn subscribe(call: &mut Call, shard: &mut Shard, session: &mut Session, kind: Ki
     }
     for name in call.args.rest(1) {
         pubsub::subscribe(session, shard, kind, name);
-        session.confirm(call.reply, command, kind, Some(name));
+        confirm(call, shard, session, command, kind, Some(name));
     }
     Ok(())
 }
@@ -173,13 +175,36 @@ fn unsubscribe(call: &mut Call, shard: &mut Shard, session: &mut Session, kind: 
     let all =
         if named.is_empty() { session.subscriptions[kind].iter().cloned().collect() } else { Vec::new() };
     if named.is_empty() && all.is_empty() {
-        session.confirm(call.reply, command, kind, None);
+        confirm(call, shard, session, command, kind, None);
     }
     for name in named.iter().copied().chain(all.iter().map(|name| &name[..])) {
         pubsub::unsubscribe(session, shard, kind, name);
-        session.confirm(call.reply, command, kind, Some(name));
+        confirm(call, shard, session, command, kind, Some(name));
     }
     Ok(())
+}
+
+/// A confirmation is a push, so a client gets it even while its replies are off.
+fn confirm(
+    call: &mut Call,
+    shard: &Shard,
+    session: &Session,
+    command: &str,
+    kind: Kind,
+    name: Option<&[u8]>,
+) {
+    if session.reply_mode == ReplyMode::On
+        || session.caller.flags.intersects(CallerFlags::REPLICA | CallerFlags::REPLAYED)
+    {
+        return session.confirm(call.reply, command, kind, name);
+    }
+    let (mut encoded, client) = (Reply::new(session.caller.protocol), session.caller.client);
+    session.confirm(&mut encoded, command, kind, name);
+    pushes::send_push(
+        shard.node,
+        client.shard,
+        PendingPush::To(client, Push::Confirmation(encoded.to_vec().into())),
+    );
 }
 
 fn publish(call: &mut Call, shard: &mut Shard, kind: Kind) -> Result {
