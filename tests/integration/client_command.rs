@@ -167,6 +167,23 @@ fn replies_can_be_turned_off_and_skipped() {
 }
 
 #[test]
+fn subscriptions_are_confirmed_while_replies_are_off() {
+    on_valkey_and_ringshard(|server| {
+        let mut client = server.connect();
+        for commands in [
+            "CLIENT REPLY SKIP\r\nSUBSCRIBE a\r\nUNSUBSCRIBE\r\n",
+            "CLIENT REPLY OFF\r\nSUBSCRIBE a\r\nUNSUBSCRIBE\r\n",
+            "CLIENT REPLY OFF\r\nMULTI\r\nSUBSCRIBE a\r\nUNSUBSCRIBE\r\nEXEC\r\n",
+        ] {
+            client.send_bytes(format!("{commands}CLIENT REPLY ON\r\n"));
+            ["['subscribe', 'a', 1]", "['unsubscribe', 'a', 0]", "OK"]
+                .iter()
+                .for_each(|it| client.expect(it));
+        }
+    });
+}
+
+#[test]
 fn a_monitor_sees_commands_whole_and_in_order() {
     on_valkey_and_ringshard(|server| {
         let (mut monitor, mut client) = (server.connect(), server.connect());

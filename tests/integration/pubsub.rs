@@ -233,3 +233,17 @@ fn a_sharded_channel_follows_its_slot() {
     listener.fails("SSUBSCRIBE b", "MOVED 3300");
     stays.check("PING", "['pong', '']");
 }
+
+#[test]
+fn a_replica_publishes_to_a_sharded_channel_from_a_transaction() {
+    for spec in [Server::valkey(), Server::ringshard(1), Server::ringshard(4)] {
+        let cluster = Cluster::of([spec.clone()]).with_replicas([spec]);
+        let (mut subscriber, mut publisher) = (cluster[0].connect(), cluster[1].connect());
+        subscriber.run("SSUBSCRIBE c");
+        publisher.pipeline(["MULTI", "PING", "SPUBLISH c hello"]);
+        publisher.check("EXEC", "[PONG, 0]");
+        subscriber.expect("['smessage', 'c', 'hello']");
+        publisher.pipeline(["MULTI", "SPUBLISH c again"]);
+        publisher.fails("GET c", "MOVED");
+    }
+}

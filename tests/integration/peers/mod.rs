@@ -1,5 +1,7 @@
 //! Taking over from Redis 7.0, Redis 8 and Valkey 9, and handing back to them.
 
+mod introspection;
+
 use crate::support::*;
 
 #[test]

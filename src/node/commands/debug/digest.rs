@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use crate::base::number::FloatText;
 use crate::command::{Call, Result};
-use crate::store::{DbIndex, Entry, Value};
+use crate::store::{DbIndex, Entry, Keyed, Value};
 
 #[derive(Clone, Copy, Default)]
 struct Digest([u8; 20]);
@@ -38,7 +38,7 @@ impl Digest {
     fn append_value(&mut self, entry: &Entry) {
         self.append(type_number(entry).to_be_bytes());
         match entry.value() {
-            None | Some(Value::String(_)) => self.append(entry.text().expect("it is a string")),
+            None | Some(Value::String(_)) => self.append(&*entry.text().expect("it is a string")),
             Some(Value::List(list)) => list.iter().for_each(|item| self.append(item.text())),
             Some(Value::Set(set)) => set.iter().for_each(|member| self.add(member.text())),
             Some(Value::SortedSet(set)) => {
@@ -48,7 +48,11 @@ impl Digest {
             }
             Some(Value::Hash(hash)) => {
                 for (field, value) in hash.iter() {
-                    self.add(Digest::of_pair(field.text(), value.text()).0);
+                    let mut of_field = Digest::of_pair(field.text(), value.text());
+                    if hash.has_ttls() && hash.deadline(&field.text()).is_some() {
+                        of_field.add("!!hexpire!!");
+                    }
+                    self.add(of_field.0);
                 }
             }
             Some(Value::Stream(stream)) => {
