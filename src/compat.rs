@@ -5,9 +5,12 @@ use crate::store::{Db, HashedKey};
 
 /// The modules at the top of the library.
 pub mod paths {
-    pub use crate::base::number::long_double;
-    pub use crate::base::{durable, glob, number, slot, threads, words};
+    pub use crate::base::{durable, glob, number, threads, words};
     pub use crate::tools::{admin, bench, cli, tune};
+
+    pub mod long_double {
+        pub use crate::base::number::long_double::*;
+    }
 
     pub mod persist {
         pub use crate::persistence::*;
@@ -16,13 +19,13 @@ pub mod paths {
 
 /// What `ringshard::node` offers beside `run`.
 pub mod node {
+    pub use crate::base::random_id::random_id;
     pub use crate::engine::connection::session::{ReplyMode, Session};
     pub use crate::engine::context::{Node, Shard, ShardHandle};
     pub use crate::engine::features::waiting::DeferredReply as Parked;
     pub use crate::engine::state::clients::{
         ClientDetails, ClientInfo as ClientCard, ClientRegistry as Directory,
     };
-    pub use crate::engine::state::random_id::random_id;
     pub use crate::engine::state::status::{Pause, PauseReason, Status, WriteRefusal, store_settings};
 
     pub mod persistence {

@@ -44,7 +44,7 @@ pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
     matches_with(pattern, text, Case::Exact)
 }
 
-/// Like [`matches`], treating ASCII letters of either case as equal.
+/// Like [`matches()`], treating ASCII letters of either case as equal.
 pub fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
     matches_with(pattern, &text.to_ascii_lowercase(), Case::Ignored)
 }

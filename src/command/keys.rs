@@ -24,6 +24,7 @@ bitflags::bitflags! {
 }
 
 /// Joins flags in a constant: `flags!(KeyFlags: RW | ACCESS)`.
+#[cfg_attr(not(internal_docs), doc(hidden))]
 #[macro_export]
 macro_rules! flags {
     ($type:ident: $($flag:ident)|+) => {

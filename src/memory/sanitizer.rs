@@ -4,8 +4,6 @@
 //! The sanitizer only knows the blocks of the system's `malloc`. Without these marks it would take each of our pages
 //! for one valid block, and find no fault.
 
-#![allow(unexpected_cfgs)]
-
 /// The allocator of the blocks that our own heaps do not serve.
 #[cfg(address_sanitizer)]
 pub(super) use std::alloc::System as General;

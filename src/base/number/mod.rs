@@ -1,7 +1,7 @@
 //! Numbers as text, read and written by Redis's rules.
 
 mod grisu;
-pub mod long_double;
+pub(crate) mod long_double;
 
 use std::cell::Cell;
 
