@@ -22,7 +22,7 @@ use world::{Millis, Pid};
 
 const SEED: u64 = 1;
 const NODE_TIMEOUT: Millis = 15_000;
-const PATIENCE: Millis = 10 * NODE_TIMEOUT;
+const TIMEOUT: Millis = 10 * NODE_TIMEOUT;
 
 fn main() -> Result<(), String> {
     let chosen: Vec<usize> = std::env::args().filter_map(|word| word.parse().ok()).collect();
@@ -49,9 +49,9 @@ fn measure(nodes: usize) -> Result<(), String> {
     }
 
     simulation.introduce(&everybody, masters);
-    let converge = simulation.run_until(50, PATIENCE, |it| it.agreement(&everybody))?;
+    let converge = simulation.run_until(50, TIMEOUT, |it| it.agreement(&everybody))?;
     simulation.assign_replicas(masters);
-    simulation.run_until(500, PATIENCE, |it| it.agreement(&everybody))?;
+    simulation.run_until(500, TIMEOUT, |it| it.agreement(&everybody))?;
 
     let sent = |simulation: &Simulation| simulation.hosts.iter().map(|host| host.bytes_sent).sum::<u64>();
     let before = sent(&simulation);
@@ -68,7 +68,7 @@ fn measure(nodes: usize) -> Result<(), String> {
 /// The time from the masters' death until their replicas take writes and every live node says the cluster is up.
 fn fail_over(simulation: &mut Simulation, victims: Range<Pid>, masters: usize) -> Result<Millis, String> {
     victims.clone().for_each(|pid| simulation.world.crash(pid, false));
-    simulation.run_until(1, PATIENCE, |it| {
+    simulation.run_until(1, TIMEOUT, |it| {
         let heirs = || victims.clone().map(|pid| pid + masters);
         let has_moved_on = |pid| {
             let cluster = it.cluster(pid);

@@ -30,10 +30,10 @@ fn main() {
     println!("{:50}{:>12}{:>12}", format!("median of {ROUNDS} rounds"), "Ringshard", "Valkey");
     for (case, fill) in cases {
         let sides = interleave(ROUNDS, specs.len(), |side, _| measure(&specs[side], fill, count));
-        for (index, figure) in ["time", "worst wait"].into_iter().enumerate() {
+        for (index, metric) in ["time", "worst wait"].into_iter().enumerate() {
             let millis = |round: &[Duration; 2]| round[index].as_secs_f64() * 1000.0;
             let [ours, theirs] = [0, 1].map(|side| median(sides[side].iter().map(millis)));
-            println!("{:50}{ours:12.1}{theirs:12.1}", format!("{case}: {figure}, ms"));
+            println!("{:50}{ours:12.1}{theirs:12.1}", format!("{case}: {metric}, ms"));
         }
     }
 }
@@ -71,7 +71,7 @@ fn measure(spec: &Spec, fill: Fill, count: usize) -> [Duration; 2] {
         request!["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"].args(MOVING).arg("NODE").arg(cluster[target].id());
 
     let is_over = AtomicBool::new(false);
-    let figures = thread::scope(|scope| {
+    let metrics = thread::scope(|scope| {
         let prober = scope.spawn(|| {
             let mut worst = Duration::ZERO;
             while !is_over.load(Relaxed) {
@@ -89,7 +89,7 @@ fn measure(spec: &Spec, fill: Fill, count: usize) -> [Duration; 2] {
         [time, prober.join().unwrap()]
     });
     assert_eq!(source.integer("DBSIZE") + cluster[target].connect().integer("DBSIZE"), keys);
-    figures
+    metrics
 }
 
 fn await_end(source: &mut Connection) -> String {

@@ -118,7 +118,7 @@ fn main() {
     println!("\n{} The run took {} s.", rig.score, started.elapsed().as_secs());
 }
 
-/// From the first line of `/proc/stat`, whose eighth figure is the time that a virtual machine was kept waiting.
+/// From the first line of `/proc/stat`, whose eighth number is the time that a virtual machine was kept waiting.
 fn stolen_and_all_ticks() -> [f64; 2] {
     let text = std::fs::read_to_string("/proc/stat").unwrap();
     let ticks: Vec<f64> = text.split_whitespace().skip(1).take(8).map(|it| it.parse().unwrap()).collect();

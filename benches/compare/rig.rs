@@ -103,8 +103,8 @@ pub fn label(name: &str, side: usize) -> String {
 }
 
 /// The median of the ratios within each round, which cancels what slowed both sides alike.
-pub fn ratio<T>(ours: &[T], theirs: &[T], figure: impl Fn(&T) -> f64) -> f64 {
-    median(ours.iter().zip(theirs).map(|(ours, theirs)| figure(ours) / figure(theirs)))
+pub fn ratio<T>(ours: &[T], theirs: &[T], metric: impl Fn(&T) -> f64) -> f64 {
+    median(ours.iter().zip(theirs).map(|(ours, theirs)| metric(ours) / metric(theirs)))
 }
 
 /// In cluster mode the server is given all slots.

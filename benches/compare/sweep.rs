@@ -31,11 +31,11 @@ struct Round {
     single: Sample,
 }
 
-type Figure = fn(&Round) -> f64;
+type Metric = fn(&Round) -> f64;
 type Format = fn(f64) -> String;
 
 /// Each with how it is written.
-const FIGURES: [(Figure, Format); 6] = [
+const METRICS: [(Metric, Format); 6] = [
     (|round| round.depth_1.report.rate(), thousands),
     (|round| round.depth_16.report.rate(), thousands),
     (|round| round.large.report.rate(), thousands),
@@ -66,7 +66,7 @@ pub fn run(rig: &Rig) {
          | depth 16, CPU ns | system calls | submissions | completions",
     );
     let alone = rig.interleave(1, |_, round| measure(&usual, &load, &large, round)).remove(0);
-    print_row("defaults", FIGURES.map(|(figure, write)| write(median(alone.iter().map(figure)))), &alone);
+    print_row("defaults", METRICS.map(|(metric, write)| write(median(alone.iter().map(metric)))), &alone);
 
     for (name, values) in OPTIONS.into_iter().filter(|option| rig.wants(option.0)) {
         let default = usual.run(request!["CONFIG", "GET", name]);
@@ -83,7 +83,7 @@ pub fn run(rig: &Rig) {
             let in_effect = info.info_field(&name.replace('-', "_")).filter(|in_effect| in_effect != *value);
             let note = in_effect.map(|in_effect| format!(", but {in_effect} in effect")).unwrap_or_default();
             let cells =
-                FIGURES.map(|(figure, _)| format!("{:.2}", ratio(own, &rounds[others.len()], figure)));
+                METRICS.map(|(metric, _)| format!("{:.2}", ratio(own, &rounds[others.len()], metric)));
             print_row(&format!("`{name} {value}`, not {default}{note}"), cells, own);
         }
     }
@@ -109,7 +109,7 @@ fn measure(server: &Server, load: &Load, large: &Load, round: u64) -> Round {
     }
 }
 
-fn print_row(name: &str, cells: [String; FIGURES.len()], rounds: &[Round]) {
+fn print_row(name: &str, cells: [String; METRICS.len()], rounds: &[Round]) {
     let counts =
         [0, 1, 2].map(|index| format!("{:.2}", median(rounds.iter().map(|round| round.counts[index]))));
     println!("| {name} | {} | {} |", cells.join(" | "), counts.join(" | "));

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::fmt;
 
-/// The first column is text and the others are figures. `columns` are separated by `|`.
+/// The first column is text and the others are numbers. `columns` are separated by `|`.
 pub fn heading(columns: &str) {
     println!("\n| {columns} |\n|---|{}", "--:|".repeat(columns.matches('|').count()));
 }

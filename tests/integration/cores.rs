@@ -36,7 +36,7 @@ fn while_slots_hop(address: String, mut test: impl FnMut()) {
     });
 }
 
-fn figures(server: &Server, name: &str) -> Vec<i64> {
+fn core_stats(server: &Server, name: &str) -> Vec<i64> {
     server
         .run("CORES LIST")
         .items()
@@ -80,7 +80,7 @@ fn deadlines_waiters_and_watchers_move_with_their_slot() {
     let target = (client.integer(request!["CORES", "OF", slot]) + 1) % 4;
     client.check(request!["CORES", "MOVE", target, slot], "OK");
     assert_eq!(client.integer(request!["CORES", "OF", slot]), target);
-    assert_eq!(figures(&server, "keys")[target as usize], 2);
+    assert_eq!(core_stats(&server, "keys")[target as usize], 2);
     client.run("DEBUG SET-ACTIVE-EXPIRE 1");
     wait_until("the key has expired", || server.info("db0").starts_with("keys=1,expires=1,"));
     client.pipeline(["RPUSH {tag}list 1", "INCR {tag}lasting"]);
@@ -96,12 +96,12 @@ fn deadlines_waiters_and_watchers_move_with_their_slot() {
 fn slots_that_a_node_gains_are_spread_over_its_cores() {
     let server = Server::ringshard(4).with("cluster-enabled yes").start();
     server.run("CLUSTER ADDSLOTSRANGE 0 15");
-    wait_until("each core has four", || figures(&server, "slot-count") == [4; 4]);
+    wait_until("each core has four", || core_stats(&server, "slot-count") == [4; 4]);
     server.run(
         request!["CLUSTER", "DELSLOTS"]
             .args((0..16).filter(|slot| server.connect().integer(request!["CORES", "OF", slot]) < 2)),
     );
-    wait_until("each core has two", || figures(&server, "slot-count") == [2; 4]);
+    wait_until("each core has two", || core_stats(&server, "slot-count") == [2; 4]);
 }
 
 #[test]
@@ -113,7 +113,7 @@ fn hot_slots_on_one_core_are_spread() {
     let mut load = || client.pipeline((0..2000).map(|index| request!["GET", keys[index % 4]]));
     wait_until("the load is even", || {
         load();
-        figures(&server, "requests-per-second").iter().all(|&rate| rate > 0)
+        core_stats(&server, "requests-per-second").iter().all(|&rate| rate > 0)
     });
     let moved = wait_for("the move is counted", || {
         Some(server.info("total_slots_moved_between_cores")).filter(|count| count != "0")

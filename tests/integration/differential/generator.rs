@@ -115,21 +115,21 @@ impl Generator {
 
     /// Makes the arity, a keyword's case, the order or a value wrong.
     fn damage(&mut self, words: &mut Vec<Vec<u8>>) {
-        let stranger = self.source.draw("anything");
+        let random_word = self.source.draw("anything");
         let rng = &mut self.source.rng;
         if words.len() == 1 {
-            return words.push(stranger);
+            return words.push(random_word);
         }
         let (at, other) = (rng.usize(1..words.len()), rng.usize(1..words.len()));
         match rng.u8(..9) {
             0 => words.truncate(at),
             1 => drop(words.remove(at)),
-            2 => words.push(stranger),
-            3 => words.insert(at, stranger),
+            2 => words.push(random_word),
+            3 => words.insert(at, random_word),
             4 => words.swap(at, other),
             5 => words.extend_from_within(at.max(words.len().saturating_sub(3))..),
             6 => words.iter_mut().filter(|word| word.is_ascii()).for_each(|word| word.make_ascii_lowercase()),
-            _ => words[at] = stranger,
+            _ => words[at] = random_word,
         }
     }
 }

@@ -9,7 +9,7 @@ fn send_unfinished(client: &mut Connection, bytes: usize) {
         client.client.send_bytes(&[&b"*2\r\n$4\r\nECHO\r\n$100000000\r\n"[..], &vec![b'x'; bytes]].concat());
 }
 
-fn wait_for_figure(client: &mut Connection, field: &str, expected: f64) {
+fn wait_for_stat(client: &mut Connection, field: &str, expected: f64) {
     wait_until(&format!("{field} is {expected}"), || figure(client, field) == expected);
 }
 
@@ -24,7 +24,7 @@ fn a_client_over_the_query_buffer_limit_is_closed() {
         );
         send_unfinished(&mut client, 3 << 20);
         client.expect_closed();
-        wait_for_figure(&mut other, "client_query_buffer_limit_disconnections", 1.0);
+        wait_for_stat(&mut other, "client_query_buffer_limit_disconnections", 1.0);
 
         let mut blocked = server.connect();
         blocked.send("BLPOP list 0");
@@ -49,8 +49,8 @@ fn a_client_that_does_not_read_is_closed_at_the_output_limits() {
             other.run("SETRANGE key 999999 x");
             (0..10).for_each(|_| drop(client.run("GET key")));
             client.send_bytes("GET key\r\n".repeat(100));
-            wait_for_figure(&mut other, "client_output_buffer_limit_disconnections", 1.0);
-            wait_for_figure(&mut other, "connected_clients", 1.0);
+            wait_for_stat(&mut other, "client_output_buffer_limit_disconnections", 1.0);
+            wait_for_stat(&mut other, "connected_clients", 1.0);
         });
     }
 }
@@ -61,7 +61,7 @@ fn a_pipeline_stops_running_at_the_hard_output_limit() {
         let (mut other, mut client) = (server.connect(), server.connect());
         other.run(request!["RPUSH", "list", "x".repeat(100_000)]);
         client.send_bytes("LRANGE list 0 -1\r\n".repeat(3000));
-        wait_for_figure(&mut other, "client_output_buffer_limit_disconnections", 1.0);
+        wait_for_stat(&mut other, "client_output_buffer_limit_disconnections", 1.0);
         let calls = crate::monitoring::part(&mut other, "cmdstat_lrange", "calls");
         assert!(calls < 500.0, "{calls} replies were built");
     });
@@ -82,24 +82,24 @@ fn proto_max_bulk_len_bounds_arguments_and_strings() {
 }
 
 #[test]
-fn a_stranger_can_make_the_server_hold_little() {
+fn an_unauthenticated_client_can_make_the_server_hold_little() {
     Server::ringshard(1).with("requirepass secret").on_1_and_4_shards(|server| {
         for (request, error) in [("*11\r\n", "multibulk length"), ("*1\r\n$16385\r\n", "bulk length")] {
-            let mut stranger = server.connect();
-            stranger.send_bytes(request);
-            stranger.expect(&format!("-ERR Protocol error: unauthenticated {error}"));
-            stranger.expect_closed();
+            let mut anonymous = server.connect();
+            anonymous.send_bytes(request);
+            anonymous.expect(&format!("-ERR Protocol error: unauthenticated {error}"));
+            anonymous.expect_closed();
         }
-        let (mut member, mut stranger) = (server.connect(), server.connect());
+        let (mut member, mut anonymous) = (server.connect(), server.connect());
         member.send("AUTH secret");
         member.send(request!["SET", "key", "x".repeat(2 << 20)]);
         (0..2).for_each(|_| member.expect("OK"));
 
         let flood = format!("{}\r\n", "x".repeat(128)).repeat(1000);
-        wait_until("the stranger who never reads is closed", || {
-            (0..10).any(|_| stranger.client.send_bytes(flood.as_bytes()).is_err())
+        wait_until("the unauthenticated client that never reads is closed", || {
+            (0..10).any(|_| anonymous.client.send_bytes(flood.as_bytes()).is_err())
         });
-        wait_for_figure(&mut member, "client_output_buffer_limit_disconnections", 1.0);
+        wait_for_stat(&mut member, "client_output_buffer_limit_disconnections", 1.0);
     });
 }
 
@@ -116,11 +116,11 @@ fn maxmemory_clients_closes_the_largest_first() {
         assert_eq!(other.info("evicted_clients"), "0");
         send_unfinished(&mut last, 1_500_000);
         large.expect_closed();
-        wait_for_figure(&mut other, "connected_clients", 4.0);
+        wait_for_stat(&mut other, "connected_clients", 4.0);
 
         other.run("CONFIG SET maxmemory-clients 1mb");
         last.expect_closed();
-        wait_for_figure(&mut other, "evicted_clients", 2.0);
+        wait_for_stat(&mut other, "evicted_clients", 2.0);
         [small, spared].iter_mut().for_each(Connection::expect_silence);
     });
 }

@@ -31,7 +31,7 @@ fn with_inherited_descriptors(soft: u64, hard: u64, inherited: Range<i32>) -> Sp
 /// Connects `count` clients that are all served, once those before have gone.
 fn crowd(server: &Server, count: usize) -> Vec<Connection> {
     let served = || Some(server.connect()).take_if(|it| it.client.run(&request!["PING"]).is_ok());
-    (0..count).map(|_| wait_for("there is room", served)).collect()
+    (0..count).map(|_| wait_for("a client is admitted", served)).collect()
 }
 
 #[test]
@@ -56,14 +56,15 @@ fn the_descriptor_limit_is_raised_or_maxclients_is_fitted_to_it() {
         assert_eq!(crowd(&server, 200)[0].info("maxclients"), "200");
     });
     with_descriptors(200, 200).on_1_and_4_shards(|server| {
-        let room = figure(&mut server.connect(), "maxclients") as usize;
+        let capacity = figure(&mut server.connect(), "maxclients") as usize;
         assert!(
-            (50..200).contains(&room) && server.log().contains(&format!("maxclients is lowered to {room}"))
+            (50..200).contains(&capacity)
+                && server.log().contains(&format!("maxclients is lowered to {capacity}"))
         );
-        let mut clients = crowd(&server, room);
+        let mut clients = crowd(&server, capacity);
         server.connect().expect("-ERR max number of clients reached");
         clients[0].check("SAVE", "OK");
-        clients[0].fails("CONFIG SET maxclients 500", &format!("try with {room}"));
+        clients[0].fails("CONFIG SET maxclients 500", &format!("try with {capacity}"));
     });
     with_descriptors(40, 40).spawn().finish().failure("ulimit -n");
 }

@@ -205,8 +205,8 @@ fn replies_and_refusals_are_valkeys() {
         seen.extend(migration.pairs().iter().map(|(name, _)| name.to_string()));
         seen.extend(["operation", "slot_ranges"].map(|field| latest(&cluster[0], field)));
         let busiest = client.run("CLUSTER SLOT-STATS ORDERBY network-bytes-in LIMIT 1").items()[0].clone();
-        let figures = ["network-bytes-in", "network-bytes-out"].map(|name| busiest.items()[1].get(name));
-        seen.push(format!("{} {figures:?}", busiest.items()[0]));
+        let stats = ["network-bytes-in", "network-bytes-out"].map(|name| busiest.items()[1].get(name));
+        seen.push(format!("{} {stats:?}", busiest.items()[0]));
         seen
     });
     ours.iter().zip(&theirs).for_each(|(ours, theirs)| assert_eq!(ours, theirs));

@@ -1,4 +1,4 @@
-//! The figures of `INFO` and `MEMORY` follow what clients do.
+//! The statistics of `INFO` and `MEMORY` follow what clients do.
 
 use super::{figure, part};
 use crate::replication::{replica_of, wait_until_caught_up};
@@ -109,7 +109,7 @@ fn clients_are_counted_by_what_they_do() {
 }
 
 #[test]
-fn sampled_figures_follow_the_load() {
+fn sampled_stats_follow_the_load() {
     on_1_and_4_shards(|server| {
         let mut client = server.connect();
         client.pipeline((0..200).map(|number| format!("SET brief{number} x EX 1000")));

@@ -1,8 +1,8 @@
-//! A disk without room, played by a limit on the size of the server's files.
+//! A disk without space, played by a limit on the size of the server's files.
 
 use super::*;
 
-const ROOM: u64 = 16 * 1024;
+const FREE_BYTES: u64 = 16 * 1024;
 
 fn limit_file_size(server: &Server, bytes: u64) {
     let limit = libc::rlimit { rlim_cur: bytes, rlim_max: libc::RLIM_INFINITY };
@@ -18,17 +18,17 @@ fn set_too_big() -> Request {
     request![
         "SET",
         "big",
-        std::iter::repeat_with(|| rng.alphanumeric()).take(2 * ROOM as usize).collect::<String>()
+        std::iter::repeat_with(|| rng.alphanumeric()).take(2 * FREE_BYTES as usize).collect::<String>()
     ]
 }
 
 #[test]
-fn a_failed_save_refuses_writes_and_keeps_the_file_until_there_is_room() {
+fn a_failed_save_refuses_writes_and_keeps_the_file_until_there_is_space() {
     Server::ringshard(1).with("save '3600 1'").on_1_and_4_shards(|mut server| {
         let mut connection = server.connect();
         connection.pipeline([request!["SET", "a", 1], request!["SAVE"], set_too_big()]);
         let good = fs::read(server.path("dump.rdb")).unwrap();
-        limit_file_size(&server, ROOM);
+        limit_file_size(&server, FREE_BYTES);
         connection.fails("SAVE", "dump.rdb: File too large");
         connection.run("BGSAVE");
         wait_for_field(&server, "rdb_last_bgsave_status", "err");
@@ -50,14 +50,14 @@ fn a_failed_save_refuses_writes_and_keeps_the_file_until_there_is_room() {
 }
 
 #[test]
-fn a_log_without_room_refuses_writes_and_acknowledges_none_that_it_lacks() {
+fn a_log_without_space_refuses_writes_and_acknowledges_none_that_it_lacks() {
     for (shards, policy) in [(1, "always"), (4, "always"), (4, "everysec")] {
         let mut server = always_syncing(shards).with(&format!("appendfsync {policy}")).start();
         let (mut connection, mut unlucky) = (server.connect(), server.connect());
         connection.run("SET a 1");
         wait_for_field(&server, "aof_buffer_length", "0");
         let good = fs::read(server.path(FIRST_INCREMENT)).unwrap();
-        limit_file_size(&server, ROOM);
+        limit_file_size(&server, FREE_BYTES);
         unlucky.send(set_too_big());
         wait_until("the failure is logged", || server.log().contains("writes are refused"));
         // What asks at the very moment of the failure may be held along with the write.
@@ -87,13 +87,13 @@ fn a_log_without_room_refuses_writes_and_acknowledges_none_that_it_lacks() {
 }
 
 #[test]
-fn a_replica_whose_log_has_no_room_holds_its_masters_writes_back_unless_told_not_to() {
+fn a_replica_whose_log_has_no_space_holds_its_masters_writes_back_unless_told_not_to() {
     use crate::replication::{node, replica_of};
     let master = node(1).start();
     let replica = replica_of(&master, node(4).with("appendonly yes"));
     let mut client = master.connect();
     client.pipeline(["SET a 1", "WAITAOF 0 1 0"]);
-    limit_file_size(&replica, ROOM);
+    limit_file_size(&replica, FREE_BYTES);
     client.run(set_too_big());
     wait_until("the replica refuses writes", || replica.call("SET x 1").to_string().contains("MISCONF"));
     assert_eq!(client.pipeline(["SET a 2", "WAIT 1 200"])[1], Value::Integer(0));

@@ -120,9 +120,8 @@ fn a_replica_keeps_its_data_until_a_snapshot_has_arrived_whole() {
     let unfinished = offer(&snapshot[..snapshot.len() - 1]);
     wait_until("it shows how far it is", || {
         let info = replica.run("INFO replication");
-        let figures =
-            ["master_sync_read_bytes", "master_sync_left_bytes"].map(|field| info.info_field(field));
-        figures == [Some(&(snapshot.len() - 1).to_string()[..]), Some("1")]
+        let stats = ["master_sync_read_bytes", "master_sync_left_bytes"].map(|field| info.info_field(field));
+        stats == [Some(&(snapshot.len() - 1).to_string()[..]), Some("1")]
     });
     drop(unfinished);
     drop(offer(&damaged));

@@ -37,7 +37,7 @@ fn requirepass_guards_everything_until_auth() {
 }
 
 #[test]
-fn a_stranger_cannot_announce_a_large_request() {
+fn an_unauthenticated_client_cannot_announce_a_large_request() {
     let server = Server::ringshard(1).with("requirepass sesame").start();
     for header in ["*11\r\n", "*1\r\n$20000\r\n"] {
         let mut client = server.connect();
@@ -112,11 +112,11 @@ fn a_spell_without_a_password_authenticates_nobody() {
     on_valkey_and_ringshard(|server| {
         let mut admin = server.connect();
         admin.run("CONFIG SET requirepass first");
-        let mut stranger = server.connect();
-        stranger.fails("GET key", "NOAUTH");
+        let mut anonymous = server.connect();
+        anonymous.fails("GET key", "NOAUTH");
         admin.run(request!["CONFIG", "SET", "requirepass", ""]);
-        stranger.check(request!["SET", "key", "v".repeat(2 << 20)], "OK");
+        anonymous.check(request!["SET", "key", "v".repeat(2 << 20)], "OK");
         admin.run("CONFIG SET requirepass second");
-        stranger.fails("GET key", "NOAUTH");
+        anonymous.fails("GET key", "NOAUTH");
     });
 }

@@ -104,11 +104,11 @@ fn clients_get_pipelines_large_values_and_late_replies() {
 
 #[test]
 fn only_trusted_certificates_are_let_in() {
-    let (certificates, strangers, ports) = (Certificates::new(), Certificates::new(), Ports::reserve(1));
+    let (certificates, untrusted, ports) = (Certificates::new(), Certificates::new(), Ports::reserve(1));
     let port = ports.first();
     let server = certificates.secure(Server::ringshard(2), port).start();
     let ([cert, key, authority], [other_cert, other_key, other_authority]) =
-        (certificates.directives(), strangers.directives());
+        (certificates.directives(), untrusted.directives());
     let (anonymous, untrusted) = ([authority.clone()], [other_cert, other_key, authority]);
     assert!(!is_served(&anonymous, port) && !is_served(&untrusted, port));
     assert!(!is_served(&[cert, key, other_authority], port), "the client checks the server too");
@@ -205,8 +205,8 @@ fn replication_runs_over_tls_in_both_directions() {
 }
 
 #[test]
-fn a_mixed_cluster_runs_on_tls_and_keeps_strangers_off_the_bus() {
-    let (certificates, strangers, ports) = (Certificates::new(), Certificates::new(), Ports::reserve(4));
+fn a_mixed_cluster_runs_on_tls_and_keeps_untrusted_nodes_off_the_bus() {
+    let (certificates, untrusted, ports) = (Certificates::new(), Certificates::new(), Ports::reserve(4));
     let node = |certificates: &Certificates, spec: Spec, port| {
         let spec = certificates.secure(spec, port).with("tls-cluster yes").with("tls-replication yes");
         spec.with("cluster-enabled yes").start()
@@ -230,11 +230,11 @@ fn a_mixed_cluster_runs_on_tls_and_keeps_strangers_off_the_bus() {
     nodes[1].run(request!["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE", 6257, 6257, "NODE", nodes[0].id()]);
     nodes[0].connect().eventually("MGET msg {msg}2", "['1', '2']");
 
-    let stranger = node(&strangers, Server::ringshard(1), ports.first() + 3);
+    let outsider = node(&untrusted, Server::ringshard(1), ports.first() + 3);
     let known = |server: &Server| server.connect().text("CLUSTER NODES").lines().count();
-    stranger.run("CONFIG SET cluster-node-timeout 1000");
-    stranger.run(request!["CLUSTER", "MEET", "127.0.0.1", ports.first()]);
-    wait_until("the stranger gives up", || known(&stranger) == 1);
+    outsider.run("CONFIG SET cluster-node-timeout 1000");
+    outsider.run(request!["CLUSTER", "MEET", "127.0.0.1", ports.first()]);
+    wait_until("the untrusted node gives up", || known(&outsider) == 1);
     assert_eq!(known(&nodes[0]), 3);
 }
 

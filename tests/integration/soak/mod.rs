@@ -19,7 +19,7 @@ const VICTIM: usize = 1;
 const HOME: &str = "{b}";
 const MOVING_SLOTS: &str = "4096 8191";
 
-const CACHE_ROOM_BYTES: f64 = 4e6;
+const CACHE_HEADROOM_BYTES: f64 = 4e6;
 const CACHED_KEYS: usize = 200;
 const CACHED_VALUE_BYTES: usize = 50_000;
 
@@ -71,7 +71,7 @@ fn no_reply_is_wrong_and_nothing_grows() {
 fn evict_while_saving(node: &mut Connection, round: u64) {
     let key = |number| format!("{HOME}cached:{number}");
     let value = |number| format!("{round:5}{number:5}").repeat(CACHED_VALUE_BYTES / 10);
-    leave_room(node, CACHE_ROOM_BYTES);
+    leave_room(node, CACHE_HEADROOM_BYTES);
     for number in 0..CACHED_KEYS {
         if number == CACHED_KEYS / 2 {
             node.run("BGSAVE");

@@ -74,7 +74,7 @@ fn a_lone_node_brings_no_bans_with_it() {
 }
 
 #[test]
-fn a_stranger_at_a_dead_masters_address_neither_merges_the_clusters_nor_prevents_the_failover() {
+fn an_unknown_node_at_a_dead_masters_address_neither_merges_the_clusters_nor_prevents_the_failover() {
     let mut simulation = Simulation::new(1, 7, TIMEOUT);
     let (ours, theirs) = ([0, 1, 2, 3], [4, 5, 6]);
     simulation.introduce(&ours, 3);
