@@ -67,6 +67,7 @@ impl Cluster {
     }
 
     /// Sends another Ringshard node an [`Action::Custom`], if it is in reach. It may still get lost.
+    #[deprecated(note = "the server sends no such messages, and ignores those that it receives")]
     pub fn send_custom(&mut self, to: NodeId, topic: u8, payload: Bytes) -> bool {
         let reachable =
             |&place: &Place| self.nodes[place].traits.is_some() && self.nodes[place].contact.connected;

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::files::{about, link_or_copy};
 use crate::base::durable::{self, Replacement};
 use crate::config::Config;
-use crate::persistence::aof::{Manifest, Part};
+use crate::persistence::aof::{AofFile, Manifest};
 use crate::store::drop_in_background;
 
 pub(super) struct Folder {
@@ -45,8 +45,8 @@ impl Folder {
         }
     }
 
-    pub fn path_of(&self, part: &Part) -> PathBuf {
-        self.path.join(&part.name)
+    pub fn path_of(&self, file: &AofFile) -> PathBuf {
+        self.path.join(&file.name)
     }
 
     /// Where commands go until there is a base for them to follow.
@@ -95,7 +95,7 @@ impl Folder {
         if manifest.history.is_empty() {
             return;
         }
-        for path in manifest.history.drain(..).map(|part| self.path_of(&part)) {
+        for path in manifest.history.drain(..).map(|file| self.path_of(&file)) {
             // A file's blocks are freed when it is closed, which can take long.
             let handle = File::open(&path);
             let _ = fs::remove_file(&path);
@@ -122,7 +122,7 @@ impl Folder {
     /// Makes the single file the base of a log in the folder. At every step one of the two is whole.
     pub fn adopt_single_file(&self) -> Result<(), String> {
         self.create()?;
-        let base = Part { name: self.log_name.clone(), sequence: 1 };
+        let base = AofFile { name: self.log_name.clone(), sequence: 1 };
         let (old, new) = (&self.single_file, self.path_of(&base));
         let _ = fs::remove_file(&new);
         link_or_copy(old, &new).map_err(|error| about(&new, error))?;

@@ -12,10 +12,10 @@ use super::increment::Cut;
 use super::snapshot::Snapshot;
 use crate::base::durable;
 use crate::engine::context::Node;
-use crate::persistence::aof::Part;
+use crate::persistence::aof::AofFile;
 
 pub(super) struct Rewrite {
-    pub base: Part,
+    pub base: AofFile,
     pub news: Receiver<News>,
     /// Why its base is not to be used: `Some(None)` if that is nobody's fault.
     pub dropped: Option<Option<String>>,
@@ -32,7 +32,7 @@ impl Rewrite {
     /// Starts the thread. It sends [`News::Instant`] only if the new base `is_continued` by an incremental file.
     pub fn start(
         node: &'static Node,
-        base: Part,
+        base: AofFile,
         path: PathBuf,
         is_continued: bool,
     ) -> Result<Rewrite, String> {

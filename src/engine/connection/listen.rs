@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fs, io};
 
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
@@ -14,8 +14,7 @@ use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 use crate::config::Config;
 use crate::engine::state::endpoints::Endpoints;
 use crate::process::explain;
-
-const BIND_TIMEOUT: Duration = Duration::from_secs(2);
+use crate::runtime::net::bind_when_free;
 
 /// Removes a Unix socket's file when dropped.
 pub struct SocketFile(PathBuf);
@@ -124,14 +123,7 @@ fn open(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
     if address.is_ipv6() {
         listener.set_only_v6(true)?;
     }
-    // A server that was just killed has its listeners until its last thread has gone, which takes a moment.
-    let deadline = Instant::now() + BIND_TIMEOUT;
-    while let Err(error) = listener.bind(&address.into()) {
-        if error.kind() != ErrorKind::AddrInUse || Instant::now() > deadline {
-            return Err(error);
-        }
-        std::thread::sleep(Duration::from_millis(10));
-    }
+    bind_when_free(|| listener.bind(&address.into()))?;
     listener.listen(backlog)?;
     Ok(listener)
 }
