@@ -4,7 +4,7 @@ use super::generic::GENERIC;
 use super::generic::overwrite::notify_overwritten;
 use super::{Args, Call, Command, Error, Handler, KeySpec, Result};
 use crate::flags;
-use crate::persistence::dump;
+use crate::persistence::{dump, field_ttls};
 use crate::store::Events;
 
 const RESTORE: Command = Command {
@@ -105,8 +105,12 @@ fn restore(call: &mut Call) -> Result {
         }
         return Ok(());
     }
-    let is_converted = call.is_propagating() && dump::is_of_later_version(call.args.get(3));
-    let converted = is_converted.then(|| dump::of_entry(&entry, true));
+    // Redis and Valkey refuse each other's payloads of field TTLs, so those are propagated as commands.
+    let with_field_ttls = (call.is_propagating() && entry.hash_with_ttls().is_some()).then(|| entry.clone());
+    let is_converted =
+        call.is_propagating() && (with_field_ttls.is_some() || dump::is_of_later_version(call.args.get(3)));
+    let converted =
+        is_converted.then(|| dump::of_entry(entry.without_field_ttls().as_ref().unwrap_or(&entry), true));
     let (replaced, kind) = (call.db.peek(key).map(|old| old.kind()), entry.kind());
     call.db.remove(key);
     call.db.insert(entry);
@@ -129,5 +133,10 @@ fn restore(call: &mut Call) -> Result {
         args[3] = converted.as_deref().unwrap_or(args[3]);
         call.propagate(&args);
     }
-    Ok(())
+    with_field_ttls.map_or(Ok(()), |entry| {
+        field_ttls::send_commands(&entry, |words| {
+            call.propagate(words);
+            Ok(())
+        })
+    })
 }

@@ -1,7 +1,6 @@
 //! Commands on hashes.
 
 mod options;
-#[allow(dead_code)]
 pub mod ttl;
 
 use std::iter::once;

@@ -53,6 +53,7 @@ pub const FAMILIES: &[&[Command]] = &[
     list::COMMANDS,
     list::pop::COMMANDS,
     hash::COMMANDS,
+    hash::ttl::COMMANDS,
     set::COMMANDS,
     set::algebra::COMMANDS,
     sorted_set::COMMANDS,

@@ -65,6 +65,8 @@ pub struct ShardHandle {
     pub(crate) is_feed_stalled: AtomicBool,
     pub(crate) stats: ShardStats,
     pub(crate) sizes: Arc<[Size]>,
+    /// For each database, how many hashes have a TTL on some field.
+    pub(crate) hashes_with_ttls: Arc<[std::sync::atomic::AtomicUsize]>,
     pub(crate) cpu: Option<usize>,
 }
 

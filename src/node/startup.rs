@@ -76,6 +76,7 @@ fn serve(mut config: Config) -> Started {
             is_feed_stalled: false.into(),
             stats: ShardStats::new(commands.count()),
             sizes: keyspace.sizes(),
+            hashes_with_ttls: keyspace.hashes_with_ttls(),
             cpu,
         })
     };

@@ -3,7 +3,10 @@
 use super::rdb::codes::{self, CRC64};
 use super::rdb::input::Input;
 use super::rdb::output::Output;
-use super::rdb::{KEY_METADATA, KEY_METADATA_REFUSAL, WRITTEN_VERSION, decode, encode, is_readable_version};
+use super::rdb::{
+    FIELD_TTL_VERSION, KEY_METADATA, KEY_METADATA_REFUSAL, WRITTEN_VERSION, decode, encode,
+    is_readable_version,
+};
 use super::{Error, Problem};
 use crate::store::{Entry, Limits, UnixMs};
 
@@ -30,11 +33,12 @@ impl From<Error> for BadPayload {
 
 /// The payload for an entry's value.
 pub fn of_entry(entry: &Entry, compresses: bool) -> Vec<u8> {
-    collect(compresses, |output| encode::entry(output, None, entry))
+    let version = if entry.hash_with_ttls().is_some() { FIELD_TTL_VERSION } else { WRITTEN_VERSION };
+    collect(version, compresses, |output| encode::entry(output, None, entry))
 }
 
 pub(crate) fn of_empty_string() -> Vec<u8> {
-    collect(false, |output| {
+    collect(WRITTEN_VERSION, false, |output| {
         output.byte(codes::STRING);
         output.string(b"");
     })
@@ -42,7 +46,7 @@ pub(crate) fn of_empty_string() -> Vec<u8> {
 
 /// The payload for these sources of libraries.
 pub fn of_functions(sources: impl IntoIterator<Item: AsRef<[u8]>>) -> Vec<u8> {
-    collect(true, |output| {
+    collect(WRITTEN_VERSION, true, |output| {
         for source in sources {
             output.byte(codes::FUNCTION);
             output.string(source.as_ref());
@@ -50,11 +54,11 @@ pub fn of_functions(sources: impl IntoIterator<Item: AsRef<[u8]>>) -> Vec<u8> {
     })
 }
 
-fn collect(compresses: bool, content: impl FnOnce(&mut Output)) -> Vec<u8> {
+fn collect(version: u16, compresses: bool, content: impl FnOnce(&mut Output)) -> Vec<u8> {
     let mut payload = Vec::new();
     let mut output = Output::new(&mut payload, compresses);
     content(&mut output);
-    output.raw(&WRITTEN_VERSION.to_le_bytes());
+    output.raw(&version.to_le_bytes());
     output.finish(true).expect("a vector takes all that is written");
     payload
 }
@@ -66,17 +70,18 @@ pub fn to_entry(
     deadline: Option<UnixMs>,
     limits: &Limits,
 ) -> Result<Entry, BadPayload> {
-    let mut input = Input::of(content(payload)?);
+    let (content, version) = content(payload)?;
+    let mut input = Input::of(content);
     let code = input.byte()?;
     if code == KEY_METADATA {
         return Err(BadPayload::Refused(KEY_METADATA_REFUSAL.into()));
     }
-    decode::entry(&mut input, code, key, deadline, limits)?.ok_or(BadPayload::Malformed)
+    decode::entry(&mut input, code, version, key, deadline, limits)?.ok_or(BadPayload::Malformed)
 }
 
 /// The sources of the libraries in a payload.
 pub fn to_functions(payload: &[u8]) -> Result<Vec<Box<[u8]>>, BadPayload> {
-    let mut input = Input::of(content(payload)?);
+    let mut input = Input::of(content(payload)?.0);
     let mut sources = Vec::new();
     while !input.unread().is_empty() {
         if input.byte()? != codes::FUNCTION {
@@ -94,12 +99,13 @@ pub(crate) fn is_of_later_version(payload: &[u8]) -> bool {
         .is_some_and(|footer| u16::from_le_bytes([footer[0], footer[1]]) > WRITTEN_VERSION)
 }
 
-fn content(payload: &[u8]) -> Result<&[u8], BadPayload> {
+/// The records and the RDB version of a payload whose footer is right.
+fn content(payload: &[u8]) -> Result<(&[u8], u16), BadPayload> {
     let (summed, &checksum) = payload.split_last_chunk().ok_or(BadPayload::Footer)?;
     let (content, &version) = summed.split_last_chunk().ok_or(BadPayload::Footer)?;
     let (version, checksum) = (u16::from_le_bytes(version), u64::from_le_bytes(checksum));
     // Redis 8 leaves the checksum out of the payloads of its slot migration, and so of its log.
     let is_unsummed = checksum == 0 && matches!(version, 12 | 13);
     let is_right = is_readable_version(version) && (is_unsummed || CRC64.checksum(summed) == checksum);
-    is_right.then_some(content).ok_or(BadPayload::Footer)
+    is_right.then_some((content, version)).ok_or(BadPayload::Footer)
 }

@@ -17,7 +17,7 @@ pub struct Introduction<'a> {
     pub position: Option<&'a Position>,
     /// This node is the master until the other accepts, which makes the other the master.
     pub hands_over: bool,
-    /// Valkey replicates `CLUSTER SETSLOT` only to replicas that name version 8 or later.
+    /// Has no effect: every replica names a version of Valkey that takes `CLUSTER SETSLOT`.
     pub takes_setslot: bool,
 }
 
@@ -61,8 +61,9 @@ impl Handshake {
         requests.extend(me.password.map(|password| request!["AUTH"].args(me.user).arg(password)));
         requests.push(request!["REPLCONF", "listening-port", me.port]);
         requests.extend(me.address.map(|address| request!["REPLCONF", "ip-address", address]));
-        requests.push(request!["REPLCONF", "capa", "eof", "capa", "psync2"]);
-        requests.extend(me.takes_setslot.then(|| request!["REPLCONF", "version", "8.0.0"]));
+        // Valkey sends `CLUSTER SETSLOT` only from version 8 on, and a snapshot with TTLs on hash fields from 9 on.
+        // Redis refuses the version, but only after it has taken the options before it.
+        requests.push(request!["REPLCONF", "capa", "eof", "capa", "psync2", "version", "9.0.0"]);
         let psync = match me.position {
             // The protocol names the first byte wanted, counting from one.
             Some(position) => request!["PSYNC", position.id, position.offset + 1],

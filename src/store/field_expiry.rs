@@ -35,7 +35,6 @@ impl Entry {
     }
 
     /// A copy whose fields have no TTLs, if this entry is a hash with some. A big one shares its memory.
-    #[allow(dead_code)]
     pub(crate) fn without_field_ttls(&self) -> Option<Entry> {
         Some(Entry::new(self.key(), self.hash_with_ttls()?.without_ttls().clone(), self.deadline()))
     }

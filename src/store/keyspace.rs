@@ -71,7 +71,6 @@ impl Keyspace {
     }
 
     /// How many hashes with field TTLs each database had at the last [`Keyspace::publish_sizes`].
-    #[allow(dead_code)]
     pub(crate) fn hashes_with_ttls(&self) -> Arc<[AtomicUsize]> {
         self.hashes_with_ttls.clone()
     }

@@ -2,5 +2,6 @@
 
 mod blocking;
 mod events;
+mod field_ttls;
 mod replies;
 mod unordered;

@@ -45,6 +45,7 @@ const FROM_INFO: &[(&str, &str, &str)] = &[
     ("keyspace_hits", "keyspace_hits_total", "Reads that found their key."),
     ("keyspace_misses", "keyspace_misses_total", "Reads that did not find their key."),
     ("expired_keys", "expired_keys_total", "Keys deleted at their deadline."),
+    ("expired_fields", "expired_fields_total", "Hash fields deleted because their TTL ran out."),
     ("evicted_keys", "evicted_keys_total", "Keys deleted for maxmemory."),
     ("evicted_clients", "evicted_clients_total", "Clients closed for maxmemory-clients."),
     ("pubsub_channels", "pubsub_channels", "Channels with a subscriber."),

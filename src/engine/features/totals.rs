@@ -34,6 +34,7 @@ pub(crate) struct DatabaseTotals {
     pub keys: u64,
     pub volatile: u64,
     pub average_ttl_ms: u64,
+    pub hashes_with_ttls: usize,
 }
 
 impl DatabaseTotals {
@@ -53,6 +54,11 @@ impl DatabaseTotals {
                 keys,
                 volatile,
                 average_ttl_ms: (ttl_sum / u128::from(sampled.max(1))) as u64,
+                hashes_with_ttls: node
+                    .shards
+                    .iter()
+                    .map(|shard| shard.hashes_with_ttls[index].load(Relaxed))
+                    .sum(),
             }
         });
         totals.filter(|totals| totals.keys > 0).collect()

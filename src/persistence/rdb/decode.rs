@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::input::Input;
-use super::{codes, legacy, stream};
+use super::{codes, hash_ttls, legacy, stream};
 use crate::base::number::parse_float;
 use crate::persistence::{Error, Result};
 use crate::store::{Element, End, Entry, Hash, Limits, List, Listpack, Set, SortedSet, UnixMs, Value};
@@ -12,6 +12,7 @@ use crate::store::{Element, End, Entry, Hash, Limits, List, Listpack, Set, Sorte
 pub fn entry(
     input: &mut Input,
     code: u8,
+    version: u16,
     key: &[u8],
     deadline: Option<UnixMs>,
     limits: &Limits,
@@ -44,7 +45,9 @@ pub fn entry(
         }
         codes::MODULE | codes::MODULE_PRERELEASE => return Err(refuse_module(input, "a value")),
         codes::HASH_WITH_DEADLINES_FIRST..=codes::HASH_WITH_DEADLINES_LAST => {
-            return Err(input.refused("a hash has deadlines on its fields, which Ringshard does not support"));
+            Some(hash_ttls::read(input, code, version, limits)?)
+                .filter(|hash| !hash.is_empty())
+                .map(Into::into)
         }
         _ => return Err(input.damaged("an unknown type of value")),
     };

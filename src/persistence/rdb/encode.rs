@@ -1,7 +1,7 @@
 //! Writes one value in an encoding of RDB version 10. Packed values go out as they are held.
 
 use super::output::Output;
-use super::{codes, stream};
+use super::{FIELD_TTL_VERSION, codes, hash_ttls, stream};
 use crate::store::{Entry, Hash, List, Listpack, Set, SortedSet, Value};
 
 /// Writes the value's type, then `key` if there is one, then the value.
@@ -14,6 +14,7 @@ pub fn entry(output: &mut Output, key: Option<&[u8]>, entry: &Entry) {
         }
         Some(Value::List(list)) => encoder.list(list),
         Some(Value::Set(set)) => encoder.set(set),
+        Some(Value::Hash(hash)) if hash.has_ttls() => hash_ttls::write(output, key, hash, FIELD_TTL_VERSION),
         Some(Value::Hash(hash)) => encoder.hash(hash),
         Some(Value::SortedSet(set)) => encoder.sorted_set(set),
         Some(Value::Stream(stream)) => {

@@ -123,7 +123,7 @@ impl Loader<'_> {
             }
             code => {
                 input.string_into(&mut self.key)?;
-                self.entry(code).map_err(|error| error.in_key(&self.key))?;
+                self.entry(code, version).map_err(|error| error.in_key(&self.key))?;
             }
         }
         Ok(true)
@@ -173,11 +173,11 @@ impl Loader<'_> {
         Ok(())
     }
 
-    fn entry(&mut self, code: u8) -> Result {
+    fn entry(&mut self, code: u8, version: u16) -> Result {
         let Self { input, options, db, .. } = self;
         let deadline = self.deadline.take();
         let access = options.recording.restored(options.now, self.idle_seconds.take(), self.frequency.take());
-        let Some(entry) = decode::entry(input, code, &self.key, deadline, &options.limits)? else {
+        let Some(entry) = decode::entry(input, code, version, &self.key, deadline, &options.limits)? else {
             return Ok(());
         };
         if *db >= options.databases as u64 {

@@ -5,7 +5,6 @@
 pub(super) mod codes;
 pub(super) mod decode;
 pub(super) mod encode;
-#[allow(dead_code)]
 mod hash_ttls;
 pub(super) mod input;
 mod legacy;
@@ -18,6 +17,8 @@ pub use load::{LoadOptions, Loaded, load};
 pub use writer::{Usage, WriteOptions, Writer};
 
 pub const WRITTEN_VERSION: u16 = 10;
+/// The first of Redis's versions that can hold TTLs on the fields of a hash.
+pub(super) const FIELD_TTL_VERSION: u16 = 12;
 const NEWEST_REDIS_VERSION: u16 = 13;
 const VALKEY_VERSION: u16 = 80;
 

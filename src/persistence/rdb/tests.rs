@@ -51,7 +51,9 @@ fn shown(entry: &Entry) -> String {
         Some(Value::List(list)) => list.iter().map(text).collect(),
         Some(Value::Set(set)) => set.iter().map(text).collect(),
         Some(Value::Hash(hash)) => {
-            hash.iter().map(|(field, value)| text(field) + "=" + &text(value)).collect()
+            let ttl =
+                |field: Element| hash.deadline(&field.text()).map_or(String::new(), |it| format!("@{it}"));
+            hash.iter().map(|(field, value)| text(field) + "=" + &text(value) + &ttl(field)).collect()
         }
         Some(Value::SortedSet(set)) => {
             set.iter().map(|(member, score)| format!("{}={score}", text(member))).collect()
@@ -118,6 +120,24 @@ fn every_old_encoding_is_read_and_survives_a_dump() {
 }
 
 #[test]
+fn every_encoding_of_field_ttls_is_read_and_survives_a_dump() {
+    let (deadline, none) = (9i64.to_le_bytes(), (-1i64).to_le_bytes());
+    let triples: crate::store::Listpack = "a 1 9 b 2 0".split(' ').map(str::as_bytes).collect();
+    for (magic, record) in [
+        ("VALKEY080", keyed(22, &[&b"\x02\x01a\x011"[..], &deadline, b"\x01b\x012", &none].concat())),
+        ("REDIS0012", keyed(22, b"\x02\x09\x01a\x011\x00\x01b\x012")),
+        ("REDIS0012", keyed(23, &string(triples.as_bytes()))),
+        ("REDIS0012", keyed(24, &[&deadline[..], b"\x02\x01\x01a\x011\x00\x01b\x012"].concat())),
+        ("REDIS0013", keyed(25, &[&deadline[..], &string(triples.as_bytes())].concat())),
+    ] {
+        let loaded = load_records(magic, &record).unwrap();
+        let restored =
+            dump::to_entry(&dump::of_entry(entry_of(&loaded), true), b"k", None, &Limits::default());
+        assert_eq!([entry_of(&loaded), &restored.unwrap()].map(shown), ["hash a=1@9 b=2"; 2], "{record:?}");
+    }
+}
+
+#[test]
 fn records_about_keys_apply_to_the_next_key_only() {
     let records = [
         &b"\xFA\x01a\xC0\x07\xF5\x03src\xFE\x01\xFB\x02\x01\xF4\x01\x01\x00"[..],
@@ -148,8 +168,11 @@ fn what_cannot_be_held_is_refused_by_name() {
             "key \"k\": there is a value of the module type ReJSON-RL",
         ),
         ("REDIS0009", [&[codes::MODULE_AUX][..], json_module].concat(), "module type ReJSON-RL"),
-        ("REDIS0012", keyed(24, b""), "deadlines on its fields"),
-        ("VALKEY080", keyed(22, b""), "deadlines on its fields"),
+        ("VALKEY080", keyed(24, b""), "unknown type"),
+        ("VALKEY080", keyed(22, b"\x01\x01a\x01b\xFE\xFF\xFF\xFF\xFF\xFF\xFF\xFF"), "malformed deadline"),
+        ("REDIS0012", keyed(24, b"\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x7F\x01\x02\x01a\x01b"), "malformed deadline"),
+        ("REDIS0012", keyed(22, b"\x02\x05\x01a\x01b\x00\x01a\x01c"), "a field twice"),
+        ("REDIS0012", keyed(23, b"\x09\x09\0\0\0\x01\0\x05\x01\xFF"), "malformed packed hash"),
         (
             "REDIS0013",
             b"\xF3\x01abcd\x02\x07\x05\x01x\x00\x00\x01k\x01v".to_vec(),

@@ -14,6 +14,8 @@ struct Entry {
     kind: String,
     deadline: i64,
     content: Value,
+    /// Of those fields of a hash that have one.
+    field_deadlines: BTreeMap<Value, i64>,
 }
 
 /// Requires that a copy (a replica, a reloaded file) has exactly the original's keys, values and deadlines.
@@ -43,7 +45,16 @@ impl Data {
             {
                 assert!(content.as_error().is_none(), "cannot read {key}: {content}");
                 let (kind, deadline) = (kind.to_string(), deadline.as_integer().unwrap());
-                entries.insert((database, key), Entry { content: canonical(&kind, content), kind, deadline });
+                let has_field_ttls = kind == "hash" && server.spec.kind != Kind::Redis;
+                let field_deadlines = if has_field_ttls {
+                    field_deadlines(&mut connection, &key, &content)
+                } else {
+                    BTreeMap::new()
+                };
+                entries.insert(
+                    (database, key),
+                    Entry { content: canonical(&kind, content), kind, deadline, field_deadlines },
+                );
             }
         }
         Self(entries)
@@ -71,7 +82,10 @@ impl Data {
         keys.into_iter().find_map(|place @ (database, key)| match (self.0.get(place), other.0.get(place)) {
             (Some(one), Some(other))
                 if (&one.kind, &one.content) == (&other.kind, &other.content)
-                    && deadlines_match(one.deadline, other.deadline) =>
+                    && deadlines_match(one.deadline, other.deadline)
+                    && one.field_deadlines.keys().eq(other.field_deadlines.keys())
+                    && (one.field_deadlines.values().zip(other.field_deadlines.values()))
+                        .all(|(&one, &other)| deadlines_match(one, other)) =>
             {
                 None
             }
@@ -100,6 +114,15 @@ fn reading(key: &[u8], kind: &Value) -> Request {
         "stream" => request!["XINFO", "STREAM", key, "FULL", "COUNT", 0],
         _ => request!["GET", key],
     }
+}
+
+fn field_deadlines(connection: &mut Connection, key: &Value, hash: &Value) -> BTreeMap<Value, i64> {
+    let fields: Vec<&Value> = hash.pairs().into_iter().map(|(field, _)| field).collect();
+    let request = request!["HPEXPIRETIME", key.as_bytes().unwrap(), "FIELDS", fields.len()];
+    // A server that lacks the command has no such deadlines.
+    let deadlines = connection.call(request.args(fields.iter().map(|field| field.as_bytes().unwrap())));
+    let deadlines = deadlines.items().iter().map(|deadline| deadline.as_integer().unwrap());
+    fields.into_iter().cloned().zip(deadlines).filter(|&(_, deadline)| deadline >= 0).collect()
 }
 
 fn canonical(kind: &str, content: Value) -> Value {

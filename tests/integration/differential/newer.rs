@@ -1,5 +1,7 @@
 //! The forms of the commands and options that came after Redis 7.2, and which peers have them.
 
+pub mod field_ttls;
+
 use super::grammar::{BITMAPS, Family, GEO, KEYS, STREAMS, STRINGS};
 use crate::support::Kind::{self, Redis82, Redis86, Valkey};
 
@@ -13,6 +15,7 @@ const NEWER: &[(Family, Family, &[Kind])] = &[
     (STREAM_CLAIMS, STREAMS, &[Redis86]),
     (IDEMPOTENCY, &[], &[Redis86]),
     (POLYGONS, GEO, &[Valkey]),
+    (field_ttls::FORMS, &[], &[Valkey, Redis82, Redis86]),
 ];
 
 /// The newer families that this kind of server has, each with its older forms.

@@ -2,6 +2,7 @@
 
 use ringshard::number::parse_integer;
 
+use super::newer::field_ttls;
 use super::redis;
 use super::values::{ABSOLUTE_DEADLINES, LIFETIME_GRAIN};
 use crate::support::*;
@@ -56,6 +57,7 @@ pub fn is_allowed(request: &Request, peer: Kind) -> bool {
     };
     !meets_a_valkey_fault(&words)
         && redis::is_comparable(peer, &words)
+        && field_ttls::is_comparable(peer, &words)
         && match words.name().as_str() {
             "SET" | "GETEX" => {
                 words.after("EX").all(|word| lasts(word, 1000))
@@ -196,6 +198,7 @@ pub fn are_alike(request: &Request, one: &Value, other: &Value) -> bool {
             let unit = if name.starts_with('P') { 1 } else { 1000 };
             deadlines_are_alike(one.saturating_mul(unit), other.saturating_mul(unit), name.ends_with("TIME"))
         }
+        _ if field_ttls::are_alike(&words, one, other) => true,
         _ => one == other || specified_part(&words, one.clone()) == specified_part(&words, other.clone()),
     }
 }

@@ -115,16 +115,16 @@ fn generated_commands_survive_a_snapshot_and_a_replay() {
 }
 
 #[test]
-fn deadlines_on_fields_are_refused_by_name() {
-    let valkey = Server::valkey().with("appendonly yes").with("appendfsync always").start();
-    valkey.connect().pipeline(["HSET session token t", "HEXPIRE session 9000 FIELDS 1 token", "SAVE"]);
-    let why = "deadlines on its fields";
-    with_files_of(Server::ringshard(1), &valkey)
+fn vector_sets_are_refused_by_name() {
+    let redis = Server::redis_8_2().with("appendonly yes").with("appendfsync always").start();
+    redis.connect().pipeline(["VADD vectors VALUES 1 1 a", "SAVE"]);
+    let why = "a value of the module type vectorset";
+    with_files_of(Server::ringshard(1), &redis)
         .spawn()
         .finish()
-        .failure(&format!("key \"session\": a hash has {why}"));
-    with_files_of(always_syncing(1), &valkey).spawn().finish().failure("unknown command 'HPEXPIREAT'");
-    let payload = valkey.run("DUMP session");
+        .failure(&format!("key \"vectors\": there is {why}"));
+    with_files_of(always_syncing(1), &redis).spawn().finish().failure("unknown command 'VADD'");
+    let payload = redis.run("DUMP vectors");
     Server::ringshard(1)
         .start()
         .connect()

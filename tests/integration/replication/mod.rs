@@ -155,10 +155,10 @@ fn served_pops_and_expiry_reach_the_replica_as_effects() {
 
 #[test]
 fn a_command_that_ringshard_lacks_stops_the_stream_instead_of_being_dropped() {
-    let master = Server::valkey().start();
+    let master = Server::redis_8_2().start();
     let replica = replica_of(&master, node(1));
-    master.connect().pipeline(["HSET h f 1", "HEXPIRE h 1000 FIELDS 1 f", "SET later 1"]);
-    wait_until("the replica names the command", || replica.log().contains("unknown command 'HPEXPIREAT'"));
+    master.connect().pipeline(["HSET h f 1", "VADD vectors VALUES 1 1 a", "SET later 1"]);
+    wait_until("the replica names the command", || replica.log().contains("unknown command 'VADD'"));
     replica.connect().check("EXISTS h later", "1");
     wait_until("the link counts as down since then", || {
         let info = replica.run("INFO replication");

@@ -128,6 +128,9 @@ pub(super) fn stats(node: &Node, report: &mut Report) {
     sampled_stats(node, report);
     report.field("rejected_connections", node.total(|stats| &stats.connections_rejected));
     replication::info::stats(node, report);
+    report.field("expired_subkeys", node.total(|stats| &stats.expired_fields));
+    report.field("expired_subkeys_active", node.total(|stats| &stats.actively_expired_fields));
+    report.field("expired_fields", node.total(|stats| &stats.expired_fields));
     report.field("expired_keys", node.total(|stats| &stats.expired));
     report.field("expire_cycle_cpu_milliseconds", node.total(|stats| &stats.expiry_micros) / 1000);
     report.field("evicted_keys", node.total(|stats| &stats.evicted));

@@ -48,10 +48,17 @@ pub(super) fn error_stats(node: &Node, report: &mut Report) {
 }
 
 pub(super) fn keyspace(node: &Node, report: &mut Report) {
-    for DatabaseTotals { index, keys, volatile, average_ttl_ms } in DatabaseTotals::all(node) {
+    for DatabaseTotals { index, keys, volatile, average_ttl_ms, hashes_with_ttls } in
+        DatabaseTotals::all(node)
+    {
+        // Redis and Valkey each have their own name for this count.
+        let hashes = match hashes_with_ttls {
+            0 => String::new(),
+            count => format!(",subexpiry={count},keys_with_volatile_items={count}"),
+        };
         report.field(
             format_args!("db{index}"),
-            format_args!("keys={keys},expires={volatile},avg_ttl={average_ttl_ms}"),
+            format_args!("keys={keys},expires={volatile},avg_ttl={average_ttl_ms}{hashes}"),
         );
     }
 }
