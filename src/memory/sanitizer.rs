@@ -63,7 +63,9 @@ mod planted {
     #[test]
     #[ignore = "a planted fault"]
     fn read_of_a_freed_small_block() {
-        let address = small_block(40).as_ptr();
+        let block = small_block(40);
+        let address = block.as_ptr();
+        drop(block);
         read(address);
     }
 
