@@ -117,6 +117,14 @@ const SUBCOMMANDS: &[Command] = &[
         ..SUBCOMMAND
     },
     Command {
+        name: "get-primary-addr-by-name",
+        syntax: "master-name",
+        summary: "Valkey's name for GET-MASTER-ADDR-BY-NAME.",
+        since: "8.0.0",
+        arity: 3,
+        ..SUBCOMMAND
+    },
+    Command {
         name: "info-cache",
         syntax: "master-name [master-name ...]",
         summary: "Returns the latest INFO reply of each master and its replicas, with its age.",
@@ -128,6 +136,14 @@ const SUBCOMMANDS: &[Command] = &[
         name: "is-master-down-by-addr",
         syntax: "host port epoch candidate",
         summary: "Says whether a master is down here, and votes unless the candidate is *.",
+        arity: 6,
+        ..SUBCOMMAND
+    },
+    Command {
+        name: "is-primary-down-by-addr",
+        syntax: "host port epoch candidate",
+        summary: "Valkey's name for IS-MASTER-DOWN-BY-ADDR.",
+        since: "8.0.0",
         arity: 6,
         ..SUBCOMMAND
     },
@@ -151,6 +167,21 @@ const SUBCOMMANDS: &[Command] = &[
         name: "pending-scripts",
         summary: "Lists the scripts that are running or waiting to.",
         arity: 2,
+        ..SUBCOMMAND
+    },
+    Command {
+        name: "primaries",
+        summary: "Valkey's name for MASTERS.",
+        since: "8.0.0",
+        arity: 2,
+        ..SUBCOMMAND
+    },
+    Command {
+        name: "primary",
+        syntax: "master-name",
+        summary: "Valkey's name for MASTER.",
+        since: "8.0.0",
+        arity: 3,
         ..SUBCOMMAND
     },
     Command {

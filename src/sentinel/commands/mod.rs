@@ -48,20 +48,25 @@ impl Sentinel {
         let cx = &self.context;
         let value = match (subcommand.to_ascii_lowercase().as_slice(), args) {
             (b"myid", []) => Value::bulk(cx.id.as_str()),
-            (b"masters", []) => {
+            (b"masters" | b"primaries", []) => {
                 Value::Array(self.groups.values().map(|group| group.report(cx, Member::Master)).collect())
             }
-            (b"master", [name]) => self.group(name)?.report(cx, Member::Master),
+            (b"master" | b"primary", [name]) => self.group(name)?.report(cx, Member::Master),
             (b"replicas" | b"slaves", [name]) => self.group(name)?.report_replicas(cx),
             (b"sentinels", [name]) => self.group(name)?.report_peers(cx),
-            (b"get-master-addr-by-name", [name]) => self.group(name).map_or(Value::NilArray, |group| {
-                let address = group.current_address();
-                Value::Array(vec![Value::bulk(cx.shown_host(address)), Value::bulk(address.port.to_string())])
-            }),
+            (b"get-master-addr-by-name" | b"get-primary-addr-by-name", [name]) => {
+                self.group(name).map_or(Value::NilArray, |group| {
+                    let address = group.current_address();
+                    Value::Array(vec![
+                        Value::bulk(cx.shown_host(address)),
+                        Value::bulk(address.port.to_string()),
+                    ])
+                })
+            }
             (b"ckquorum", [name]) => check_quorum(self.group(name)?)?,
             (b"info-cache", names) => self.report_info_cache(names),
             (b"pending-scripts", []) => report::pending_scripts(cx),
-            (b"is-master-down-by-addr", [host, port, epoch, candidate]) => {
+            (b"is-master-down-by-addr" | b"is-primary-down-by-addr", [host, port, epoch, candidate]) => {
                 return self.give_opinion(host, port, epoch, candidate);
             }
             (b"failover", [name, options @ ..]) => self.fail_over(name, options)?,
