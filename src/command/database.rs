@@ -1,11 +1,11 @@
 //! Commands on whole databases.
 
 use super::generic::{GENERIC, database};
-use super::{Call, Command, Error, Group, Handler, Reach, Result};
+use super::{Call, Command, Error, Group, Handler, Options, Reach, Result};
 use crate::base::glob;
 use crate::base::number::parse_unsigned;
 use crate::flags;
-use crate::store::{DbIndex, Keyed, Kind};
+use crate::store::{DbIndex, Entry, Keyed, Kind};
 
 const WHOLE: Command = Command { reach: Reach::AllShards, ..GENERIC };
 
@@ -101,26 +101,47 @@ fn keys(call: &mut Call) -> Result {
     Ok(())
 }
 
-fn scan(call: &mut Call) -> Result {
-    let cursor = parse_unsigned(call.args.get(1)).ok_or(Error::plain("invalid cursor"))?;
-    let (mut options, mut pattern, mut count, mut kind) = (call.args.options(2), &b"*"[..], 10, None);
-    while !options.is_empty() {
+/// The options that `SCAN` and `CLUSTERSCAN` share.
+pub(crate) struct ScanOptions<'a> {
+    pub pattern: &'a [u8],
+    pub count: usize,
+    kind: Option<Kind>,
+}
+
+impl<'a> ScanOptions<'a> {
+    pub const DEFAULT: Self = ScanOptions { pattern: b"*", count: 10, kind: None };
+
+    /// Takes the next option, which must be one of these.
+    pub fn take_from(&mut self, options: &mut Options<'a>) -> Result {
         if options.take("MATCH") {
-            pattern = glob::checked(options.value()?)?;
+            self.pattern = glob::checked(options.value()?)?;
         } else if options.take("COUNT") {
-            count =
+            self.count =
                 usize::try_from(options.integer()?).ok().filter(|&count| count > 0).ok_or(Error::Syntax)?;
         } else if options.take("TYPE") {
             let name = options.value()?;
             let named = Kind::ALL.into_iter().find(|kind| name.eq_ignore_ascii_case(kind.name().as_bytes()));
-            kind = Some(named.ok_or_else(|| Error::quoting("ERR unknown type name '", name, "'"))?);
+            self.kind = Some(named.ok_or_else(|| Error::quoting("ERR unknown type name '", name, "'"))?);
         } else {
             return Err(Error::Syntax);
         }
+        Ok(())
+    }
+
+    pub fn selects(&self, entry: &Entry) -> bool {
+        self.kind.is_none_or(|kind| entry.kind() == kind) && matches(self.pattern, entry.key())
+    }
+}
+
+fn scan(call: &mut Call) -> Result {
+    let cursor = parse_unsigned(call.args.get(1)).ok_or(Error::plain("invalid cursor"))?;
+    let (mut options, mut wanted) = (call.args.options(2), ScanOptions::DEFAULT);
+    while !options.is_empty() {
+        wanted.take_from(&mut options)?;
     }
     let mut found = Vec::new();
-    let next = call.db.scan(call.caller.listed_shard(), cursor, count, |entry| {
-        if kind.is_none_or(|kind| entry.kind() == kind) && matches(pattern, entry.key()) {
+    let next = call.db.scan(call.caller.listed_shard(), cursor, wanted.count, |entry| {
+        if wanted.selects(entry) {
             found.push(entry.key());
         }
     });

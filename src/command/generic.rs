@@ -182,7 +182,7 @@ fn copy(call: &mut Call) -> Result {
             replaces = true;
         } else if options.take_with("DB", 1) {
             let index = narrow(options.integer()?)?;
-            if call.db.settings.cluster_enabled && index != 0 {
+            if call.db.is_single_database_cluster() && index != 0 {
                 return Err(Error::plain("Copying to another database is not allowed in cluster mode"));
             }
             target = database(call.db, index)?;
@@ -212,7 +212,7 @@ fn copy(call: &mut Call) -> Result {
 
 fn move_key(call: &mut Call) -> Result {
     let key = call.args.key();
-    if call.db.settings.cluster_enabled {
+    if call.db.is_single_database_cluster() {
         return Err(Error::plain("MOVE is not allowed in cluster mode"));
     }
     let target = database(call.db, narrow(call.args.integer(2)?)?)?;

@@ -38,11 +38,13 @@ pub use args::{Args, Options};
 pub use blocking::{Block, Outcome, TimeoutReply, Waiter, serve_ready_keys};
 pub use call::{Call, Caller, CallerFlags, ClientRef};
 pub(crate) use checks::Checks;
+pub(crate) use database::ScanOptions;
 pub use error::{Error, Result};
 pub use keys::{Begin, Find, FoundKey, FoundKeys, KeyFlags, KeySpec};
 pub use object::{MEMORY_USAGE, encoding_of};
 pub use registry::{NameCache, Registered, Registry};
 pub use sort::option_reading_any_key as sort_option_reading_any_key;
+pub(crate) use sort::slot_of_pattern;
 pub use spec::{Categories, Command, Flags, Group, Handler, Merge, Reach, Scope};
 pub use syntax::{Argument, Shape};
 

@@ -128,7 +128,7 @@ impl<'a> Pattern<'a> {
 }
 
 /// The slot of every key that a pattern can form: it has no wildcard, or none before the end of its hash tag.
-fn slot_of_pattern(pattern: &[u8]) -> Option<Slot> {
+pub(crate) fn slot_of_pattern(pattern: &[u8]) -> Option<Slot> {
     let Some(wildcard) = pattern.iter().position(|byte| b"*?[\\".contains(byte)) else {
         return Some(Slot::of(pattern));
     };

@@ -11,9 +11,31 @@ impl Db {
         self.settings.databases
     }
 
+    /// Whether this is a cluster node with only database 0, which refuses other numbers in Redis's words.
+    pub(crate) fn is_single_database_cluster(&self) -> bool {
+        self.settings.cluster_enabled && self.settings.databases == 1
+    }
+
     /// Keys in the selected database, with those that have expired but are not yet deleted.
     pub fn key_count(&self) -> usize {
         self.keyspaces().map(|keyspace| keyspace.database(self.selected).len()).sum()
+    }
+
+    /// Whether any database has a key.
+    pub(crate) fn has_any_key(&self) -> bool {
+        self.keyspaces().flat_map(Keyspace::databases).any(|(_, database)| !database.is_empty())
+    }
+
+    /// The slot's table in each database that has keys in it, hidden or not. Only the slot's shard must be held.
+    pub(crate) fn tables_of(&self, slot: Slot) -> impl Iterator<Item = (DbIndex, &Map<Entry>)> {
+        let databases = self.keyspace(slot).databases();
+        let tables = databases.filter_map(move |(index, database)| Some((index, database.table(slot)?)));
+        tables.filter(|(_, table)| !table.is_empty())
+    }
+
+    /// Whether any database has a key in the slot, hidden or not. Only the slot's shard must be held.
+    pub(crate) fn has_keys_in(&self, slot: Slot) -> bool {
+        self.tables_of(slot).next().is_some()
     }
 
     /// As [`Db::key_count`], without the keys of hidden slots.

@@ -74,27 +74,30 @@ fn delete_some(db: &mut Db, slots: &mut Vec<Slot>, may_delete: bool) {
     let (mut garbage, mut effort) = (Vec::new(), 0);
     while let Some(&slot) = slots.last().filter(|&&slot| db.held().contains(db.placement.owner(slot))) {
         let budget = KEYS_PER_STEP.saturating_sub(effort);
-        let table = db.database(slot).table(slot).filter(|_| db.is_hidden(slot));
-        let entries: Vec<&Entry> = table.into_iter().flat_map(|table| table.iter()).take(budget).collect();
-        if !may_delete && !entries.is_empty() {
+        if budget == 0 {
             break;
         }
+        let Some((index, table)) = db.tables_of(slot).next().filter(|_| db.is_hidden(slot)) else {
+            effort += 1;
+            slots.pop();
+            continue;
+        };
+        if !may_delete {
+            break;
+        }
+        let entries: Vec<&Entry> = table.iter().take(budget).collect();
         entries.iter().for_each(|entry| entry.prefetch());
         let keys: Vec<Box<[u8]>> = entries.iter().map(|entry| entry.key().into()).collect();
-        for key in &keys {
-            garbage.extend(db.take(key));
-            db.touch(key);
-        }
-        if !keys.is_empty() {
-            let words = std::iter::once(&b"UNLINK"[..]).chain(keys.iter().map(|key| &key[..]));
-            db.effects.push(Some(0), &words.collect::<Vec<_>>());
-            db.effects.step += 1;
-        }
-        if keys.len() == budget {
-            break;
-        }
-        effort += 1 + keys.len();
-        slots.pop();
+        db.within(index, |db| {
+            for key in &keys {
+                garbage.extend(db.take(key));
+                db.touch(key);
+            }
+        });
+        let words = std::iter::once(&b"UNLINK"[..]).chain(keys.iter().map(|key| &key[..]));
+        db.effects.push(Some(index), &words.collect::<Vec<_>>());
+        db.effects.step += 1;
+        effort += keys.len();
     }
     drop_in_background(garbage);
 }

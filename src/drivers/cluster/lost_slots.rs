@@ -31,7 +31,7 @@ fn check(shard: &mut Shard, db: &mut Db, slot: Slot, on_empty: fn(&Node, Slot)) 
         return;
     }
     loans::at_slot(shard, db, slot, move |shard, db| {
-        if db.within(0, |db| db.database(slot).table(slot).is_none_or(|table| table.is_empty())) {
+        if !db.has_keys_in(slot) {
             on_empty(shard.node, slot);
         }
     });

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{pushes, tracking};
 use crate::base::words;
-use crate::command::{Caller, CallerFlags, Flags, Group};
+use crate::command::{Caller, CallerFlags, Flags, Group, KeyFlags};
 use crate::engine::connection::push::{PendingPush, Push};
 use crate::engine::connection::request::Request;
 use crate::engine::connection::session::Session;
@@ -36,6 +36,7 @@ pub(crate) fn observe(shard: &Shard, db: &mut Db, request: Request, caller: &Cal
     }
     if caller.is_tracked() && command.flags.contains(Flags::READONLY) && command.group != Group::Scripting {
         let keys = command.keys_in(request.args).into_iter().flatten();
+        let keys = keys.filter(|key| !key.flags.contains(KeyFlags::NOT_KEY));
         tracking::track_read(shard, db, keys.map(|key| request.args.get(key.index)), caller.client);
     }
 }

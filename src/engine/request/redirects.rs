@@ -1,13 +1,14 @@
 //! In cluster mode, whether this node serves a request's slot, and where to send the client if not.
 
+use crate::base::number::parse_integer;
 use crate::base::slot::Slot;
 use crate::cluster::{Member, Role, SlotMove, Status, Topology};
-use crate::command::{Caller, CallerFlags, Error, Flags, Reach, Result};
+use crate::command::{Caller, CallerFlags, Error, Flags, KeyFlags, Reach, Result};
 use crate::engine::connection::request::Request;
 use crate::engine::connection::transaction::{Transaction, flags_of};
 use crate::engine::context::Shard;
 use crate::engine::features::addresses;
-use crate::store::Db;
+use crate::store::{Db, DbIndex};
 
 /// Whether a slot is this node's with nothing more to look at: it is not moving, and the lease holds.
 #[inline(always)]
@@ -16,8 +17,8 @@ pub(crate) fn serves_plainly(shard: &Shard, topology: &Topology, slot: Slot) -> 
 }
 
 /// Fails with a redirect unless this node serves the request's slot. Call it on the core that is about to run the
-/// request, with the slot's keyspace held; `transaction` is given for `EXEC`. It also runs when a command is queued,
-/// and then that may not be held.
+/// request, with the slot's keyspace held; `transaction` is the one that the client has open. It also runs when a
+/// command is queued, and then that keyspace may not be held.
 #[inline]
 pub(crate) fn check_slot(
     shard: &Shard,
@@ -29,7 +30,6 @@ pub(crate) fn check_slot(
 ) -> Result {
     match &shard.view.topology {
         Some(topology) if !serves_plainly(shard, topology, slot) => {
-            let transaction = transaction.filter(|_| matches!(request.command.reach, Reach::Transaction));
             check_unusual_slot(shard, db, topology, slot, request, caller, transaction)
         }
         _ => Ok(()),
@@ -68,12 +68,15 @@ fn check_unusual_slot(
     match topology.slot_move(slot) {
         Some(_) if request.command.name == "migrate" && topology.myself().role == Role::Master => Ok(()),
         Some(SlotMove::MigratingTo(target)) if is_here => match (count_keys(), topology.member(target)) {
+            (KeyCount { spans_databases: true, .. }, _) => Err(try_again()),
             (KeyCount { missing: 0, .. }, _) | (_, None) => Ok(()),
             (KeyCount { present: 0, .. }, Some(target)) => Err(redirect(shard, "ASK", slot, target, caller)),
             _ => Err(try_again()),
         },
         Some(SlotMove::ImportingFrom(_)) if may_import => match count_keys() {
-            KeyCount { missing: 1.., has_several: true, .. } => Err(try_again()),
+            KeyCount { missing: 1.., has_several: true, .. } | KeyCount { spans_databases: true, .. } => {
+                Err(try_again())
+            }
             _ => Ok(()),
         },
         _ if is_here => Ok(()),
@@ -122,6 +125,8 @@ struct KeyCount {
     present: usize,
     missing: usize,
     has_several: bool,
+    /// A command carries a key to another database, whose key of that name may be on the other node.
+    spans_databases: bool,
 }
 
 impl KeyCount {
@@ -138,26 +143,50 @@ impl KeyCount {
             return count;
         }
         db.selected = caller.db;
-        let mut first_key: Option<Vec<u8>> = None;
-        let mut add = |Request { command, args, .. }: Request| {
-            // A channel is where its slot's owner is.
-            let keys = command.keys_in(args).filter(|_| !command.flags.contains(Flags::PUBSUB));
-            for key in keys.iter().flatten().map(|key| args.get(key.index)) {
-                count.has_several |= first_key.get_or_insert_with(|| key.to_vec()) != key;
+        let has_databases = db.database_count() > 1;
+        let mut first_key: Option<(DbIndex, Vec<u8>)> = None;
+        let mut add = |request: Request, counts: bool| {
+            let Request { command, args, .. } = request;
+            match database_named_by(db, request) {
+                Some(index) if command.name == "select" => db.selected = index,
+                Some(index) => count.spans_databases |= counts && index != db.selected,
+                None => {}
+            }
+            // A channel or a cursor is where its slot's owner is.
+            let keys = command.keys_in(args).filter(|_| counts);
+            let keys = keys.iter().flatten().filter(|key| !key.flags.contains(KeyFlags::NOT_KEY));
+            for key in keys.map(|key| args.get(key.index)) {
+                let (first_db, first_key) = first_key.get_or_insert_with(|| (db.selected, key.to_vec()));
+                count.has_several |= (*first_db, &first_key[..]) != (db.selected, key);
                 match db.peek(key) {
                     Some(_) => count.present += 1,
                     None => count.missing += 1,
                 }
             }
         };
-        match transaction {
-            Some(transaction) => {
-                transaction.commands().iter().for_each(|queued| queued.with_request(&mut add))
+        // For a command that is being queued, those before it matter only for the database that they select.
+        let is_exec = matches!(request.command.reach, Reach::Transaction);
+        if is_exec || has_databases && !request.command.flags.contains(Flags::NOT_QUEUED) {
+            for queued in transaction.into_iter().flat_map(Transaction::commands) {
+                queued.with_request(|request| add(request, is_exec));
             }
-            None => add(request),
         }
+        add(request, true);
+        db.selected = caller.db;
         count
     }
+}
+
+/// The database that a `SELECT`, `MOVE` or `COPY` names, if this node has it.
+fn database_named_by(db: &Db, Request { command, args, .. }: Request) -> Option<DbIndex> {
+    let at = match command.name {
+        "select" => 1,
+        "move" => 2,
+        "copy" => (3..args.count()).rfind(|&at| args.is(at, "db"))? + 1,
+        _ => return None,
+    };
+    let index = DbIndex::try_from(parse_integer(args.optional(at)?)?).ok();
+    index.filter(|&index| usize::from(index) < db.database_count())
 }
 
 pub(crate) fn unserved() -> Error {

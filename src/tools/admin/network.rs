@@ -79,6 +79,28 @@ impl Network {
         })
     }
 
+    /// As [`Network::run_all`], in one database. Between calls every connection is in database 0.
+    pub fn run_in(&mut self, address: &str, db: u32, requests: &[Request]) -> Result<Vec<Value>> {
+        if db == 0 {
+            return self.run_all(address, requests);
+        }
+        // Not in the pipeline, which would run in database 0 after a refusal.
+        self.run(address, &request!["SELECT", db])?;
+        let replies = self.run_all(address, requests);
+        if self.connections.contains_key(address) && self.run(address, &request!["SELECT", 0]).is_err() {
+            self.connections.remove(address);
+        }
+        replies
+    }
+
+    /// The databases other than 0 in which the node has keys, in ascending order.
+    pub fn further_databases(&mut self, address: &str) -> Result<Vec<u32>> {
+        let keyspace = self.run(address, &request!["INFO", "keyspace"])?;
+        let lines = keyspace.as_str().unwrap_or_default().lines();
+        let numbers = lines.filter_map(|line| line.strip_prefix("db")?.split_once(':')?.0.parse().ok());
+        Ok(numbers.filter(|&db| db != 0).collect())
+    }
+
     pub fn view(&mut self, address: &str) -> Result<View> {
         let nodes = self.ask(address, &request!["CLUSTER", "NODES"])?;
         nodes
@@ -95,8 +117,12 @@ impl Network {
     /// Those of `slots` in which the node holds keys, and how many.
     pub fn count_keys(&mut self, address: &str, slots: &SlotSet) -> Result<Vec<(Slot, i64)>> {
         let count = |slot: Slot| request!["CLUSTER", "COUNTKEYSINSLOT", slot.number()];
-        let replies = self.run_all(address, &slots.iter().map(count).collect::<Vec<_>>())?;
-        let counts = replies.iter().map(|reply| reply.as_integer().unwrap_or(0));
+        let (requests, mut counts): (Vec<_>, _) = (slots.iter().map(count).collect(), vec![0; slots.len()]);
+        for db in [0].into_iter().chain(self.further_databases(address)?) {
+            for (count, reply) in counts.iter_mut().zip(self.run_in(address, db, &requests)?) {
+                *count = reply.as_integer().unwrap_or(0).saturating_add(*count);
+            }
+        }
         Ok(slots.iter().zip(counts).filter(|&(_, count)| count > 0).collect())
     }
 

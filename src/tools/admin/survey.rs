@@ -221,11 +221,6 @@ impl Report {
         self.databases().fold(0, |total, (_, keys)| total.saturating_add(keys))
     }
 
-    /// Valkey can be configured with more than one database in cluster mode.
-    pub fn uses_other_databases(&self) -> bool {
-        self.databases().any(|(name, _)| name != "db0")
-    }
-
     /// Whether it is a replica with a working link to its master.
     pub fn is_linked(&self) -> bool {
         self.info.info_field("master_link_status") == Some("up")

@@ -12,6 +12,7 @@ mod membership;
 mod partition;
 mod restarts;
 mod routing;
+mod scan;
 
 use std::time::Instant;
 

@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 
 use super::encode::Commands;
+use crate::base::number::parse_integer;
 use crate::base::slot::Slot;
 use crate::cluster::SlotSet;
 use crate::command::{Args, Flags, Group, Reach};
@@ -16,7 +17,7 @@ const READ_BYTES: usize = 128 * 1024;
 const NO_LIMITS: RequestLimits = RequestLimits { max_bulk_bytes: usize::MAX, authenticated: true };
 /// Commands that change no key. Transactions need not stay whole, since nobody sees the target's copy until it is
 /// complete.
-const WITHOUT_KEYS: [&str; 6] = ["select", "multi", "exec", "ping", "replconf", "cluster"];
+const WITHOUT_KEYS: [&str; 5] = ["multi", "exec", "ping", "replconf", "cluster"];
 
 pub(super) struct Changes {
     node: &'static Node,
@@ -25,6 +26,9 @@ pub(super) struct Changes {
     /// The beginning of a command whose end has not been read yet.
     unparsed: Vec<u8>,
     parser: Parser,
+    /// The database that the log has selected, and the one that the commands found so far leave selected.
+    log_db: i64,
+    found_db: i64,
     found: Vec<Commands>,
     found_bytes: usize,
     /// Changes that wait for the target are not data.
@@ -32,6 +36,7 @@ pub(super) struct Changes {
 }
 
 impl Changes {
+    /// The log must name its database before its first write, and the target must have database 0 selected.
     pub fn new(node: &'static Node, slots: SlotSet, reader: LogReader) -> Changes {
         Changes {
             node,
@@ -39,6 +44,8 @@ impl Changes {
             reader,
             unparsed: Vec::new(),
             parser: Parser::default(),
+            log_db: 0,
+            found_db: 0,
             found: Vec::new(),
             found_bytes: 0,
             _buffers: BufferScope::open(),
@@ -80,8 +87,14 @@ impl Changes {
                 Ok(Parsed::Array { len }) if !args.is_empty() => len,
                 _ => return Err("the source's log holds something that is not a command".into()),
             };
-            if self.concerns_slots(Args(&args))? {
+            if Args(&args).is(0, "select") {
+                let index = Args(&args).optional(1).and_then(parse_integer);
+                self.log_db = index.ok_or("the source's log selects something that is not a database")?;
+            } else if self.concerns_slots(Args(&args))? {
                 let mut batch = self.found.pop_if(|batch| !batch.is_full()).unwrap_or_default();
+                if std::mem::replace(&mut self.found_db, self.log_db) != self.log_db {
+                    batch.add(&["SELECT", &self.log_db.to_string()]);
+                }
                 batch.add_encoded(&self.unparsed[used..used + len]);
                 self.found.push(batch);
                 self.found_bytes += len;

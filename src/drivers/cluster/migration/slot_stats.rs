@@ -16,7 +16,7 @@ pub(crate) fn slot_stats(call: &mut Call, shard: &mut Shard) -> Result {
     let statistic = |slot: Slot, metric: usize| {
         let shards = shard.node.shards.iter().filter_map(|shard| shard.stats.slots.of(slot));
         match metric {
-            0 => call.db.database(slot).table(slot).map_or(0, |table| table.len() as u64),
+            0 => call.db.tables_of(slot).map(|(_, table)| table.len() as u64).sum(),
             _ => shards.map(|it| it[metric - 1].get()).sum::<u64>() / if metric == 1 { 1000 } else { 1 },
         }
     };

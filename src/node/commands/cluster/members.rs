@@ -60,7 +60,7 @@ pub fn reset(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
         3 => return Err(Error::Syntax),
         _ => return Err(too_many_arguments(call.args)),
     };
-    if is_master && call.db.key_count() > 0 {
+    if is_master && call.db.has_any_key() {
         return Err(Error::plain("CLUSTER RESET can't be called with master nodes containing keys"));
     }
     if is_master {
@@ -89,7 +89,7 @@ pub fn reset(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
 
 pub fn replicate(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     require_cluster(call)?;
-    let (id, has_keys) = (node_id(call.args.get(2))?, call.db.key_count() > 0);
+    let (id, has_keys) = (node_id(call.args.get(2))?, call.db.has_any_key());
     change(call, shard, session, move |cluster| Ok(cluster.replicate(id, has_keys)?))
 }
 

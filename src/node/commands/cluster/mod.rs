@@ -3,6 +3,7 @@
 mod members;
 mod on_bus;
 mod reports;
+mod scan;
 mod set_slot;
 mod slots;
 
@@ -64,6 +65,7 @@ pub const COMMANDS: &[Command] = &[
         run: Handler::Session(|call, _, session| set_flag(call, session, CallerFlags::READ_ONLY, false)),
         ..CONNECTION
     },
+    scan::CLUSTERSCAN,
     Command {
         name: "cluster",
         summary: "Shows and changes the cluster as this node sees it.",

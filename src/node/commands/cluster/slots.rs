@@ -59,12 +59,13 @@ pub fn delete_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -
 
 pub fn flush_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     require_cluster(call)?;
-    if call.db.key_count() > 0 {
+    if call.db.has_any_key() {
         return Err(Error::plain("DB must be empty to perform CLUSTER FLUSHSLOTS."));
     }
     change(call, shard, session, |cluster| Ok(cluster.delete_slots(&cluster.myself().slots.clone())?))
 }
 
+/// In the selected database.
 pub fn key_count(call: &Call, slot: Slot) -> usize {
     call.db.visible_table(slot).map_or(0, Map::len)
 }

@@ -38,13 +38,22 @@ impl Executor<'_> {
             signals::checkpoint()?;
             self.set_slots(to, batch, &["IMPORTING", from.id.as_str()])?;
             self.set_slots(from, batch, &["MIGRATING", to.id.as_str()])?;
-            for &slot in batch {
-                while let Some(keys) = self.some_keys(from, slot)? {
-                    // While the source has a key, that is the copy that clients see.
-                    self.network.run(&from.address, &self.migrate_request(to, &keys, Some("REPLACE")))?;
-                    moved += keys.len();
-                    progress.set_message(format!("{moved} keys"));
+            let mut empty = |executor: &mut Self, db| -> Result {
+                for &slot in batch {
+                    while let Some(keys) = executor.some_keys(from, db, slot)? {
+                        // While the source has a key, that is the copy that clients see.
+                        let request = executor.migrate_request(to, db, &keys, Some("REPLACE"));
+                        executor.network.run_in(&from.address, db, &[request])?;
+                        moved += keys.len();
+                        progress.set_message(format!("{moved} keys"));
+                    }
                 }
+                Ok(())
+            };
+            empty(self, 0)?;
+            // Asked only now, when every write that could still add a key to these slots has ended.
+            for db in self.network.further_databases(&from.address)? {
+                empty(self, db)?;
             }
             // The target first: were the source to let go first, the two would redirect clients to each other.
             let handover = ["NODE", to.id.as_str()];
@@ -73,10 +82,13 @@ impl Executor<'_> {
         to: &Peer,
         discard_duplicates: bool,
     ) -> Result {
+        let databases = [vec![0], self.network.further_databases(&from.address)?].concat();
         for (slot, _) in self.network.count_keys(&from.address, slots)? {
             // A node touches keys of a slot that it does not own only while importing it.
             self.set_slots(from, &[slot], &["IMPORTING", to.id.as_str()])?;
-            let result = self.give_back_keys(slot, from, to, discard_duplicates);
+            let result = databases
+                .iter()
+                .try_for_each(|&db| self.give_back_keys(db, slot, from, to, discard_duplicates));
             // Left open, it would look like a move to finish, and in the wrong direction.
             self.set_slots(from, &[slot], &["STABLE"])?;
             result?;
@@ -87,21 +99,30 @@ impl Executor<'_> {
         }
     }
 
-    fn give_back_keys(&mut self, slot: Slot, from: &Peer, to: &Peer, discard_duplicates: bool) -> Result {
-        while let Some(keys) = self.some_keys(from, slot)? {
+    fn give_back_keys(
+        &mut self,
+        db: u32,
+        slot: Slot,
+        from: &Peer,
+        to: &Peer,
+        discard_duplicates: bool,
+    ) -> Result {
+        while let Some(keys) = self.some_keys(from, db, slot)? {
             for key in keys {
-                match self
-                    .network
-                    .run(&from.address, &self.migrate_request(to, std::slice::from_ref(&key), None))
-                {
+                let request = self.migrate_request(to, db, std::slice::from_ref(&key), None);
+                match self.network.run_in(&from.address, db, &[request]) {
                     Err(error) if error.is_refusal("BUSYKEY") => {
                         ensure!(
                             discard_duplicates,
-                            "{from} and the owner, {to}, both have the key {}; \
+                            "{from} and the owner, {to}, both have the key {} in database {db}; \
                              --discard-duplicates keeps only the owner's",
                             Value::Bulk(key)
                         );
-                        self.network.run_all(&from.address, &[request!["ASKING"], request!["DEL", key]])?;
+                        self.network.run_in(
+                            &from.address,
+                            db,
+                            &[request!["ASKING"], request!["DEL", key]],
+                        )?;
                     }
                     result => drop(result?),
                 }
@@ -123,19 +144,18 @@ impl Executor<'_> {
         }
     }
 
-    fn some_keys(&mut self, node: &Peer, slot: Slot) -> Result<Option<Vec<Vec<u8>>>> {
-        let reply = self
-            .network
-            .run(&node.address, &request!["CLUSTER", "GETKEYSINSLOT", slot.number(), KEYS_AT_ONCE])?;
+    fn some_keys(&mut self, node: &Peer, db: u32, slot: Slot) -> Result<Option<Vec<Vec<u8>>>> {
+        let request = request!["CLUSTER", "GETKEYSINSLOT", slot.number(), KEYS_AT_ONCE];
+        let reply = self.network.run_in(&node.address, db, &[request])?.remove(0);
         let Value::Array(keys) = reply else { return Err(failure!("{node} listed its keys as {reply}")) };
         let keys: Vec<_> = keys.iter().filter_map(Value::as_bytes).map(<[u8]>::to_vec).collect();
         Ok(Some(keys).filter(|keys| !keys.is_empty()))
     }
 
-    fn migrate_request(&self, to: &Peer, keys: &[Vec<u8>], option: Option<&str>) -> Request {
+    fn migrate_request(&self, to: &Peer, db: u32, keys: &[Vec<u8>], option: Option<&str>) -> Request {
         // Shorter than the tool's own wait, so that the node's account of a failure arrives.
         let timeout = self.network.wait_timeout.mul_f32(0.9).as_millis();
-        let request = request!["MIGRATE", to.host(), to.port(), "", 0, timeout].args(option);
+        let request = request!["MIGRATE", to.host(), to.port(), "", db, timeout].args(option);
         let request = match (&self.network.options.user, &self.network.options.password) {
             (Some(user), Some(password)) => request.args(["AUTH2", user, password]),
             (None, Some(password)) => request.args(["AUTH", password]),

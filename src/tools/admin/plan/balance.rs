@@ -147,11 +147,9 @@ impl<'a> Ledger<'a> {
     }
 }
 
-/// A move, unless it would leave data behind.
+/// A move, unless the target cannot read the data.
 pub fn move_step(slots: SlotSet, from: &Node, to: &Node, method: Method) -> Result<Step> {
     ensure_compatible(from, to)?;
-    let moves_everything = method == Method::Atomic || !from.reachable()?.uses_other_databases();
-    ensure!(moves_everything, "{from} has keys outside database 0, which a key-by-key move would drop");
     Ok(Step::Move { slots, from: from.peer().clone(), to: to.peer().clone(), method })
 }
 

@@ -12,7 +12,7 @@ use super::arguments::Change;
 use super::error::{Result, ensure};
 use super::network::Network;
 use super::step::Plan;
-use super::survey::{Node, Product};
+use super::survey::Node;
 
 pub fn plan(change: &Change, network: &mut Network) -> Result<Plan> {
     match change {
@@ -42,10 +42,6 @@ fn ensure_compatible(source: &Node, target: &Node) -> Result {
     ensure!(
         receiver.reads_data_of(software),
         "{target} runs {receiver}, which cannot read data from {software}"
-    );
-    ensure!(
-        !sender.uses_other_databases() || receiver.product == Product::Valkey,
-        "{source} has keys outside database 0, which {receiver} cannot hold in a cluster"
     );
     Ok(())
 }
