@@ -6,7 +6,7 @@ mod common;
 
 use std::time::{Duration, Instant};
 
-use common::{Cluster, Kind, PATIENCE, Signal, Spec, interleave, median};
+use common::{Cluster, Kind, Signal, Spec, WAIT_TIMEOUT, interleave, median};
 
 const ROUNDS: u64 = 3;
 
@@ -37,7 +37,7 @@ fn outage(spec: &Spec, signal: Signal) -> Duration {
     let signalled = Instant::now();
     cluster[0].signal(signal);
     while !replica.call("SET b 1").is_ok() {
-        assert!(signalled.elapsed() < PATIENCE, "the replica never took over");
+        assert!(signalled.elapsed() < WAIT_TIMEOUT, "the replica never took over");
         std::thread::sleep(Duration::from_millis(1));
     }
     signalled.elapsed()

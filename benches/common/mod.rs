@@ -35,10 +35,10 @@ pub fn interleave<T>(rounds: u64, sides: usize, mut measure: impl FnMut(usize, u
 
 /// Polls `INFO` more finely than the tests' helpers do, and bears with a server that is not listening yet.
 pub fn wait_for_field(server: &Server, field: &str, value: &str) {
-    let (options, started) = (Options { timeout: PATIENCE, ..Options::default() }, Instant::now());
+    let (options, started) = (Options { timeout: WAIT_TIMEOUT, ..Options::default() }, Instant::now());
     let info = || Client::connect(&server.address(), &options).ok()?.call(&request!["INFO"]).ok();
     while info().is_none_or(|info| info.info_field(field) != Some(value)) {
-        assert!(started.elapsed() < PATIENCE, "{field} did not become {value}");
+        assert!(started.elapsed() < WAIT_TIMEOUT, "{field} did not become {value}");
         thread::sleep(Duration::from_millis(5));
     }
 }

@@ -85,7 +85,7 @@ fn while_saving(server: &Server, generator: &mut Generator, load: &Load) -> Repo
             wait_until("the snapshot is written", || file.exists());
             watch.stop.store(true, Relaxed);
         });
-        drive(generator, &Load { length: Length::Time(PATIENCE), ..load.clone() }, &watch)
+        drive(generator, &Load { length: Length::Time(WAIT_TIMEOUT), ..load.clone() }, &watch)
     });
     wait_for_field(server, "rdb_bgsave_in_progress", "0");
     report

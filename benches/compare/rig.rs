@@ -122,7 +122,7 @@ pub fn start(spec: &Spec) -> Server {
 }
 
 pub fn connect(server: &Server, connections: usize) -> Generator {
-    let options = Options { timeout: PATIENCE, ..Options::default() };
+    let options = Options { timeout: WAIT_TIMEOUT, ..Options::default() };
     Generator::connect(&server.address(), &options, connections).unwrap_or_else(|error| panic!("{error}"))
 }
 

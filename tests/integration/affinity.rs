@@ -1,7 +1,7 @@
 //! Connections that move to the core which has their keys.
 
 use crate::guarantees::{connect_to_core, key_on_core};
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 use crate::support::*;
 
 /// Over the lead that a core needs for a connection's first two moves.
@@ -31,9 +31,9 @@ fn a_connection_follows_its_keys_with_all_its_state() {
     let id = client.integer("CLIENT ID");
 
     count_until_on_core(&mut client, &keys[0], 1);
-    let forwarded = figure(&mut other, "total_forwarded_commands");
+    let forwarded = info_number(&mut other, "total_forwarded_commands");
     count(&mut client, &keys[0], 100);
-    assert_eq!(figure(&mut other, "total_forwarded_commands"), forwarded);
+    assert_eq!(info_number(&mut other, "total_forwarded_commands"), forwarded);
     count_until_on_core(&mut client, &keys[1], 3);
     assert_eq!(other.info("total_connections_moved_between_cores"), "2");
 

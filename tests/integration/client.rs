@@ -7,8 +7,11 @@ use crate::support::*;
 #[test]
 fn the_client_authenticates_and_pipelines() {
     let server = Server::redis().with("requirepass 'open sesame'").start();
-    let options =
-        |password: &str| Options { password: Some(password.into()), timeout: PATIENCE, ..Options::default() };
+    let options = |password: &str| Options {
+        password: Some(password.into()),
+        timeout: WAIT_TIMEOUT,
+        ..Options::default()
+    };
     assert!(matches!(Client::connect(&server.address(), &options("wrong")), Err(Error::Refused(_))));
     let mut client = Client::connect(&server.address(), &options("open sesame")).unwrap();
     let replies = client.pipeline(&vec![request!["INCR", "counter"]; 10_000]).unwrap();

@@ -8,7 +8,7 @@ use crate::support::*;
 fn socket(server: &Server) -> TcpStream {
     let socket = TcpStream::connect(server.address()).unwrap();
     socket.set_nodelay(true).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     socket
 }
 
@@ -168,10 +168,10 @@ fn steady_gets_and_sets_allocate_nothing() {
         let mut client = server.connect();
         let mut total = {
             let mut asker = server.connect();
-            move |figure: &str| -> i64 {
+            move |name: &str| -> i64 {
                 let report = asker.text("INFO shards");
-                let figures = report.split([',', '\r']).filter_map(|field| field.strip_prefix(figure));
-                figures.map(|figure| figure.parse::<i64>().unwrap()).sum()
+                let values = report.split([',', '\r']).filter_map(|field| field.strip_prefix(name));
+                values.map(|value| value.parse::<i64>().unwrap()).sum()
             }
         };
         let mut traffic = |rounds: usize| {

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
 use crate::guarantees::{connect_to_core, key_on_core};
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 use crate::support::*;
 
 /// Values of every size class, pipelined, overwritten while their replies are on the way, on reused sockets.
@@ -55,9 +55,9 @@ fn every_option_takes_effect_and_serves_the_same() {
             assert_eq!(server.info(&name.replace('-', "_")), if is_refused { "0" } else { shown });
             exercise(&server);
             let mut client = server.connect();
-            assert_eq!(figure(&mut client, "ring_zero_copy_sends") > 0.0, name == "ring-zero-copy-send");
+            assert_eq!(info_number(&mut client, "ring_zero_copy_sends") > 0.0, name == "ring-zero-copy-send");
             for counter in ["syscalls", "submissions", "completions"] {
-                assert!(figure(&mut client, &format!("ring_{counter}_per_request")) > 0.0, "{counter}");
+                assert!(info_number(&mut client, &format!("ring_{counter}_per_request")) > 0.0, "{counter}");
             }
         });
     }
@@ -71,7 +71,7 @@ fn the_smallest_limits_together_take_effect_and_serve_the_same() {
     spec.on_1_and_4_shards(|server| {
         let ring = ["ring_depth", "ring_buffers", "ring_buffer_size"].map(|field| server.info(field));
         assert_eq!(ring, ["8", "8", "512"]);
-        assert!(figure(&mut server.connect(), "maxclients") < 256.0);
+        assert!(info_number(&mut server.connect(), "maxclients") < 256.0);
         exercise(&server);
     });
 }
@@ -106,12 +106,12 @@ fn a_client_that_does_not_read_keeps_no_lent_output_once_it_is_killed() {
     let server = Server::ringshard(1).with("ring-zero-copy-send 1000").start();
     let (mut client, mut deaf) = (server.connect(), [server.connect(), server.connect()]);
     client.run(request!["SET", "key", "v".repeat(10_000)]);
-    let used = figure(&mut client, "used_memory");
+    let used = info_number(&mut client, "used_memory");
     // One reply is small enough to be lent, and the other is not.
     for (deaf, count) in deaf.iter_mut().zip([1500, 4000]) {
         deaf.send(format!("MGET{}", " key".repeat(count)));
     }
-    wait_until("the replies are made", || figure(&mut client, "used_memory") > used + 40e6);
+    wait_until("the replies are made", || info_number(&mut client, "used_memory") > used + 40e6);
     client.run("CLIENT KILL TYPE normal");
-    wait_until("they are freed", || figure(&mut client, "used_memory") < used + 5e6);
+    wait_until("they are freed", || info_number(&mut client, "used_memory") < used + 5e6);
 }

@@ -199,7 +199,7 @@ fn no_write_is_acknowledged_for_long_that_a_stuck_core_keeps_from_the_replica() 
             is_waiting
                 || replica.call(request!["GET", &keys[other]]).to_string().starts_with(&format!("'{stuck}:"))
         });
-        clients[other].client.set_timeout(PATIENCE).unwrap();
+        clients[other].client.set_timeout(WAIT_TIMEOUT).unwrap();
         drop((silent, target));
         assert!(clients[stuck].receive().to_string().contains("IOERR"));
         if is_waiting {

@@ -18,7 +18,7 @@ fn mock(script: impl Fn(usize) -> Option<String> + Send + Sync + 'static) -> Str
     let address = listener.local_addr().unwrap().to_string();
     thread::spawn(move || {
         for mut socket in listener.incoming().flatten() {
-            let options = Options { timeout: PATIENCE, ..Options::default() };
+            let options = Options { timeout: WAIT_TIMEOUT, ..Options::default() };
             let (mut requests, script) =
                 (Client::over(socket.try_clone().unwrap(), &options).unwrap(), script.clone());
             thread::spawn(move || {

@@ -10,7 +10,7 @@ use crate::support::*;
 /// Runs the tool, without spinning, with arguments that are quoted as in a configuration file.
 fn bench(arguments: &str) -> Finished {
     let arguments = arguments.to_request().0.into_iter().map(|word| String::from_utf8(word).unwrap());
-    let timeout = PATIENCE.as_secs().to_string();
+    let timeout = WAIT_TIMEOUT.as_secs().to_string();
     let mut command = ringshard();
     command.args(["bench", "--spin", "0"]).args(arguments);
     if command.get_args().all(|argument| argument != "--timeout") {

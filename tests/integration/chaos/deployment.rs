@@ -142,7 +142,7 @@ impl Deployment {
                 Err(error) => error.to_string(),
             };
             assert!(
-                now.elapsed() < PATIENCE - Duration::from_secs(10),
+                now.elapsed() < WAIT_TIMEOUT - Duration::from_secs(10),
                 "node {node} never caught up: {problem}"
             );
             false

@@ -120,7 +120,7 @@ impl Workload {
     }
 
     pub fn connect(&self, node: usize) -> Result<Client, Error> {
-        Client::connect(&self.addresses[node], &Options { timeout: PATIENCE, ..Options::default() })
+        Client::connect(&self.addresses[node], &Options { timeout: WAIT_TIMEOUT, ..Options::default() })
     }
 
     /// A client keeps its connection until that fails it, so a former master goes on getting writes.

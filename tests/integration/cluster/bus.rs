@@ -15,7 +15,7 @@ fn ping() -> Vec<u8> {
 
 fn open(node: &Server) -> TcpStream {
     let socket = TcpStream::connect(("127.0.0.1", node.port + 10_000)).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     socket
 }
 

@@ -1,6 +1,6 @@
 //! The limits on what clients may have buffered, one by one and together.
 
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 use crate::support::*;
 
 /// Sends a request that never ends, as far as the server takes it.
@@ -10,7 +10,7 @@ fn send_unfinished(client: &mut Connection, bytes: usize) {
 }
 
 fn wait_for_stat(client: &mut Connection, field: &str, expected: f64) {
-    wait_until(&format!("{field} is {expected}"), || figure(client, field) == expected);
+    wait_until(&format!("{field} is {expected}"), || info_number(client, field) == expected);
 }
 
 #[test]
@@ -112,7 +112,7 @@ fn maxmemory_clients_closes_the_largest_first() {
         for (client, bytes) in [(&mut spared, 5_000_000), (&mut small, 500_000), (&mut large, 2_500_000)] {
             send_unfinished(client, bytes);
         }
-        wait_until("all is buffered", || figure(&mut other, "mem_clients_normal") > 8e6);
+        wait_until("all is buffered", || info_number(&mut other, "mem_clients_normal") > 8e6);
         assert_eq!(other.info("evicted_clients"), "0");
         send_unfinished(&mut last, 1_500_000);
         large.expect_closed();

@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use std::os::unix::fs::OpenOptionsExt;
 
 use super::connections::with_descriptors;
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 use crate::support::*;
 
 /// Each of `count` clients sends its request while the server is stopped, and must get `reply` afterwards.
@@ -84,7 +84,7 @@ fn a_flood_of_connections_on_any_port_leaves_descriptors_for_the_aof() {
             wait_until("the rewrite has ended", || client.info("aof_rewrite_in_progress") == "0");
             drop(flood);
         }
-        assert!(figure(&mut client, "rejected_connections") > 0.0);
+        assert!(info_number(&mut client, "rejected_connections") > 0.0);
         assert_eq!(client.info("aof_last_bgrewrite_status"), "ok");
         assert!(!server.log().contains("cannot"), "{}", server.log());
         server.kill();

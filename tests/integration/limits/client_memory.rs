@@ -1,6 +1,6 @@
 //! `maxmemory-clients` counts all that a client makes the node hold, before it has grown far past the limit.
 
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 use crate::support::*;
 
 /// Lists of 500 KB in several slots, and so on several shards.
@@ -32,7 +32,9 @@ fn reads(list: impl Fn(usize) -> &'static str, count: usize) -> String {
 }
 
 fn wait_for_evictions(other: &mut Connection, count: usize) {
-    wait_until(&format!("{count} clients are evicted"), || figure(other, "evicted_clients") >= count as f64);
+    wait_until(&format!("{count} clients are evicted"), || {
+        info_number(other, "evicted_clients") >= count as f64
+    });
 }
 
 #[test]
@@ -50,7 +52,7 @@ fn a_client_that_pipelines_large_reads_and_takes_no_reply_is_closed_early() {
             client.send_bytes(pipeline);
             wait_for_evictions(other, number + 1);
         }
-        assert_eq!(figure(other, "evicted_clients"), pipelines.len() as f64);
+        assert_eq!(info_number(other, "evicted_clients"), pipelines.len() as f64);
     });
 }
 
@@ -74,7 +76,7 @@ fn a_client_within_the_limit_gets_every_reply() {
             let replies = client.pipeline((0..6).map(|number| request!["LRANGE", LISTS[number % 4], 0, -1]));
             assert!(replies.iter().all(|reply| reply.items().len() == 500));
         }
-        assert_eq!(figure(other, "evicted_clients"), 0.0);
+        assert_eq!(info_number(other, "evicted_clients"), 0.0);
     });
 }
 

@@ -1,7 +1,7 @@
 //! Resident memory follows the data, although what is left is scattered over many pages.
 
 use super::counted;
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 use crate::support::*;
 
 #[test]
@@ -9,10 +9,12 @@ fn resident_memory_follows_a_lowered_limit() {
     Server::ringshard(1).with("maxmemory-policy allkeys-random").on_1_and_4_shards(|server| {
         let mut client = server.connect();
         client.run("DEBUG POPULATE 30000 key 3000");
-        let resident = figure(&mut client, "used_memory_rss");
+        let resident = info_number(&mut client, "used_memory_rss");
         let limit = counted(&mut client) - 70e6;
         client.run(format!("CONFIG SET maxmemory {limit}"));
-        wait_until("the memory is given back", || figure(&mut client, "used_memory_rss") < resident - 50e6);
+        wait_until("the memory is given back", || {
+            info_number(&mut client, "used_memory_rss") < resident - 50e6
+        });
         assert!(client.integer("DBSIZE") > 3000);
     });
 }
@@ -38,13 +40,13 @@ fn compacting_loaded_data_changes_none_of_it() {
         };
         let before = dump(&mut client);
         let gaps = wait_for("the gaps show", || {
-            Some(figure(&mut client, "allocator_frag_bytes")).filter(|&it| it > 8e6)
+            Some(info_number(&mut client, "allocator_frag_bytes")).filter(|&it| it > 8e6)
         });
         assert_eq!(client.info("active_defrag_passes"), "0");
 
         client.run("CONFIG SET activedefrag yes active-defrag-ignore-bytes 1mb active-defrag-cycle-max 99");
         for passes in [1.0, 2.0] {
-            let has_begun = |client: &mut Connection| figure(client, "active_defrag_passes") >= passes;
+            let has_begun = |client: &mut Connection| info_number(client, "active_defrag_passes") >= passes;
             wait_until("a pass is over", || {
                 has_begun(&mut client) && client.info("active_defrag_running") == "0"
             });
@@ -52,6 +54,6 @@ fn compacting_loaded_data_changes_none_of_it() {
             client.run("MEMORY PURGE");
         }
         assert!(client.integer("TTL string10") > 0);
-        wait_until("the gaps are closed", || figure(&mut client, "allocator_frag_bytes") < gaps - 5e6);
+        wait_until("the gaps are closed", || info_number(&mut client, "allocator_frag_bytes") < gaps - 5e6);
     });
 }

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::ops::Range;
 use std::os::unix::process::CommandExt;
 
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 use crate::support::*;
 
 pub fn with_descriptors(soft: u64, hard: u64) -> Spec {
@@ -56,7 +56,7 @@ fn the_descriptor_limit_is_raised_or_maxclients_is_fitted_to_it() {
         assert_eq!(crowd(&server, 200)[0].info("maxclients"), "200");
     });
     with_descriptors(200, 200).on_1_and_4_shards(|server| {
-        let capacity = figure(&mut server.connect(), "maxclients") as usize;
+        let capacity = info_number(&mut server.connect(), "maxclients") as usize;
         assert!(
             (50..200).contains(&capacity)
                 && server.log().contains(&format!("maxclients is lowered to {capacity}"))

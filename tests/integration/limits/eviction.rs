@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::{counted, leave_room};
+use super::{counted, set_headroom};
 use crate::differential::assert_same_data;
-use crate::monitoring::{figure, part};
+use crate::monitoring::{info_number, part};
 use crate::replication::{replica_of, wait_until_caught_up};
 use crate::support::*;
 
@@ -57,7 +57,7 @@ fn each_policy_evicts_the_keys_it_should() {
             client.pipeline((0..2000).map(|number| format!("STRLEN hot{}", number % 200)));
             // With equal ages, the clock's next second would make these the younger ones.
             fill_stale(&mut client, "lasting", 50, 0, 2);
-            let limit = leave_room(&mut client, 100e3);
+            let limit = set_headroom(&mut client, 100e3);
             fill(&mut client, "new", 0..200, "EX 3000");
 
             wait_until("memory is within the limit", || counted(&mut client) <= limit);
@@ -70,7 +70,7 @@ fn each_policy_evicts_the_keys_it_should() {
             let keys = client.integer("DBSIZE") as f64;
             assert!((580.0..680.0).contains(&keys), "{keys} keys are left");
             wait_until("every eviction is counted", || {
-                figure(&mut client, "evicted_keys") + client.integer("DBSIZE") as f64 == 851.0
+                info_number(&mut client, "evicted_keys") + client.integer("DBSIZE") as f64 == 851.0
             });
         });
     }
@@ -85,7 +85,7 @@ fn random_policies_take_from_every_database() {
             fill(&mut client, "first", 0..300, "EX 1000");
             client.run("SELECT 5");
             fill(&mut client, "second", 0..300, "EX 1000");
-            let limit = leave_room(&mut client, -2.5e6);
+            let limit = set_headroom(&mut client, -2.5e6);
             wait_until("memory falls without any write", || counted(&mut client) <= limit);
             assert!((120..250).contains(&surviving(&mut client, "second")));
             client.run("SELECT 0");
@@ -107,7 +107,7 @@ fn the_shard_with_the_old_data_evicts_for_writes_to_another() {
         let (old, new) = (tag_on(1), tag_on(2));
         fill_stale(&mut client, &old, 1000, 0, 1);
         fill(&mut client, &new, 0..1, "");
-        let limit = leave_room(&mut client, 100e3);
+        let limit = set_headroom(&mut client, 100e3);
         fill(&mut client, &new, 0..400, "");
         wait_until("memory is within the limit", || counted(&mut client) <= limit);
         let (old, new) = (surviving(&mut client, &old), surviving(&mut client, &new));
@@ -124,7 +124,7 @@ fn writes_wait_for_eviction_rather_than_outgrow_the_limit() {
     with_policy("allkeys-lru").on_1_and_4_shards(|server| {
         let mut client = server.connect();
         client.run("DEBUG POPULATE 30000 small 200");
-        let limit = leave_room(&mut client, 0.0);
+        let limit = set_headroom(&mut client, 0.0);
         // The client hangs up while its writes still wait, and loses none.
         let mut writer = std::net::TcpStream::connect(server.address()).unwrap();
         let value = "v".repeat(50_000);
@@ -152,7 +152,7 @@ fn a_few_keys_with_deadlines_are_found_among_many() {
         client.run("DEBUG POPULATE 20000");
         fill(&mut client, "brief", 0..20, "EX 1000");
         fill(&mut client, "last", 0..1, &format!("PXAT {}", i64::MAX));
-        leave_room(&mut client, -1e6);
+        set_headroom(&mut client, -1e6);
         client.fails("SET key value", "OOM");
         client.check("DBSIZE", "20000");
     });
@@ -177,12 +177,12 @@ fn evictions_reach_subscribers_watchers_and_replicas() {
 
         client.run("CONFIG SET maxmemory 0");
         fill(&mut client, "key", 0..300, "");
-        let limit = leave_room(&mut client, 0.0);
+        let limit = set_headroom(&mut client, 0.0);
         // What the stopped replica has not read is not made up for by evicting.
         replica.signal(Signal::Stop);
         fill(&mut client, "key", 0..2000, "");
         wait_until("memory is within the limit", || counted(&mut client) <= limit);
-        assert!(figure(&mut client, "mem_not_counted_for_evict") > 3e6);
+        assert!(info_number(&mut client, "mem_not_counted_for_evict") > 3e6);
         assert!((150..320).contains(&client.integer("DBSIZE")));
         client.run("CONFIG SET maxmemory 0");
         replica.signal(Signal::Continue);
@@ -227,12 +227,12 @@ fn use_is_recorded_restored_and_saved() {
 fn resident_memory_stays_near_the_limit_under_churn() {
     with_policy("allkeys-lru").on_1_and_4_shards(|server| {
         let mut client = server.connect();
-        let resident = figure(&mut client, "used_memory_rss");
-        leave_room(&mut client, 30e6);
+        let resident = info_number(&mut client, "used_memory_rss");
+        set_headroom(&mut client, 30e6);
         for batch in 0..150 {
             client.pipeline((0..100).map(|number| format!("SETRANGE key{batch}:{number} 9999 x")));
         }
-        let grown = figure(&mut client, "used_memory_rss") - resident;
+        let grown = info_number(&mut client, "used_memory_rss") - resident;
         assert!((20e6..60e6).contains(&grown), "{grown}");
     });
 }

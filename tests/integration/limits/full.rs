@@ -1,7 +1,7 @@
 //! A node that is over `maxmemory` and has nothing to evict.
 
-use super::{counted, leave_room};
-use crate::monitoring::figure;
+use super::{counted, set_headroom};
+use crate::monitoring::info_number;
 use crate::support::*;
 
 #[test]
@@ -49,12 +49,12 @@ fn a_queued_transaction_is_refused_whole_and_a_script_is_not_stopped_half_way() 
         client.pipeline(["MULTI", "DEL other", "SET key value"]);
         server.run("CONFIG SET maxmemory 1");
         client.fails("EXEC", "EXECABORT Transaction discarded because of: OOM");
-        leave_room(&mut client, 4e6);
+        set_headroom(&mut client, 4e6);
         client.run("EVAL 'for i = 1, 8 do redis.call(\"SETRANGE\", i, 1e6, \"x\") end' 0");
         client.check("DBSIZE", "8");
         client.fails("SET key value", "OOM");
         wait_until("the time over the limit shows", || {
-            figure(&mut client, "current_eviction_exceeded_time") > 0.0
+            info_number(&mut client, "current_eviction_exceeded_time") > 0.0
         });
     });
 }
@@ -63,7 +63,7 @@ fn a_queued_transaction_is_refused_whole_and_a_script_is_not_stopped_half_way() 
 fn a_deep_pipeline_stops_at_the_limit_and_deleting_makes_room_at_once() {
     on_1_and_4_shards(|server| {
         let mut client = server.connect();
-        let limit = leave_room(&mut client, 20e6);
+        let limit = set_headroom(&mut client, 20e6);
         let replies = client.pipeline((0..1000).map(|number| format!("SETRANGE key{number} 200000 x")));
         let accepted = replies.iter().filter(|reply| reply.as_error().is_none()).count();
         assert!((70..110).contains(&accepted), "{accepted}");

@@ -9,7 +9,7 @@ mod eviction;
 mod full;
 mod overhead;
 
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 use crate::support::*;
 
 /// The memory that counts towards `maxmemory`.
@@ -20,9 +20,13 @@ fn counted(client: &mut Connection) -> f64 {
 }
 
 /// Sets `maxmemory` this far above what is in use, and returns it.
-pub fn leave_room(client: &mut Connection, bytes: f64) -> f64 {
+pub fn set_headroom(client: &mut Connection, bytes: f64) -> f64 {
     let limit = counted(client) + bytes;
     client.run(format!("CONFIG SET maxmemory {limit}"));
-    assert_eq!(figure(client, "maxmemory"), limit);
+    assert_eq!(info_number(client, "maxmemory"), limit);
     limit
 }
+
+// The old name, until the tests that are being written have the new one.
+#[allow(unused_imports)]
+pub use set_headroom as leave_room;

@@ -1,7 +1,7 @@
 //! Memory that is not data does not evict the data.
 
-use super::{counted, leave_room};
-use crate::monitoring::figure;
+use super::{counted, set_headroom};
+use crate::monitoring::info_number;
 use crate::replication::{follow, replica_of, wait_until_caught_up};
 use crate::support::*;
 
@@ -25,24 +25,27 @@ fn write(client: &mut Connection, prefix: &str, megabytes: usize) {
 /// A replica that asks for a full sync and reads nothing. The data must be more than the buffers on its way.
 fn frozen_replica(master: &Server) -> Connection {
     let (mut replica, mut client) = (master.connect(), master.connect());
-    let before = figure(&mut client, "mem_not_counted_for_evict");
+    let before = info_number(&mut client, "mem_not_counted_for_evict");
     client.run("CONFIG SET repl-diskless-sync-delay 0");
     replica.run("REPLCONF capa eof");
     replica.send("PSYNC ? -1");
-    wait_until("its queue is full", || figure(&mut client, "mem_not_counted_for_evict") > before + 4.0 * MB);
+    wait_until("its queue is full", || {
+        info_number(&mut client, "mem_not_counted_for_evict") > before + 4.0 * MB
+    });
     replica
 }
 
 fn assert_nothing_is_evicted(client: &mut Connection, limit: f64) {
     wait_until("memory is within the limit", || counted(client) <= limit);
     client.check("SET probe value", "OK");
-    assert_eq!(figure(client, "evicted_keys"), 0.0);
+    assert_eq!(info_number(client, "evicted_keys"), 0.0);
 }
 
 /// Waits until the snapshot is over and the exemption of what it held has ended with it.
 fn assert_all_counts_again(client: &mut Connection) {
     wait_until("only the backlog and small buffers are left out", || {
-        figure(client, "mem_snapshot_copies") == 0.0 && figure(client, "mem_not_counted_for_evict") < 4.0 * MB
+        info_number(client, "mem_snapshot_copies") == 0.0
+            && info_number(client, "mem_not_counted_for_evict") < 4.0 * MB
     });
 }
 
@@ -51,17 +54,17 @@ fn writes_during_a_stalled_snapshot_evict_only_their_own_size() {
     cache(1).on_1_and_4_shards(|server| {
         let mut client = server.connect();
         write(&mut client, "old", 30);
-        let (keys, limit) = (client.integer("DBSIZE"), leave_room(&mut client, 0.0));
+        let (keys, limit) = (client.integer("DBSIZE"), set_headroom(&mut client, 0.0));
         let replica = frozen_replica(&server);
         write(&mut client, "new", 4);
         wait_until("memory is within the limit", || counted(&mut client) <= limit);
         let left = client.integer("DBSIZE");
         assert!((keys * 95 / 100..keys * 105 / 100).contains(&left), "{left} of {keys} keys are left");
-        assert!(figure(&mut client, "mem_snapshot_copies") > MB);
+        assert!(info_number(&mut client, "mem_snapshot_copies") > MB);
 
         // However much is written, a key is copied only once.
         write(&mut client, "later", 70);
-        assert!(figure(&mut client, "mem_snapshot_copies") < limit);
+        assert!(info_number(&mut client, "mem_snapshot_copies") < limit);
         assert!((keys * 9 / 10..keys * 11 / 10).contains(&client.integer("DBSIZE")));
         drop(replica);
         assert_all_counts_again(&mut client);
@@ -74,7 +77,7 @@ fn data_flushed_during_a_stalled_snapshot_makes_room() {
         let mut client = server.connect();
         write(&mut client, "old", 20);
         client.pipeline((0..10).map(|number| format!("SETRANGE large{number} 1000000 x")));
-        let limit = leave_room(&mut client, 2.0 * MB);
+        let limit = set_headroom(&mut client, 2.0 * MB);
         let replica = frozen_replica(&server);
         client.run("FLUSHALL ASYNC");
         write(&mut client, "new", 28);
@@ -96,11 +99,11 @@ fn a_large_value_that_a_snapshot_is_writing_counts_once() {
         cache(1).on_1_and_4_shards(|server| {
             let mut client = server.connect();
             client.run(make.clone());
-            let limit = leave_room(&mut client, 2.0 * MB);
+            let limit = set_headroom(&mut client, 2.0 * MB);
             let replica = frozen_replica(&server);
             client.run("MEMORY PURGE");
             wait_until("a compaction pass has run", || {
-                figure(&mut client, "active_defrag_passes") > 0.0
+                info_number(&mut client, "active_defrag_passes") > 0.0
                     && client.info("active_defrag_running") == "0"
             });
             assert_nothing_is_evicted(&mut client, limit);
@@ -120,7 +123,7 @@ fn a_large_string_grows_by_little_also_while_a_reply_holds_it() {
         let (mut client, mut reader) = (server.connect(), server.connect());
         write(&mut client, "small", 2);
         client.run(request!["SET", "large", "x".repeat(24_000_000)]);
-        let limit = leave_room(&mut client, 3.0 * MB);
+        let limit = set_headroom(&mut client, 3.0 * MB);
         let growths = [
             "APPEND large y",
             "SETRANGE large 24300000 y",
@@ -145,9 +148,9 @@ fn the_block_that_a_string_has_outgrown_goes_back_to_the_system() {
     let server = cache(1).start();
     let mut client = server.connect();
     client.run("SETRANGE large 60000000 x");
-    let resident = figure(&mut client, "used_memory_rss");
+    let resident = info_number(&mut client, "used_memory_rss");
     client.run("SETRANGE large 70000000 x");
-    wait_until("one copy is resident", || figure(&mut client, "used_memory_rss") < resident + 40.0 * MB);
+    wait_until("one copy is resident", || info_number(&mut client, "used_memory_rss") < resident + 40.0 * MB);
 }
 
 #[test]
@@ -163,7 +166,7 @@ fn a_copy_is_data_after_its_original_is_deleted() {
 fn a_database_costs_what_its_keys_do() {
     cache(1).on_1_and_4_shards(|server| {
         let mut client = server.connect();
-        let limit = leave_room(&mut client, 2.5 * MB);
+        let limit = set_headroom(&mut client, 2.5 * MB);
         for database in 0..16 {
             client.run(format!("SELECT {database}"));
             client.pipeline((0..50).map(|number| format!("SET key{number} value")));
@@ -185,14 +188,14 @@ fn a_database_costs_what_its_keys_do() {
 fn idle_and_blocked_clients_are_not_data() {
     cache(1).on_1_and_4_shards(|server| {
         let mut client = server.connect();
-        let (counted_before, used_before) = (counted(&mut client), figure(&mut client, "used_memory"));
+        let (counted_before, used_before) = (counted(&mut client), info_number(&mut client, "used_memory"));
         let mut others: Vec<_> = (0..250).map(|_| server.connect()).collect();
         others.iter_mut().for_each(|other| _ = other.run("PING"));
-        let used = figure(&mut client, "used_memory") - used_before;
+        let used = info_number(&mut client, "used_memory") - used_before;
         assert!(counted(&mut client) - counted_before < used / 2.0);
 
         write(&mut client, "key", 2);
-        let limit = leave_room(&mut client, 1.0 * MB);
+        let limit = set_headroom(&mut client, 1.0 * MB);
         for (number, other) in others.iter_mut().enumerate() {
             other.send(request!["BLPOP", format!("{number:010000}"), 0]);
         }
@@ -207,7 +210,7 @@ fn what_clients_and_scripts_hold_evicts_nothing() {
         let mut client = server.connect();
         write(&mut client, "key", 2);
         client.run(request!["RPUSH", "list"].args((0..500).map(|_| "x".repeat(1000))));
-        let limit = leave_room(&mut client, 2.0 * MB);
+        let limit = set_headroom(&mut client, 2.0 * MB);
 
         let mut reader = server.connect();
         (0..40).for_each(|_| reader.send("LRANGE list 0 -1"));
@@ -249,7 +252,7 @@ fn a_large_write_on_its_way_to_the_aof_and_a_replica_counts_once() {
         let replica = replica_of(&master, Server::ringshard(1));
         let mut client = master.connect();
         write(&mut client, "key", 2);
-        let limit = leave_room(&mut client, 18.0 * MB);
+        let limit = set_headroom(&mut client, 18.0 * MB);
         for key in ["a", "b", "c", "d"] {
             client.run(request!["SET", key, "x".repeat(16_000_000)]);
             wait_until_caught_up(&master, &replica);
@@ -267,7 +270,7 @@ fn what_a_command_needs_while_it_runs_evicts_nothing_on_other_shards() {
     for batch in 0..10 {
         client.run(request!["SADD", "set"].args((0..10_000).map(|number| format!("{batch}:{number}"))));
     }
-    let limit = leave_room(&mut client, MB);
+    let limit = set_headroom(&mut client, MB);
     let owner = client.integer("DEBUG SHARD-OF set");
     let mut keys = (0..).map(|number| format!("other{number}"));
     let other = keys.find(|key| client.integer(format!("DEBUG SHARD-OF {key}")) != owner).unwrap();
@@ -287,9 +290,9 @@ fn a_full_sync_that_is_not_installed_yet_evicts_nothing() {
     cache(1).with("replica-ignore-maxmemory no").on_1_and_4_shards(|replica| {
         let mut client = replica.connect();
         write(&mut client, "old", 20);
-        leave_room(&mut client, 2.0 * MB);
+        set_headroom(&mut client, 2.0 * MB);
         follow(&replica, master.port);
         wait_until_caught_up(&master, &replica);
-        assert_eq!((client.integer("DBSIZE"), figure(&mut client, "evicted_keys")), (4000, 0.0));
+        assert_eq!((client.integer("DBSIZE"), info_number(&mut client, "evicted_keys")), (4000, 0.0));
     });
 }

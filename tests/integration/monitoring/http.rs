@@ -9,7 +9,7 @@ use crate::support::*;
 /// The status and the body, unless nothing listens.
 fn exchange(port: u16, request: &[u8]) -> Option<(u16, String)> {
     let mut stream = TcpStream::connect(("127.0.0.1", port)).ok()?;
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     stream.write_all(request).unwrap();
     let mut response = String::new();
     stream.read_to_string(&mut response).unwrap();
@@ -122,7 +122,7 @@ fn bad_and_idle_requests_do_not_keep_others_out() {
         assert_eq!(exchange(port, request).unwrap().0, status);
     }
     assert_eq!(exchange(port, b"HEAD /health HTTP/1.1\r\n\r\n"), Some((200, String::new())));
-    idle[0].set_read_timeout(Some(PATIENCE)).unwrap();
+    idle[0].set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
 }
 

@@ -1,6 +1,6 @@
 //! The statistics of `INFO` and `MEMORY` follow what clients do.
 
-use super::{figure, part};
+use super::{info_number, part};
 use crate::replication::{replica_of, wait_until_caught_up};
 use crate::support::*;
 
@@ -21,7 +21,7 @@ fn commands_are_counted_and_timed_once_each() {
         assert!(client.info("cmdstat_lpush").ends_with("rejected_calls=1,failed_calls=1"));
         assert_eq!(client.info("errorstat_WRONGTYPE"), "count=1");
         let slept = part(&mut client, "cmdstat_debug|sleep", "usec");
-        assert!(slept >= 199_000.0 && slept < PATIENCE.as_micros() as f64, "{slept}");
+        assert!(slept >= 199_000.0 && slept < WAIT_TIMEOUT.as_micros() as f64, "{slept}");
         let median = part(&mut client, "latency_percentiles_usec_debug|sleep", "p50");
         assert!((0.93..1.07).contains(&(median / slept)), "{median} for {slept}");
         assert!(part(&mut client, "cmdstat_eval", "usec") >= part(&mut client, "cmdstat_incr", "usec"));
@@ -71,7 +71,7 @@ fn resetstat_clears_counts_and_keeps_state() {
         assert!(field("used_memory_peak").parse::<f64>().unwrap() < 9e6);
         client.run("GET a");
         assert_eq!(
-            (part(&mut client, "cmdstat_get", "calls"), figure(&mut client, "keyspace_misses")),
+            (part(&mut client, "cmdstat_get", "calls"), info_number(&mut client, "keyspace_misses")),
             (1.0, 1.0)
         );
     });
@@ -96,15 +96,15 @@ fn clients_are_counted_by_what_they_do() {
         ];
         wait_until("all are counted", || fields.map(|it| client.info(it)) == ["6", "1", "1", "1", "2"]);
 
-        let before = figure(&mut client, "mem_clients_normal");
+        let before = info_number(&mut client, "mem_clients_normal");
         others[1].send_bytes([&b"*2\r\n$4\r\nECHO\r\n$900000\r\n"[..], &[b'x'; 500_000]].concat());
         wait_until("the input is counted", || {
-            figure(&mut client, "mem_clients_normal") >= before + 490_000.0
+            info_number(&mut client, "mem_clients_normal") >= before + 490_000.0
         });
-        assert!(figure(&mut client, "client_recent_max_input_buffer") >= 490_000.0);
+        assert!(info_number(&mut client, "client_recent_max_input_buffer") >= 490_000.0);
         drop(others);
         wait_until("all have left", || fields.map(|it| client.info(it)) == ["1", "0", "0", "0", "0"]);
-        wait_until("their memory has gone", || figure(&mut client, "mem_clients_normal") < before);
+        wait_until("their memory has gone", || info_number(&mut client, "mem_clients_normal") < before);
     });
 }
 
@@ -122,15 +122,15 @@ fn sampled_stats_follow_the_load() {
 
         wait_until("the rates show the load", || {
             client.pipeline(["PING"; 500]);
-            figure(&mut client, "instantaneous_ops_per_sec") > 200.0
-                && figure(&mut client, "instantaneous_input_kbps") > 2.0
+            info_number(&mut client, "instantaneous_ops_per_sec") > 200.0
+                && info_number(&mut client, "instantaneous_input_kbps") > 2.0
         });
-        let shards = figure(&mut client, "shards") as usize;
+        let shards = info_number(&mut client, "shards") as usize;
         let mut sum =
             |name| (0..shards).map(|id| part(&mut client, &format!("shard{id}"), name)).sum::<f64>();
         let (keys, cpu_seconds) = (sum("keys"), sum("cpu_usec") / 1e6);
         assert_eq!(keys, 3200.0);
-        let whole = figure(&mut client, "used_cpu_sys") + figure(&mut client, "used_cpu_user");
+        let whole = info_number(&mut client, "used_cpu_sys") + info_number(&mut client, "used_cpu_user");
         assert!(cpu_seconds > 0.0 && cpu_seconds <= whole + 0.05, "{cpu_seconds} of {whole}");
     });
 }
@@ -146,13 +146,15 @@ fn memory_is_accounted_for_and_given_back() {
         assert_eq!(stat("keys.count"), 8000);
         assert!((80_000_000..95_000_000).contains(&stat("dataset.bytes")), "{stats}");
         assert_eq!(stat("dataset.bytes") + stat("overhead.total"), stat("total.allocated"));
-        let resident = figure(&mut client, "used_memory_rss");
+        let resident = info_number(&mut client, "used_memory_rss");
         assert!(resident > 80e6);
 
         client.run("FLUSHALL");
-        wait_until("the pages are given back", || figure(&mut client, "used_memory_rss") < resident - 60e6);
-        wait_until("the values are freed", || figure(&mut client, "used_memory") < 10e6);
-        assert!(figure(&mut client, "used_memory_peak") > 80e6);
+        wait_until("the pages are given back", || {
+            info_number(&mut client, "used_memory_rss") < resident - 60e6
+        });
+        wait_until("the values are freed", || info_number(&mut client, "used_memory") < 10e6);
+        assert!(info_number(&mut client, "used_memory_peak") > 80e6);
         assert!(client.text("MEMORY DOCTOR").contains("at the peak"));
         assert!(client.text("MEMORY MALLOC-STATS").contains("shard 0: "));
         client.check("MEMORY PURGE", "OK");
@@ -180,17 +182,19 @@ fn replication_traffic_is_counted_at_both_ends() {
         master.run("SETRANGE streamed 0 ".to_owned() + &"x".repeat(100_000));
         wait_until_caught_up(&master, &replica);
         let (mut master, mut replica) = (master.connect(), replica.connect());
-        let sent = figure(&mut master, "total_net_repl_output_bytes");
-        let received = figure(&mut replica, "total_net_repl_input_bytes");
+        let sent = info_number(&mut master, "total_net_repl_output_bytes");
+        let received = info_number(&mut replica, "total_net_repl_input_bytes");
         assert!(
             [sent, received].iter().all(|bytes| (300_000.0..302_000.0).contains(bytes)),
             "{sent}, {received}"
         );
-        wait_until("it is part of all input", || figure(&mut replica, "total_net_input_bytes") > received);
+        wait_until("it is part of all input", || {
+            info_number(&mut replica, "total_net_input_bytes") > received
+        });
         assert_eq!(master.info("total_net_repl_input_bytes"), "0");
 
         replica.pipeline(["CONFIG RESETSTAT", "CONFIG SET replica-read-only no", "SET list text"]);
-        assert!(figure(&mut replica, "total_net_repl_input_bytes") < 1_000.0);
+        assert!(info_number(&mut replica, "total_net_repl_input_bytes") < 1_000.0);
         master.run("RPUSH list item");
         wait_until("the failure is counted", || replica.info("unexpected_error_replies") == "1");
     });

@@ -8,7 +8,7 @@ use crate::support::*;
 
 /// A numeric field of `INFO`.
 #[track_caller]
-pub fn figure(connection: &mut Connection, field: &str) -> f64 {
+pub fn info_number(connection: &mut Connection, field: &str) -> f64 {
     let text = connection.info(field);
     text.parse().unwrap_or_else(|_| panic!("{field} is {text:?}"))
 }
@@ -20,3 +20,7 @@ pub fn part(connection: &mut Connection, field: &str, name: &str) -> f64 {
     let value = text.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('='));
     value.and_then(|value| value.parse().ok()).unwrap_or_else(|| panic!("no {name} in {field}:{text}"))
 }
+
+// The old name, until the tests that are being written have the new one.
+#[allow(unused_imports)]
+pub use info_number as figure;

@@ -9,7 +9,7 @@ use super::*;
 
 /// Sends the requests again and again until the server is gone, and returns the last integer it was answered.
 fn repeat(address: &str, requests: &[Request]) -> i64 {
-    let Ok(mut client) = Client::connect(address, &Options { timeout: PATIENCE, ..Options::default() })
+    let Ok(mut client) = Client::connect(address, &Options { timeout: WAIT_TIMEOUT, ..Options::default() })
     else {
         return 0;
     };

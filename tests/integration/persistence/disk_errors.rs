@@ -59,7 +59,7 @@ fn a_reply_that_waits_for_the_disk_is_not_released_by_a_sync_that_lost_writes() 
     assert!(early.get(1).is_none_or(|reply| reply.to_string().starts_with("-MISCONF")), "{early:?}");
 
     disk.heal();
-    writer.client.set_timeout(PATIENCE).unwrap();
+    writer.client.set_timeout(WAIT_TIMEOUT).unwrap();
     (early.len()..2).for_each(|_| drop(writer.receive()));
     client.eventually("SET b 1", "OK");
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::*;
 use crate::differential::{Data, Generator};
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 
 #[test]
 fn a_background_save_holds_the_data_as_of_its_reply() {
@@ -67,7 +67,7 @@ fn a_rule_saves_once_there_are_enough_changes() {
     let mut server = Server::ringshard(4).with("save '1 3'").start();
     let started = server.connect().integer("LASTSAVE");
     server.run("MSET a 1 b 2");
-    wait_until("the rule's time is over", || figure(&mut server.connect(), "uptime_in_seconds") >= 2.0);
+    wait_until("the rule's time is over", || info_number(&mut server.connect(), "uptime_in_seconds") >= 2.0);
     assert_eq!(
         (server.info("rdb_saves"), server.info("rdb_changes_since_last_save")),
         ("0".into(), "2".into())

@@ -11,7 +11,7 @@ pub struct Tap(BufReader<TcpStream>);
 impl Tap {
     pub fn of(master: &Server) -> Tap {
         let mut tap = Tap(BufReader::new(TcpStream::connect(master.address()).unwrap()));
-        tap.0.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
+        tap.0.get_ref().set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         tap.0.get_mut().write_all(b"SYNC\r\n").unwrap();
         let len = tap.number();
         tap.0.read_exact(&mut vec![0; len]).unwrap();

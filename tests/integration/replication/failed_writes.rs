@@ -49,7 +49,7 @@ impl MockMaster {
     /// Goes through a handshake up to `PSYNC`, whose offset it also returns.
     fn accept(&self) -> (Link, String) {
         let (socket, _) = wait_for("the replica connects", || self.0.accept().ok());
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         let mut link = Link(BufReader::new(socket));
         loop {
             let mut request = link.receive().expect("the handshake ended early");

@@ -57,8 +57,11 @@ impl Certificates {
 
 fn connect_with(directives: &[String], port: u16) -> Client {
     let tls = Some(Connector::load(&Config::from_text(directives.join("\n").as_bytes()).unwrap()).unwrap());
-    Client::connect(&format!("127.0.0.1:{port}"), &Options { tls, timeout: PATIENCE, ..Options::default() })
-        .unwrap()
+    Client::connect(
+        &format!("127.0.0.1:{port}"),
+        &Options { tls, timeout: WAIT_TIMEOUT, ..Options::default() },
+    )
+    .unwrap()
 }
 
 fn is_served(directives: &[String], port: u16) -> bool {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use socket2::SockRef;
 
 use super::HOME;
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 use crate::support::*;
 
 const SIZE: usize = 10_000;
@@ -36,7 +36,7 @@ impl Crowd {
         }
         for field in TRACES {
             wait_until(&format!("{field} counts the crowd"), || {
-                figure(observer, field) == (size / 10) as f64
+                info_number(observer, field) == (size / 10) as f64
             });
         }
         Crowd(streams)
@@ -65,7 +65,7 @@ fn join(server: &Server, round: u64, number: usize) -> TcpStream {
         _ => String::new(),
     };
     let mut stream = TcpStream::connect(server.address()).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     stream.write_all(format!("ECHO {number:05}\r\n{then}").as_bytes()).unwrap();
     stream
 }

@@ -46,7 +46,7 @@ impl Load {
         let signals = Signals::default();
         thread::scope(|scope| {
             for worker in &mut self.workers {
-                let options = Options { timeout: PATIENCE, ..Options::default() };
+                let options = Options { timeout: WAIT_TIMEOUT, ..Options::default() };
                 let mut caller =
                     Caller { client: ClusterClient::new(addresses.clone(), options), signals: &signals };
                 scope.spawn(move || worker.run(&mut caller));

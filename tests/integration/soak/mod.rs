@@ -7,9 +7,9 @@ use std::fs;
 
 use self::crowd::Crowd;
 use self::load::Load;
-use crate::limits::leave_room;
+use crate::limits::set_headroom;
 use crate::migration::latest;
-use crate::monitoring::figure;
+use crate::monitoring::info_number;
 use crate::support::*;
 
 /// The node that stays up, and the one that is killed in each round.
@@ -71,7 +71,7 @@ fn no_reply_is_wrong_and_nothing_grows() {
 fn evict_while_saving(node: &mut Connection, round: u64) {
     let key = |number| format!("{HOME}cached:{number}");
     let value = |number| format!("{round:5}{number:5}").repeat(CACHED_VALUE_BYTES / 10);
-    leave_room(node, CACHE_HEADROOM_BYTES);
+    set_headroom(node, CACHE_HEADROOM_BYTES);
     for number in 0..CACHED_KEYS {
         if number == CACHED_KEYS / 2 {
             node.run("BGSAVE");
@@ -117,8 +117,8 @@ struct Footprint {
 impl Footprint {
     fn of(server: &Server, connection: &mut Connection) -> Footprint {
         Footprint {
-            allocated_bytes: figure(connection, "used_memory"),
-            resident_bytes: figure(connection, "used_memory_rss"),
+            allocated_bytes: info_number(connection, "used_memory"),
+            resident_bytes: info_number(connection, "used_memory_rss"),
             descriptors: fs::read_dir(format!("/proc/{}/fd", server.process.pid())).unwrap().count(),
         }
     }

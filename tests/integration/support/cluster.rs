@@ -6,7 +6,7 @@ use std::ops::{Index, IndexMut};
 
 use ringshard::client::{ClusterClient, Options};
 
-use super::{Connection, Kind, PATIENCE, Server, Spec, ToRequest, Value, request, wait_until};
+use super::{Connection, Kind, Server, Spec, ToRequest, Value, WAIT_TIMEOUT, request, wait_until};
 
 const SLOTS: usize = 16_384;
 
@@ -95,7 +95,7 @@ impl Cluster {
     }
 
     pub fn client(&self) -> ClusterClient {
-        ClusterClient::new(self.addresses(), Options { timeout: PATIENCE, ..Options::default() })
+        ClusterClient::new(self.addresses(), Options { timeout: WAIT_TIMEOUT, ..Options::default() })
     }
 
     /// Sends one request, following redirections.

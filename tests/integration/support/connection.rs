@@ -5,7 +5,7 @@ use std::time::Duration;
 use ringshard::client::{Client, Error, Options};
 use ringshard::words;
 
-use super::{PATIENCE, Request, Value, wait_until};
+use super::{Request, Value, WAIT_TIMEOUT, wait_until};
 
 /// A [`Request`], or a line to split into one as `redis-cli` does.
 pub trait ToRequest {
@@ -44,7 +44,7 @@ pub struct Connection {
 impl Connection {
     #[track_caller]
     pub fn open(address: &str) -> Self {
-        match Client::connect(address, &Options { timeout: PATIENCE, ..Options::default() }) {
+        match Client::connect(address, &Options { timeout: WAIT_TIMEOUT, ..Options::default() }) {
             Ok(client) => Self { client },
             Err(error) => panic!("{address}: {error}"),
         }
@@ -157,7 +157,7 @@ impl Connection {
         self.client.set_timeout(Duration::from_millis(100)).unwrap();
         let result = self.client.receive();
         assert!(matches!(result, Err(Error::Timeout)), "expected silence, got {result:?}");
-        self.client.set_timeout(PATIENCE).unwrap();
+        self.client.set_timeout(WAIT_TIMEOUT).unwrap();
     }
 
     /// Requires that the server closes the connection without another reply.

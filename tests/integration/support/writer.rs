@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use ringshard::client::{ClusterClient, Error, Options};
 
-use super::{PATIENCE, Request, Value, request, wait_for, wait_until};
+use super::{Request, Value, WAIT_TIMEOUT, request, wait_for, wait_until};
 
 /// Enough keys to have some in any few hundred slots.
 const KEYS: u64 = 256;
@@ -114,7 +114,8 @@ impl Record {
     /// The acknowledged writes that the servers do not hold. A write held twice fails the test.
     #[track_caller]
     pub fn lost(&self, addresses: Vec<String>) -> Vec<u64> {
-        let mut client = ClusterClient::new(addresses, Options { timeout: PATIENCE, ..Options::default() });
+        let mut client =
+            ClusterClient::new(addresses, Options { timeout: WAIT_TIMEOUT, ..Options::default() });
         let mut held = Vec::<u64>::new();
         for number in 0..KEYS {
             let value = read(&mut client, &request!["GET", key(number)]);
