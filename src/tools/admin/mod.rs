@@ -1,6 +1,6 @@
 //! `ringshard cluster`: the operator's tool, a client of Ringshard, Redis and Valkey nodes alike.
 //!
-//! A subcommand takes a [`survey::Survey`] of the cluster, plans the [`step::Step`]s from there to its goal, and
+//! A subcommand takes a `Survey` of the cluster, plans the `Step`s from there to its goal, and
 //! has them executed. It keeps no state of its own, so a second run plans only what an interrupted one left undone.
 
 mod arguments;
