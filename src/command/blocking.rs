@@ -4,8 +4,8 @@
 //! it waiting may finish it, by serving it or by timing it out, so exactly one of those happens.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -37,6 +37,10 @@ pub enum TimeoutReply {
 }
 
 type Serve = dyn Fn(&mut Call, &[u8]) -> Result<bool> + Send + Sync;
+type IsDue = dyn Fn(&Db, &[u8]) -> bool + Send + Sync;
+
+/// Each waiter that time alone can serve holds a reference, so that nobody need look for them while there are none.
+static TIMED_WAITERS: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 
 pub struct Waiter {
     pub caller: Caller,
@@ -47,6 +51,8 @@ pub struct Waiter {
     kind: Kind,
     args: Vec<Box<[u8]>>,
     serve: Box<Serve>,
+    /// For a waiter that time alone can serve: whether this key can serve it by now.
+    is_due: OnceLock<(Box<IsDue>, Arc<()>)>,
     state: Mutex<State>,
     /// What serving it changed is in the log, so its client may be told.
     is_collectable: AtomicBool,
@@ -143,6 +149,7 @@ impl Call<'_> {
             kind: block.kind,
             args: self.args.0.iter().map(|&arg| arg.into()).collect(),
             serve: Box::new(serve),
+            is_due: OnceLock::new(),
             state: Mutex::new(State::Waiting),
             is_collectable: AtomicBool::new(false),
             _exemption: Exemption::of(size_of::<Waiter>() + copied_bytes + listed_bytes),
@@ -168,6 +175,29 @@ impl Waiter {
             *state = State::Finished;
         }
         is_waiting
+    }
+
+    /// Has the waiter also tried again whenever `is_due` says so of a key. That is asked at intervals.
+    pub(crate) fn retry_when(&self, is_due: impl Fn(&Db, &[u8]) -> bool + Send + Sync + 'static) {
+        let is_due: Box<IsDue> = Box::new(is_due);
+        self.is_due.get_or_init(|| (is_due, TIMED_WAITERS.clone()));
+    }
+
+    pub(crate) fn any_waits_for_time() -> bool {
+        Arc::strong_count(&*TIMED_WAITERS) > 1
+    }
+
+    pub(crate) fn waits_for_time(&self) -> bool {
+        self.is_due.get().is_some() && matches!(*self.state.lock(), State::Waiting)
+    }
+
+    /// Makes one of its keys ready if that can serve it by now. The key's keyspace must be held.
+    pub(crate) fn wake_if_due(&self, db: &mut Db, key: &[u8]) {
+        db.within(self.caller.db, |db| {
+            if self.is_due.get().is_some_and(|(is_due, _)| is_due(db, key)) {
+                db.wake_waiters(key);
+            }
+        });
     }
 
     pub fn is_served(&self) -> bool {

@@ -10,7 +10,8 @@ use super::sockets;
 use crate::base::slot::Slot;
 use crate::engine::context::{Job, Shard};
 use crate::engine::features::{
-    affinity, after_command, client_memory, compaction, diagnostics, eviction, expiry, fence, pushes,
+    affinity, after_command, client_memory, compaction, diagnostics, eviction, expiry, fence, idle_claims,
+    pushes,
 };
 use crate::engine::mesh::message::{Message, Ordered};
 use crate::engine::mesh::tasks::TICK;
@@ -135,6 +136,7 @@ fn run_jobs(shard: &mut Shard, db: &mut Db) {
         sockets::sockets_cron(shard, db);
         diagnostics::stats_cron(shard, db);
         eviction::eviction_cron(shard, db);
+        idle_claims::claims_cron(shard);
         compaction::collect_freed(shard);
         client_memory::evict_clients(shard, db);
     }

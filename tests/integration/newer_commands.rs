@@ -121,3 +121,60 @@ fn claiming_takes_the_longest_idle_entries_first() {
         assert_eq!(entries, ["3-0 3 2", "1-0 2 2", "5-0 0 0"]);
     });
 }
+
+#[test]
+fn a_blocked_claim_is_served_once_an_entry_has_been_idle() {
+    on_1_and_4_shards(|server| {
+        let replica = replica_of(&server, Server::ringshard(1));
+        for key in ["a", "b", "c"] {
+            run_all(
+                &server,
+                &format!("XADD {key} 1 f v; XGROUP CREATE {key} g 0; XREADGROUP GROUP g x STREAMS {key} >"),
+            );
+            let reply = server.run(format!("XREADGROUP GROUP g y CLAIM 150 BLOCK 0 STREAMS {key} >"));
+            let idle = &reply.items()[0].items()[1].items()[0].items()[2];
+            assert!(idle.as_integer() >= Some(150), "{reply}");
+        }
+        wait_until_caught_up(&server, &replica);
+        assert_same_data(&server, &replica);
+    });
+}
+
+#[test]
+fn trimslots_in_an_aof_drops_the_keys_of_its_slots() {
+    let mut aof = Vec::new();
+    // The slots of a, b and c are 15495, 3300 and 7365.
+    for line in ["MSET {a}1 1 {a}2 2", "SET b 1", "SET c 1", "TRIMSLOTS RANGES 2 3300 3300 15000 16383"] {
+        ringshard::resp::write_command(&mut aof, &line.to_request().0);
+    }
+    Server::ringshard(1).with("appendonly yes").file("appendonly.aof", aof).on_1_and_4_shards(|server| {
+        assert_eq!(server.run("KEYS *").items(), [Value::bulk("c")]);
+        server.connect().fails("TRIMSLOTS RANGES 1 0 16383", "cluster support disabled");
+    });
+}
+
+#[test]
+fn trimslots_spares_the_slots_that_a_node_serves() {
+    let server =
+        Server::ringshard(4).with("cluster-enabled yes").with("cluster-require-full-coverage no").start();
+    let mut client = server.connect();
+    client.run("CLUSTER ADDSLOTS 3300 7365");
+    wait_until("the slots are served", || client.call("SET b 1").as_error().is_none());
+    client.pipeline(["SET c 1", "CLUSTER DELSLOTS 3300"]);
+    client.fails("TRIMSLOTS RANGES 1 0 16383", "the slot 7365 is served by this node");
+    client.run("TRIMSLOTS RANGES 1 0 7364");
+    assert_eq!(client.run("KEYS *").items(), [Value::bulk("c")]);
+}
+
+#[test]
+fn a_stored_aof_brings_back_idempotency_and_a_trim_that_left_a_hole() {
+    let aof = include_bytes!("stored_formats/0.2/idempotent-stream.aof");
+    Server::ringshard(1).with("appendonly yes").file("appendonly.aof", aof).on_1_and_4_shards(|server| {
+        let mut client = server.connect();
+        client.check("XADD s IDMP p one * f v", "'9000000000000-1'");
+        client.check("XADD s IDMPAUTO q * a 1", "'9000000000000-2'");
+        let fields = ["length", "idmp-maxsize", "iids-duplicates"];
+        assert_eq!(fields.map(|name| stream_field(&server, "s", name)), [2, 7, 3].map(Some));
+        assert_eq!(client.run("XINFO STREAM s").get("max-deleted-entry-id"), Some(&Value::bulk("0-0")));
+    });
+}

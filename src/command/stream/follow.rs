@@ -7,7 +7,7 @@ use crate::command::{Args, Block, Call, Error, FoundKey, FoundKeys, Result, Time
 use crate::flags;
 use crate::resp::Reply;
 use crate::store::stream::{ConsumerGroup, StreamEntry, StreamId, StreamLog};
-use crate::store::{Kind, Stream, UnixMs};
+use crate::store::{Entry, Kind, Stream, UnixMs, Value};
 
 pub fn xread(call: &mut Call) -> Result {
     follow(call, false)
@@ -71,7 +71,17 @@ fn follow(call: &mut Call, is_for_group: bool) -> Result {
         deadline,
         instead: TimeoutReply::NullArray,
     };
+    let claim = request.min_idle_ms.zip(request.group_at);
     call.block(block, move |call, key| request.serve(call, Some(key)));
+    if let Some((waiter, (min_idle_ms, group_at))) = call.waiter.as_ref().zip(claim) {
+        let name = call.args.get(group_at).to_vec();
+        waiter.retry_when(move |db, key| {
+            let Some(Value::Stream(stream)) = db.peek(key).and_then(Entry::value) else { return false };
+            let Some(group) = stream.group(&name) else { return false };
+            idle_entries(stream.log(), group, db.now - min_idle_ms)
+                .is_none_or(|mut idle| idle.next().is_some())
+        });
+    }
     Ok(())
 }
 

@@ -13,6 +13,7 @@ pub(crate) mod disconnect;
 pub(crate) mod eviction;
 pub(crate) mod expiry;
 pub(crate) mod fence;
+pub(crate) mod idle_claims;
 pub(crate) mod monitor;
 pub(crate) mod pubsub;
 pub(crate) mod pushes;

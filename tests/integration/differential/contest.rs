@@ -13,6 +13,7 @@ use crate::support::*;
 const STEPS_PER_CASE: usize = 250;
 const MAX_SHRINKING_RUNS: usize = 600;
 const MAX_FINDINGS: usize = 25;
+const VALKEY_EVENTS: &str = "EAn";
 
 /// Limits on packed encodings: the usual ones, and ones that a few elements exceed.
 const LIMITS: [(&str, [i32; 2]); 10] = [
@@ -32,6 +33,7 @@ const LIMITS: [(&str, [i32; 2]); 10] = [
 struct Case {
     /// The kind of the oracle.
     peer: Kind,
+    events: &'static str,
     protocol: u16,
     has_small_limits: bool,
     /// How many requests are sent before their replies are read.
@@ -82,13 +84,27 @@ impl Contest {
             let case = Case::new(self.oracle.spec.kind, seed);
             if let Some(difference) = self.run(&case).filter(|found| !findings.contains_key(&found.subject)) {
                 let (case, difference) = self.shrink(case, difference);
-                findings.insert(difference.subject.clone(), case.report(seed, &difference));
+                if !self.is_between_redis_and_valkey(&case) {
+                    findings.insert(difference.subject.clone(), case.report(seed, &difference));
+                }
             }
             if findings.len() == MAX_FINDINGS {
                 break;
             }
         }
         findings
+    }
+
+    /// Whether a case that fails against Redis needs nothing that Valkey lacks, and passes against Valkey.
+    fn is_between_redis_and_valkey(&mut self, case: &Case) -> bool {
+        let case = Case { events: VALKEY_EVENTS, ..case.clone() };
+        if !redis::is_redis_8(case.peer) || self.run(&case).is_none() {
+            return false;
+        }
+        let redis = std::mem::replace(&mut self.oracle, Server::valkey().with("hz 500").start());
+        let difference = self.run(&Case { peer: Kind::Valkey, ..case });
+        self.oracle = redis;
+        difference.is_none()
     }
 
     fn run(&mut self, case: &Case) -> Option<Difference> {
@@ -122,7 +138,8 @@ impl Contest {
                 }
             }
         }
-        if let Some(detail) = Data::of(&self.subject).difference_beyond_timing(&Data::of(&self.oracle)) {
+        let data = |server| Data::of(server).comparable_with(case.peer);
+        if let Some(detail) = data(&self.subject).difference_beyond_timing(&data(&self.oracle)) {
             return Some(Difference { subject: "the final data".into(), steps: steps.len(), detail });
         }
         let keys = actual.events.keys().chain(expected.events.keys());
@@ -171,6 +188,7 @@ impl Case {
     fn new(peer: Kind, seed: u64) -> Self {
         Self {
             peer,
+            events: if redis::is_redis_8(peer) { "EAnoc" } else { VALKEY_EVENTS },
             protocol: 2 + (seed % 2) as u16,
             has_small_limits: seed / 2 % 2 == 1,
             depth: [1000, 16, 1000, 3, 1][(seed % 5) as usize],
@@ -183,9 +201,9 @@ impl Case {
         let limit = |request: Request, (name, values): &(&str, [i32; 2])| {
             request.arg(name).arg(values[usize::from(self.has_small_limits)])
         };
-        let events = if self.peer == Kind::Valkey { "EAn" } else { "EAnoc" };
-        client
-            .run(&LIMITS.iter().fold(request!["CONFIG", "SET", "notify-keyspace-events", events], limit))?;
+        client.run(
+            &LIMITS.iter().fold(request!["CONFIG", "SET", "notify-keyspace-events", self.events], limit),
+        )?;
         client.run(&request!["FLUSHALL"])?;
         client.run(&request!["HELLO", self.protocol])?;
         let mut subscriber = server.connect().client;
@@ -255,8 +273,7 @@ fn mismatch<'a>(
     expected: &'a Value,
 ) -> Option<(&'a Request, &'a Value, &'a Value)> {
     let differs = |(command, actual, expected): &(&Request, &Value, &Value)| {
-        !rules::are_alike(command, actual, expected)
-            && !redis::differs_from_valkey(peer, command, actual, expected)
+        !rules::are_alike(command, actual, expected) && !redis::are_alike(peer, command, actual, expected)
     };
     let gathers_replies = step.wrapper != Wrapper::Plain && position + 1 == requests.len();
     match (actual, expected) {

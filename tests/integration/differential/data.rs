@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::rules;
+use super::{redis, rules};
 use crate::support::*;
 
 /// Each key, by database and name.
@@ -58,6 +58,14 @@ impl Data {
             }
         }
         Self(entries)
+    }
+
+    /// Without what this peer and Ringshard may see differently in the same data.
+    pub(super) fn comparable_with(mut self, peer: Kind) -> Self {
+        for entry in self.0.values_mut().filter(|entry| entry.kind == "stream" && redis::is_redis_8(peer)) {
+            entry.content = redis::without_estimates(entry.content.clone());
+        }
+        self
     }
 
     /// How many keys there are.

@@ -25,8 +25,10 @@ use crate::support::*;
 
 /// Data commands that are not generated, and why.
 const NOT_GENERATED: &[(&str, &str)] = &[
+    ("clusterscan", "it needs cluster mode"),
     ("migrate", "it needs a second server"),
     ("pfselftest", "it takes no arguments and touches no data"),
+    ("trimslots", "it needs cluster mode"),
     ("wait", "it is about replicas"),
     ("waitaof", "it is about the append-only file"),
 ];
@@ -51,6 +53,16 @@ fn one_shard_answers_like_valkey() {
 #[test]
 fn four_shards_answer_like_valkey() {
     Contest::against_valkey(Server::ringshard(4).start()).hold(seed(), rounds(60));
+}
+
+#[test]
+fn one_shard_answers_like_redis_8_2() {
+    Contest::against(Server::redis_8_2(), Server::ringshard(1).start()).hold(seed(), rounds(20));
+}
+
+#[test]
+fn four_shards_answer_like_redis_8_6() {
+    Contest::against(Server::redis_8_6(), Server::ringshard(4).start()).hold(seed(), rounds(40));
 }
 
 #[test]

@@ -131,12 +131,14 @@ fn pending_ids(group: &ConsumerGroup) -> impl Iterator<Item = StreamId> {
 }
 
 /// After `XSETID` has turned a stream's clock back, it can be in a state that no commands lead to directly.
+/// Nor does a command record a producer's message whose entry is gone.
 fn can_be_rebuilt(stream: &Stream) -> bool {
     let history = stream.log().history();
     let is_from_later = |group: &ConsumerGroup| {
         group.pending(history.last_id, StreamId::MAX).any(|it| it.0 > history.last_id)
     };
-    history.max_deleted_id <= history.last_id
+    stream.idempotency().is_none()
+        && history.max_deleted_id <= history.last_id
         && (stream.len() as u64..=i64::MAX as u64).contains(&history.entries_added)
         && !stream.groups().any(|(_, group)| is_from_later(group))
         && (!stream.is_empty() || stream.group_count() > 0)

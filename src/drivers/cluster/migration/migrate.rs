@@ -31,7 +31,9 @@ const FIRST_OPTION: usize = 6;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 const PAUSE_RETRY: Duration = Duration::from_millis(5);
 
-pub(crate) const COMMANDS: &[Command] = &[Command {
+pub(crate) const COMMANDS: &[Command] = &[MIGRATE, super::trim_slots::TRIMSLOTS];
+
+const MIGRATE: Command = Command {
     name: "migrate",
     syntax: "host port key destination-db timeout [COPY] [REPLACE] [AUTH password | AUTH2 username password] \
              [KEYS key [key ...]]",
@@ -52,7 +54,7 @@ pub(crate) const COMMANDS: &[Command] = &[Command {
     find_keys: Some(find_keys),
     run: Handler::Session(migrate),
     ..Command::DEFAULT
-}];
+};
 
 fn find_keys(args: Args) -> Option<FoundKeys> {
     let mut options = args.options(FIRST_OPTION);
