@@ -5,13 +5,17 @@ use crate::store::{Db, HashedKey};
 
 /// The modules at the top of the library.
 pub mod paths {
+    #[cfg_attr(not(internal_docs), doc(hidden))]
     pub use crate::base::{durable, glob, number, threads, words};
+    #[cfg_attr(not(internal_docs), doc(hidden))]
     pub use crate::tools::{admin, bench, cli, tune};
 
+    #[cfg_attr(not(internal_docs), doc(hidden))]
     pub mod long_double {
         pub use crate::base::number::long_double::*;
     }
 
+    #[cfg_attr(not(internal_docs), doc(hidden))]
     pub mod persist {
         pub use crate::persistence::*;
     }
