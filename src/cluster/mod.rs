@@ -21,7 +21,6 @@ pub mod wire;
 pub use action::{Action, Data, Event, ReplicationLinks, Restored};
 pub use address::{Address, BUS_PORT_OFFSET, CorePorts, EndpointKind, Names, Viewer};
 pub use id::{Epoch, LinkId, NodeId};
-pub(crate) use machine::Source;
 pub use machine::{Cluster, FailoverMode, LinkInfo, Refusal, Reset, Traffic};
 pub use node::{Health, MAX_NODES, Node};
 pub use nodes_conf::{NodesConfError, SavedState};

@@ -3,13 +3,14 @@
 use super::cluster::bus;
 use super::metrics::http;
 use super::metrics::prometheus::InfoSource;
-use super::{persistence, sentinel};
+use super::{persistence, replication, sentinel};
 use crate::engine::context::Node;
 use crate::engine::state::process::ControlJob;
 use crate::runtime;
 
 /// Sets up all that runs on this core. An error stops start-up.
 pub(crate) fn start(node: &'static Node, info: InfoSource) -> Result<(), String> {
+    replication::attach(node);
     http::start(node, info)?;
     bus::start(node)?;
     persistence::startup::note_start(node);

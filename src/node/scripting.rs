@@ -7,11 +7,11 @@ use crate::command::{
     Args, Call, Caller, CallerFlags, Error, Flags, Handler, Reach, Registered, Result, Scope,
 };
 use crate::config::PropagationErrors;
-use crate::drivers::replication::divergence::is_not_understood;
 use crate::engine::connection::request::Request;
 use crate::engine::context::Shard;
 use crate::engine::features::{eviction, monitor};
 use crate::engine::request::admission::ScriptRequest;
+use crate::engine::request::master_stream::is_not_understood;
 use crate::engine::request::{admission, execute, redirects, route};
 use crate::engine::state::eviction::Pressure;
 use crate::engine::state::status::store_settings;

@@ -8,12 +8,12 @@ use crate::command::Error;
 use crate::config::ShutdownFlag;
 use crate::drivers::cluster::bus::handover;
 use crate::drivers::persistence::stopping;
-use crate::drivers::replication::acks;
 use crate::engine::context::Node;
 use crate::engine::features::waiting::DeferredReply;
 use crate::engine::state::process::StopRequest;
 use crate::engine::state::status::{Pause, PauseReason};
-use crate::engine::work::{barrier, pause};
+use crate::engine::work::{barrier, pause, replication};
+use crate::replication::machine::Goal;
 use crate::runtime::clock;
 
 /// Calls off a shutdown that is waiting for replicas. Says whether there was one.
@@ -60,7 +60,8 @@ fn prepare(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
 fn let_replicas_catch_up(node: &Node) -> Result<(), String> {
     let deadline = Instant::now() + node.config().shutdown_timeout;
     node.process.is_stop_waiting.store(true, SeqCst);
-    let have_all = acks::wait_for_replicas(node, deadline, || !node.process.is_stop_waiting.load(SeqCst));
+    let gives_up = || Instant::now() >= deadline || !node.process.is_stop_waiting.load(SeqCst);
+    let have_all = replication::wait_for_replicas(node, Goal::HandedOver, node.log.end(), gives_up);
     if !node.process.is_stop_waiting.swap(false, SeqCst) {
         return Err("a client sent SHUTDOWN ABORT".into());
     }

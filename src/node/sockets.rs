@@ -1,7 +1,6 @@
 //! A connection's life on its shard: taking it on, sending its replies, limiting it and closing it.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::Instant;
 
 use socket2::Socket;
 
@@ -157,8 +156,7 @@ fn enforce_limits(shard: &mut Shard, db: &mut Db, id: SocketId) {
     let Some(connection) = entry.connection.as_mut().filter(|_| !entry.is_write_closed) else { return };
     let (session, limit) = (&connection.session, connection.session.output_limit(&shard.view));
     let unsent = session.info.output_bytes.load(Relaxed);
-    connection.over_soft_limit = (limit.soft != 0 && unsent >= limit.soft)
-        .then(|| connection.over_soft_limit.unwrap_or_else(Instant::now));
+    let is_over_output_limit = connection.soft_limit.is_over(limit, unsent);
     let input_limit = if !session.needs_auth(&shard.view) {
         shard.view.config.client_query_buffer_limit
     } else {
@@ -168,9 +166,7 @@ fn enforce_limits(shard: &mut Shard, db: &mut Db, id: SocketId) {
     if connection.input.unused().len() > input_limit && !session.is_replayed() {
         shard.stats.over_input_limit.add(1);
         tracing::warn!("closing client {}, which is over client-query-buffer-limit", client.id);
-    } else if limit.hard != 0 && unsent >= limit.hard
-        || connection.over_soft_limit.is_some_and(|since| since.elapsed() > limit.soft_for)
-    {
+    } else if is_over_output_limit {
         client_memory::note_over_limit(shard, client, OutputLimit::OutputBuffer);
     } else {
         return;
@@ -217,7 +213,7 @@ pub(crate) fn sockets_cron(shard: &mut Shard, db: &mut Db) {
         let client = connection.session.caller.client;
         if timeout_ms > 0 && idle_ms > timeout_ms && is_idle {
             disconnect::disconnect(shard, db, client);
-        } else if connection.over_soft_limit.is_some() {
+        } else if connection.soft_limit.is_running() {
             shard.flush_later(client.index);
         }
     }
@@ -248,6 +244,6 @@ pub(crate) fn release_session(session: &mut Session, shard: &mut Shard, db: &mut
     tracking::set_tracking(session, shard.node, None);
     monitor::set_monitoring(session, shard, false);
     if let Some(feed) = session.feed.take() {
-        feed.end(shard.node);
+        feed::end_feed(shard.node, session.caller.client, &feed);
     }
 }

@@ -1,4 +1,4 @@
-//! The names of a node's replication history, and whether a replica can continue from it.
+//! The IDs of a node's replication history, and whether a replica can continue from it.
 
 use super::Offset;
 use crate::persistence::rdb::Header;
@@ -33,29 +33,30 @@ pub(super) fn is_id(text: &str) -> bool {
     text.len() == 40 && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
 }
 
-/// Far below where counting on from it could overflow.
+/// Accepts only offsets far below where counting on from them could overflow.
 pub(super) fn parse_offset(text: &str) -> Option<Offset> {
     text.parse().ok().filter(|&offset| offset < 1 << 62)
 }
 
+/// `master_replid` and `master_replid2`.
 #[derive(Clone, Debug)]
-pub struct History {
+pub struct ReplicationIds {
     pub id: String,
-    /// The name it had before, and the offset up to which the two are the same.
+    /// The ID that the history had before, and the offset up to which the two are the same.
     pub former: Option<(String, Offset)>,
 }
 
-impl History {
-    pub fn new(id: String) -> History {
-        History { id, former: None }
+impl ReplicationIds {
+    pub fn new(id: String) -> ReplicationIds {
+        ReplicationIds { id, former: None }
     }
 
-    /// From `offset` on this history may differ from that of others who had its name.
+    /// From `offset` on this history may differ from that of others who had its ID.
     pub fn branch(&mut self, new_id: String, offset: Offset) {
         self.former = Some((std::mem::replace(&mut self.id, new_id), offset));
     }
 
-    /// Takes the former name back if nothing has been added under the new one.
+    /// Takes the former ID back if nothing has been added under the new one.
     pub fn undo_empty_branch(&mut self, end: Offset) {
         if let Some((former, _)) = self.former.take_if(|(_, until)| *until == end) {
             self.id = former;
@@ -79,7 +80,7 @@ mod tests {
 
     #[test]
     fn a_former_name_counts_only_up_to_the_branch() {
-        let mut history = History::new("old".into());
+        let mut history = ReplicationIds::new("old".into());
         history.branch("new".into(), 100);
         assert!(history.includes("old", 100, 500) && history.includes("new", 500, 500));
         assert!(!history.includes("old", 101, 500) && !history.includes("new", 501, 500));

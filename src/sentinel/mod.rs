@@ -44,7 +44,7 @@ use hello::Hello;
 pub const TICK: Millis = 100;
 
 /// The code of the error with which a master says that it restarted without data its replicas still hold.
-pub const DATA_LOST: &str = "DATALOST";
+pub const DATA_LOST: &str = crate::replication::machine::DATA_LOST;
 
 /// A command, or a line of the configuration file.
 pub type Words = Vec<Vec<u8>>;

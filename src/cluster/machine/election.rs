@@ -3,10 +3,10 @@
 use tracing::{info, warn};
 
 use super::Cluster;
-use super::freshness::Source;
 use crate::cluster::message::{Body, Message, Signals, Traits};
 use crate::cluster::node::{ME, Node, Place};
 use crate::cluster::{Epoch, Millis, NodeId, Time};
+use crate::replication::machine::Source;
 
 /// The longest wait for the other replicas to tell their offsets.
 const OFFSET_WAIT: Millis = 500;

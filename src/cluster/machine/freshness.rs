@@ -7,16 +7,7 @@ use super::Cluster;
 use crate::cluster::message::{Header, Traits};
 use crate::cluster::node::{ME, Place};
 use crate::cluster::{Data, ReplicationLinks, Restored, Time};
-
-/// Where a replica's data last came from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Source {
-    Master,
-    /// A master that the present one has replaced.
-    FormerMaster,
-    /// This node was the master. It lacks all that its successor has taken since.
-    Myself,
-}
+use crate::replication::machine::Source;
 
 impl Cluster {
     /// Takes in the state of the replication links. Call it before [`Cluster::handle`].
@@ -107,7 +98,8 @@ impl Cluster {
     }
 
     /// Where the data came from, if this replica [protects it](Cluster::protects_data).
-    pub(crate) fn protected_source(&self) -> Option<Source> {
+    #[doc(hidden)]
+    pub fn protected_source(&self) -> Option<Source> {
         self.protects_data().then(|| self.data_source())
     }
 

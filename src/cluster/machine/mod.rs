@@ -25,7 +25,6 @@ mod vote;
 use std::collections::BTreeMap;
 
 pub use admin::{Refusal, Reset};
-pub(crate) use freshness::Source;
 pub use manual::FailoverMode;
 pub use view::{LinkInfo, Traffic};
 

@@ -6,10 +6,10 @@
 use tracing::{error, info, warn};
 
 use super::Cluster;
-use super::freshness::Source;
 use crate::cluster::message::{Body, Message, Traits};
 use crate::cluster::node::{Health, ME, Node};
 use crate::cluster::{Millis, Restored};
+use crate::replication::machine::Source;
 
 /// How often a resignation is repeated, for nodes that missed it or have cleared it.
 const RESIGNATION_REPEAT: Millis = 500;

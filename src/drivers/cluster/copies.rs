@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use crate::cluster::{NodeId, Role, Topology};
-use crate::drivers::replication::acks;
 use crate::engine::context::Node;
-use crate::engine::work::tickets;
+use crate::engine::work::{replication, tickets};
+use crate::replication::machine::Goal;
 
 const FIRST_LOOK: Duration = Duration::from_micros(50);
 const LONGEST_NAP: Duration = Duration::from_millis(5);
@@ -23,19 +23,23 @@ pub(super) fn wait_for(node: &Node, copies: Copies, gives_up: impl Fn() -> bool)
         return false;
     }
     let end = node.log.end();
-    let is_replicated = || {
-        let (online, caught_up) = acks::replicas_at(node, end);
-        let topology = node.published.routes.topology();
-        caught_up >= topology.map_or(online, |it| online.min(live_replicas(&it, it.myself().id)))
-    };
     let is_on_disk = || copies == Copies::Replicas || !node.persistence.awaits_sync(end);
-    if !is_replicated() {
-        acks::ask_replicas_for_offsets(node);
-    }
     if !is_on_disk() {
         node.persistence.request_sync();
     }
-    poll(&gives_up, || is_replicated() && is_on_disk())
+    let needed =
+        || node.published.routes.topology().map_or(usize::MAX, |it| live_replicas(&it, it.myself().id));
+    // The wait begins afresh whenever a replica fails or joins.
+    loop {
+        let replicas = needed();
+        let is_outdated = || gives_up() || needed() != replicas;
+        if replication::wait_for_replicas(node, Goal::Copied { replicas }, end, is_outdated) {
+            return poll(&gives_up, is_on_disk);
+        }
+        if gives_up() {
+            return false;
+        }
+    }
 }
 
 pub(super) fn live_replicas(topology: &Topology, master: NodeId) -> usize {

@@ -24,12 +24,13 @@ use super::restore::{self, RECORDS};
 use super::rewrite::{self, News, Rewrite};
 use crate::base::durable;
 use crate::config::{AppendFsync, Config};
-use crate::drivers::replication::{self, acks};
 use crate::engine::context::Node;
 use crate::engine::work::barrier;
+use crate::engine::work::replication;
 use crate::persistence::aof::{Manifest, Part, closing};
 use crate::persistence::rdb::Header;
 use crate::replication::Offset;
+use crate::replication::machine::Event;
 
 const TICK: Duration = Duration::from_millis(100);
 /// Where no reply waits for the disk, a rest this long after each write makes the next one larger.
@@ -447,7 +448,7 @@ impl Appender {
         drop(log);
         gate::adjust(self.node);
         if has_progressed {
-            acks::replication_progressed(self.node);
+            replication::notify(self.node, Event::AofSynced(synced));
         }
     }
 }

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use super::files::{about, link_or_copy};
 use super::folder::Folder;
 use crate::base::durable;
-use crate::drivers::replication::acks;
 use crate::engine::context::Node;
+use crate::engine::work::replication;
 use crate::runtime::clock;
 
 /// Older copies are deleted, so that restarts do not fill the disk.
@@ -51,7 +51,7 @@ impl Displaced {
         let Some(mut watched) = self.0.try_lock() else { return };
         let Some(loaded) = watched.as_mut().filter(|loaded| !loaded.has_failed) else { return };
         if !node.status().is_replica {
-            watched.take_if(|_| acks::replicas_at(node, 0).0 > 0);
+            watched.take_if(|_| replication::has_online_replica(node));
         } else if let Err(error) = keep(&loaded.files) {
             tracing::warn!("{error}");
             loaded.has_failed = true;

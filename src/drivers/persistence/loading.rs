@@ -9,15 +9,15 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::files::about;
-use crate::base::number::parse_integer;
 use crate::config::Config;
 use crate::engine::context::{Node, Shard};
+use crate::engine::request::master_stream::usable_databases;
 use crate::engine::state::status::store_settings;
 use crate::persistence::rdb::{self, Header, LoadOptions, Loaded};
 use crate::persistence::{self};
 use crate::runtime::clock;
 use crate::script::Libraries;
-use crate::store::{Db, DbIndex};
+use crate::store::Db;
 
 pub(super) static LOADS: LazyLock<Mutex<Loads>> = LazyLock::new(Mutex::default);
 
@@ -75,16 +75,6 @@ fn options(config: &Config) -> LoadOptions {
         skips_expired: false,
         verifies_checksum: config.rdbchecksum,
     }
-}
-
-/// The database that a replayed `SELECT` names, if this node has it.
-pub(crate) fn database_named(config: &Config, index: &[u8]) -> Option<DbIndex> {
-    let index = parse_integer(index).filter(|index| (0..usable_databases(config) as i64).contains(index))?;
-    Some(index as DbIndex)
-}
-
-pub(super) fn usable_databases(config: &Config) -> usize {
-    if config.cluster_enabled { 1 } else { config.databases }
 }
 
 pub(super) fn read_file(node: &Node, path: &Path) -> Result<Staged, String> {

@@ -7,14 +7,14 @@ use std::sync::mpsc::{self, Receiver};
 
 use super::files::about;
 use super::folder::Folder;
-use super::loading::{Counted, Staged, begin_counting, cannot_load, database_named, usable_databases};
+use super::loading::{Counted, Staged, begin_counting, cannot_load};
 use crate::base::durable;
 use crate::command::{Args, Caller, CallerFlags, Flags};
-use crate::drivers::replication::divergence::is_about_slots;
 use crate::engine::connection::request::Request;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::after_command;
 use crate::engine::request::execute;
+use crate::engine::request::master_stream::{database_named, is_about_slots, usable_databases};
 use crate::engine::work::{barrier, batch};
 use crate::persistence::aof::{Batch, Ending, Next, Reader};
 use crate::persistence::{self, Problem, rdb};

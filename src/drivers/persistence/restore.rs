@@ -17,9 +17,9 @@ use super::files::{about, snapshot_path};
 use super::fingerprint::{self, Fingerprint};
 use super::folder::Folder;
 use super::record::{Record, RecordFile};
-use crate::drivers::replication;
 use crate::engine::context::Node;
 use crate::engine::state::random_id::random_id;
+use crate::engine::work::replication;
 use crate::persistence::aof::{Ending, closing};
 use crate::persistence::rdb::Header;
 use crate::replication::{Offset, Position};
@@ -125,7 +125,7 @@ pub(super) fn store_records(node: &Node) {
     let records = &RECORDS;
     let is_wanted = node.config().cluster_enabled
         || records.is_restore_pending.load(SeqCst)
-        || replication::replication_position(node).is_some();
+        || replication::position(node).is_some();
     // One that is locked is being replaced, which may take long.
     for mut file in [&records.snapshot, &records.log].into_iter().filter_map(Mutex::try_lock) {
         if is_wanted || file.is_in_use() {

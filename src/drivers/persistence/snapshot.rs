@@ -12,11 +12,11 @@ use parking_lot::FairMutexGuard;
 
 use crate::cluster::SlotSet;
 use crate::config::{Config, MaxmemoryPolicy};
-use crate::drivers::replication;
 use crate::engine::context::{Node, Shard};
 use crate::engine::state::report::REDIS_VERSION;
 use crate::engine::state::status;
 use crate::engine::work::barrier;
+use crate::engine::work::replication;
 use crate::memory::BufferScope;
 use crate::persistence::aof::BaseWriter;
 use crate::persistence::rdb::{Header, Usage, WriteOptions, Writer};
@@ -199,7 +199,7 @@ pub(super) fn header(node: &Node) -> Header {
     header.add("ctime", clock::unix_time().as_secs());
     header.add("used-mem", crate::memory::used_bytes());
     header.functions = node.scripts.catalog.libraries().iter().map(|library| library.code.clone()).collect();
-    if let Some(position) = replication::replication_position(node) {
+    if let Some(position) = replication::position(node) {
         position.write_to(&mut header);
     }
     header

@@ -1,19 +1,18 @@
 //! The commands of replication.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::acks::{Goal, aof_disabled};
-use super::failover::Plan;
-use super::feed::{Announced, Claim, Stage};
-use super::restart::STANDING_OPTION;
-use super::{LinkState, acks, feed, link};
+use super::{feed, link, wait};
 use crate::base::number::parse_integer;
 use crate::command::{Call, Categories, Command, Error, Flags, Group, Handler, Result};
 use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
 use crate::engine::features::waiting;
-use crate::engine::work::barrier;
+use crate::engine::work::{barrier, replication};
 use crate::flags;
+use crate::replication::machine::{
+    Event, FailoverPlan, Goal, LinkState, PsyncRequest, Refusal, Stage, Standing,
+};
 
 const ADMIN: Command =
     Command { group: Group::Server, flags: flags!(Flags: ADMIN | NOSCRIPT | STALE), ..Command::DEFAULT };
@@ -111,12 +110,14 @@ fn replicaof(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
     if shard.view.config.cluster_enabled {
         return Err(Error::plain("REPLICAOF not allowed in cluster mode."));
     }
-    let mut state = node.replication.state.lock();
-    if state.handover.is_some() {
+    let mut machine = replication::lock(node);
+    if machine.failover_state().is_some() {
         return Err(Error::plain("REPLICAOF not allowed while failing over."));
     }
     if call.args.is(1, "no") && call.args.is(2, "one") {
-        if state.promote(node) && call.caller.may_block() {
+        let was_replica = machine.master().is_some();
+        machine.handle(Event::Promote)?;
+        if was_replica && call.caller.may_block() {
             // The client's next command may be a write.
             let deferred = waiting::defer_reply(session, node);
             barrier::quiesce(node, |_, _| {
@@ -131,7 +132,10 @@ fn replicaof(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
         return Err(Error::plain("Command is not valid when client is a replica."));
     } else {
         let port = port(call.args.get(2)).ok_or(Error::plain("Invalid master port"))?;
-        if !state.follow(node, host(call.args.get(1))?, port) {
+        let host = host(call.args.get(1))?;
+        let is_unchanged = machine.follows(&host, port);
+        machine.handle(Event::Follow { host, port })?;
+        if is_unchanged {
             call.reply.simple("OK Already connected to specified master");
             return Ok(());
         }
@@ -162,7 +166,7 @@ fn wait(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     }
     let goal = Goal::Applied { replicas: call.args.integer(1)? };
     let deadline = call.deadline_in_millis(call.args.get(2))?;
-    acks::wait_for_acks(shard, call, session, goal, deadline)
+    wait::wait_for_acks(shard, call, session, goal, deadline)
 }
 
 fn waitaof(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
@@ -179,15 +183,15 @@ fn waitaof(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
         ));
     }
     if local && !shard.view.config.appendonly {
-        return Err(aof_disabled());
+        return Err(Refusal::AofDisabled.into());
     }
-    acks::wait_for_acks(shard, call, session, Goal::Synced { local, replicas }, deadline)
+    wait::wait_for_acks(shard, call, session, Goal::Synced { local, replicas }, deadline)
 }
 
 fn role(call: &mut Call, shard: &mut Shard) -> Result {
-    let (state, reply) = (shard.node.replication.state.lock(), &mut *call.reply);
+    let (machine, reply) = (replication::lock(shard.node), &mut *call.reply);
     let offset = shard.node.log.end();
-    if let Some(master) = &state.master {
+    if let Some(master) = machine.master() {
         reply.array(5);
         reply.bulk("slave");
         reply.bulk(&master.host);
@@ -198,17 +202,15 @@ fn role(call: &mut Call, shard: &mut Shard) -> Result {
             LinkState::Syncing => "sync",
             LinkState::Up(_) => "connected",
         });
-        reply.integer(if matches!(master.link, LinkState::Up(_)) { offset as i64 } else { -1 });
+        reply.integer(if master.connection().is_some() { offset as i64 } else { -1 });
         return Ok(());
     }
     reply.array(3);
     reply.bulk("master");
     reply.integer(offset);
-    let replicas = state.replicas.iter().map(|replica| (replica, *replica.progress.lock()));
-    let online: Vec<_> = replicas.filter(|(_, progress)| progress.stage == Stage::Online).collect();
-    reply.array(online.len());
-    for (replica, progress) in online {
-        reply.bulks([replica.host.clone(), replica.announced.port.to_string(), progress.applied.to_string()]);
+    reply.array(machine.replicas_in(Stage::Online).count());
+    for replica in machine.replicas_in(Stage::Online) {
+        reply.bulks([replica.host.clone(), replica.options.port.to_string(), replica.applied.to_string()]);
     }
     Ok(())
 }
@@ -219,13 +221,10 @@ fn failover(call: &mut Call, shard: &mut Shard) -> Result {
             "FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.",
         ));
     }
-    let mut state = shard.node.replication.state.lock();
     if call.args.count() == 2 && call.args.is(1, "abort") {
-        if !state.abort_handover(shard.node, "a client asked") {
-            return Err(Error::plain("No failover in progress."));
-        }
+        replication::lock(shard.node).handle(Event::AbortFailover)?;
     } else {
-        let mut plan = Plan { target: None, timeout: None, is_forced: false };
+        let mut plan = FailoverPlan::default();
         let mut options = call.args.options(1);
         while !options.is_empty() {
             if plan.timeout.is_none() && options.take_with("timeout", 1) {
@@ -241,7 +240,7 @@ fn failover(call: &mut Call, shard: &mut Shard) -> Result {
                 return Err(Error::Syntax);
             }
         }
-        state.begin_handover(shard.node, plan)?;
+        replication::lock(shard.node).handle(Event::Failover(plan))?;
     }
     call.reply.ok();
     Ok(())
@@ -252,30 +251,24 @@ fn sync(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     if session.feed.is_some() || !call.caller.may_block() {
         return Ok(());
     }
-    let claim = match call.args.optional(1) {
+    let request = match call.args.optional(1) {
         None => None,
-        Some(id) => Some(Claim {
+        Some(id) => Some(PsyncRequest {
             id: String::from_utf8_lossy(id).into_owned(),
             offset: u64::try_from(call.args.integer(2)?).ok().and_then(|next| next.checked_sub(1)),
         }),
     };
     if !call.args.is(3, "failover") {
         let deferred = waiting::defer_reply(session, node);
-        shard.after(Duration::ZERO, move |shard, _| feed::start_feed(shard, deferred, claim));
+        shard.after(Duration::ZERO, move |shard, _| feed::start_feed(shard, deferred, request));
         return Ok(());
     }
 
-    let mut state = node.replication.state.lock();
-    if state.master.is_none() || shard.view.config.cluster_enabled {
-        return Err(Error::plain("PSYNC FAILOVER can't be sent to a master."));
-    }
-    if !call.args.is(1, &state.history.id) {
-        return Err(Error::plain("PSYNC FAILOVER replid must match my replid."));
-    }
-    state.promote(node);
+    let id = String::from_utf8_lossy(call.args.get(1)).into_owned();
+    replication::lock(node).handle(Event::TakeOver { id })?;
     let (deferred, home) = (waiting::defer_reply(session, node), shard.id);
     barrier::quiesce(node, move |_, _| {
-        node.post(home, move |shard, _| feed::start_feed(shard, deferred, claim))
+        node.post(home, move |shard, _| feed::start_feed(shard, deferred, request))
     });
     Ok(())
 }
@@ -291,25 +284,23 @@ fn replconf(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
         shard.after(Duration::ZERO, move |shard, _| link::acknowledge(shard, client));
         return Ok(());
     }
-    if call.args.is(1, STANDING_OPTION) {
-        call.reply.simple(shard.node.replication.state.lock().standing().name());
+    if call.args.is(1, Standing::OPTION) {
+        call.reply.simple(replication::lock(shard.node).standing(shard.node.replication.now()).name());
         return Ok(());
     }
-    let announced: &mut Announced = session.announced.get_or_insert_default();
+    let options = session.replconf.get_or_insert_default();
     for [option, value] in pairs {
         match &option.to_ascii_lowercase()[..] {
-            b"listening-port" => announced.port = port(value).ok_or(Error::NotInteger)?,
-            b"ip-address" => announced.address = Some(host(value)?),
+            b"listening-port" => options.port = port(value).ok_or(Error::NotInteger)?,
+            b"ip-address" => options.address = Some(host(value)?),
             b"capa" => {
-                announced.takes_end_mark |= value.eq_ignore_ascii_case(b"eof");
-                announced.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
+                options.takes_end_mark |= value.eq_ignore_ascii_case(b"eof");
+                options.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
             }
-            b"version" => announced.takes_setslot = true,
+            b"version" => options.takes_setslot = true,
             // `redis-cli --replica` sends this, and discards the snapshot whatever it holds.
             b"rdb-filter-only" if value.is_empty() => {}
-            b"rdb-only" => {
-                announced.wants_only_snapshot = parse_integer(value).ok_or(Error::NotInteger)? == 1
-            }
+            b"rdb-only" => options.wants_only_snapshot = parse_integer(value).ok_or(Error::NotInteger)? == 1,
             _ => return Err(Error::quoting("ERR Unrecognized REPLCONF option: ", option, "")),
         }
     }
@@ -321,15 +312,7 @@ fn replconf(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
 fn acknowledged(call: &Call, shard: &Shard, session: &mut Session) {
     let offset_at = |index| call.args.integer(index).ok().and_then(|offset| u64::try_from(offset).ok());
     let Some((feed, applied)) = session.feed.as_mut().zip(offset_at(2)) else { return };
-    let mut progress = feed.replica.progress.lock();
-    if progress.stage != Stage::Online {
-        return;
-    }
-    feed.awaits_first_ack = false;
-    (progress.applied, progress.last_ack) = (progress.applied.max(applied), Instant::now());
-    progress.synced = call.args.is(3, "fack").then(|| offset_at(4)).flatten();
-    drop(progress);
-    let mut state = shard.node.replication.state.lock();
-    state.answer_waiters(shard.node);
-    state.count_good_replicas(shard.node);
+    feed.note_ack();
+    let synced = call.args.is(3, "fack").then(|| offset_at(4)).flatten();
+    replication::notify(shard.node, Event::Ack { client: session.caller.client, applied, synced });
 }

@@ -8,126 +8,75 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 
-use super::divergence::Backoff;
 use super::link::Opened;
-use super::protection::REFUSAL;
-use super::restart::{STANDING_OPTION, Standing};
 use super::wire::{Transport, Wire};
-use super::{LinkState, link};
+use super::{link, sentinels};
 use crate::client::Request;
 use crate::config::Config;
 use crate::drivers::persistence::loading::Staged;
 use crate::drivers::persistence::saving;
 use crate::engine::context::Node;
-use crate::engine::work::barrier;
+use crate::engine::work::{barrier, replication};
 use crate::persistence::Problem;
+use crate::replication::Position;
 use crate::replication::handshake::{END_MARK_BYTES, Framing, Handshake, Introduction, Resync, Step};
-use crate::replication::{History, Position};
+use crate::replication::machine::{
+    Epoch, Event, FailoverState, KeyCounts, LinkFailure, SnapshotOffer, Standing,
+};
 use crate::request;
-use crate::sentinel::DATA_LOST;
 use crate::store::ShardId;
 
-const FIRST_RETRY: Duration = Duration::from_millis(20);
-const LONGEST_RETRY: Duration = Duration::from_secs(1);
-/// Each attempt costs the master a snapshot.
-const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(5);
+/// While the node loads its files, the thread looks this often whether it is done.
+const LOADING_POLL_PERIOD: Duration = Duration::from_millis(20);
 const MAX_LINE_BYTES: u64 = 4096;
-const OBSOLETE: &str = "the node no longer follows it";
-const UNLOADABLE: &str = "its snapshot cannot be loaded";
 
-type Attempt<T = ()> = Result<T, Box<dyn std::error::Error>>;
+type Attempt<T = ()> = Result<T, LinkFailure>;
 
-/// A link that was up and has closed.
-#[derive(Clone, Copy, Default)]
-struct Closed {
-    up_for: Duration,
-    began_with_full_sync: bool,
-}
-
-/// Keeps a link to the master of this epoch open until the epoch ends.
-pub(crate) fn connect_in_background(node: &'static Node, epoch: u64) {
-    if let Err(error) = crate::base::threads::spawn("replica", move || keep_linked(node, epoch)) {
-        tracing::warn!("cannot start a thread to replicate with: {error}");
+/// Makes one attempt to open a link to the master of this epoch, and tells the machine when that has ended.
+pub(super) fn connect_in_background(node: &'static Node, epoch: Epoch) {
+    let attempt = move || {
+        while node.status().is_loading {
+            std::thread::sleep(LOADING_POLL_PERIOD);
+        }
+        report_closed(node, epoch, run_link(node, epoch).err().unwrap_or(LinkFailure::Lost));
+    };
+    if let Err(error) = crate::base::threads::spawn("replica", attempt) {
+        let failure = format!("cannot start a thread to replicate with: {error}");
+        node.post_to_control(move || report_closed(node, epoch, failure.into()));
     }
 }
 
-fn keep_linked(node: &'static Node, epoch: u64) {
-    let (mut retry, mut last_failure) = (FIRST_RETRY, String::new());
-    let mut backoff = Backoff::default();
-    while node.status().is_loading {
-        std::thread::sleep(FIRST_RETRY);
+fn report_closed(node: &Node, epoch: Epoch, failure: LinkFailure) {
+    let mut machine = replication::lock(node);
+    if machine.master_in(epoch).is_ok() {
+        machine.state().replace_opening_socket(None);
+        machine.notify(Event::LinkClosed(epoch, failure));
     }
-    loop {
-        let started = Instant::now();
-        let outcome = run_link(node, epoch);
-        let mut state = node.replication.state.lock();
-        let Some(master) = state.master_in(epoch) else { return };
-        if matches!(std::mem::replace(&mut master.link, LinkState::Waiting), LinkState::Up(_)) {
-            master.down_since = master.stuck_since(node).or(Some(Instant::now()));
-            node.update_status(|status| status.is_stale = true);
-        }
-        master.socket = None;
-        let closed = outcome.as_ref().ok().copied();
-        let failure = outcome.map_or_else(|error| error.to_string(), |_| "the connection was lost".into());
-        if failure != last_failure || started.elapsed() > LONGEST_RETRY {
-            tracing::warn!("no link to the master {}:{}: {failure}", master.host, master.port);
-        }
-        master.protection.master_admits_loss = failure.contains(DATA_LOST);
-        state.abort_handover(node, &failure);
-        // Merely trying the same write again costs the master next to nothing.
-        let is_costly = closed.is_some_and(|link| link.began_with_full_sync || state.diverged_at.is_some());
-        let has_failed = is_costly && state.is_at_failed_write(node) || failure.starts_with(UNLOADABLE);
-        drop(state);
-        if has_failed {
-            let pause = backoff.after_failure(closed.unwrap_or_default().up_for);
-            if !pause.is_zero() {
-                tracing::warn!("waiting {} s before asking the master again", pause.as_secs());
-            }
-            std::thread::sleep(pause);
-        }
-        if failure == REFUSAL {
-            tell_cluster(node);
-            std::thread::sleep(RETRY_AFTER_REFUSAL);
-        }
-        last_failure = failure;
-        retry = if started.elapsed() > LONGEST_RETRY { FIRST_RETRY } else { (retry * 2).min(LONGEST_RETRY) };
-        std::thread::sleep(retry);
-    }
-}
-
-/// The rest of the cluster is to hear at once what has become of this replica's data.
-fn tell_cluster(node: &Node) {
-    node.on_control(|control| _ = control.with_bus(|_| {}));
 }
 
 /// Returns once the link has been up and has closed.
-fn run_link(node: &'static Node, epoch: u64) -> Attempt<Closed> {
-    // From here on the log holds only the master's stream, and all of that which has been applied.
-    let opening = barrier::with_all_shards(node, move |_, _| {
-        let mut state = node.replication.state.lock();
-        let master = state.master_in(epoch)?;
-        master.link = LinkState::Connecting;
-        let address = (master.host.clone(), master.port);
-        if !node.status().is_relaying {
-            node.update_status(|status| status.is_relaying = true);
-        }
-        // A node may learn that it is a replica only after it has loaded.
-        if std::mem::take(&mut state.is_branch_unseen) {
-            state.history.undo_empty_branch(node.log.end());
-        }
-        Some((address, state.position(node), state.is_handing_over()))
-    });
-    let (address, position, hands_over) = opening.ok_or(OBSOLETE)?;
+fn run_link(node: &'static Node, epoch: Epoch) -> Attempt {
+    let (address, position, hands_over) = barrier::with_all_shards(node, move |_, _| -> Attempt<_> {
+        let mut machine = replication::lock(node);
+        machine.handle(Event::Connecting(epoch))?;
+        let master = machine.master_in(epoch)?;
+        let hands_over = machine.failover_state() == Some(FailoverState::Swapping);
+        Ok(((master.host.clone(), master.port), machine.position(), hands_over))
+    })?;
     let config = node.config();
     let socket = connect(&address, &config)?;
-    node.replication.state.lock().master_in(epoch).ok_or(OBSOLETE)?.socket = Some(socket.try_clone()?);
+    {
+        let mut machine = replication::lock(node);
+        machine.master_in(epoch)?;
+        machine.state().replace_opening_socket(Some(socket.try_clone()?));
+    }
     let transport = match &node.published.tls.get().replication {
         Some(connector) => Transport::Encrypted(Box::new(connector.wrap(socket)?)),
         None => Transport::Plain(socket),
     };
-    let (last_sign_of_life, stats) = (Instant::now(), &node.replication);
-    let mut wire = BufReader::new(Wire { transport, is_loading: false, last_sign_of_life, stats });
-    node.replication.transfer.begin(0, 0);
+    let (last_sign_of_life, download) = (Instant::now(), node.replication.download());
+    let mut wire = BufReader::new(Wire { transport, is_loading: false, last_sign_of_life, download });
+    download.begin_snapshot(0, 0);
 
     let introduction = Introduction {
         user: config.masteruser.as_deref(),
@@ -143,18 +92,8 @@ fn run_link(node: &'static Node, epoch: u64) -> Attempt<Closed> {
         takes_setslot: config.cluster_enabled,
     };
     let (resync, standing) = shake_hands(node, &mut wire, &introduction)?;
-    {
-        let mut state = node.replication.state.lock();
-        state.master_in(epoch).ok_or(OBSOLETE)?.link = LinkState::Syncing;
-        state.end_handover(node);
-        if let Resync::Continue { id: Some(id) } = &resync
-            && *id != state.history.id
-        {
-            state.history.branch(id.clone(), node.log.end());
-            state.drop_replicas(node);
-        }
-    }
-    let began_with_full_sync = matches!(resync, Resync::Full { .. });
+    let continues_as = if let Resync::Continue { id } = &resync { id.clone() } else { None };
+    replication::lock(node).handle(Event::PsyncAccepted { epoch, continues_as })?;
     let mut early_input = match resync {
         Resync::Continue { .. } => {
             tracing::info!("continuing the master's stream from offset {}", node.log.end());
@@ -164,20 +103,16 @@ fn run_link(node: &'static Node, epoch: u64) -> Attempt<Closed> {
             take_snapshot(node, epoch, &mut wire, Position { id, offset, db: 0 }, standing)?
         }
     };
-    node.replication.state.lock().master_in(epoch).ok_or(OBSOLETE)?.protection.note_sync();
+    replication::lock(node).handle(Event::Resynced(epoch))?;
     early_input.extend_from_slice(wire.buffer());
 
     let (on_close, closed) = mpsc::channel();
     let (socket, tls) = wire.into_inner().transport.into_parts(&mut early_input);
     let opened = Opened { epoch, socket: socket.into(), tls, early_input, on_close };
-    node.post(ShardId(0), move |shard, _| {
-        link::adopt_master(shard, opened);
-        tell_cluster(node);
-    });
+    node.post(ShardId(0), move |shard, _| link::adopt_master(shard, opened));
     // Nothing is ever sent: the link holds the sender, and drops it as it closes.
-    let up_since = Instant::now();
     let _ = closed.recv();
-    Ok(Closed { up_for: up_since.elapsed(), began_with_full_sync })
+    Ok(())
 }
 
 fn connect(address: &(String, u16), config: &Config) -> io::Result<TcpStream> {
@@ -206,14 +141,10 @@ fn shake_hands(
     let (mut handshake, mut request) = Handshake::start(introduction);
     // The master is asked only where its answer can matter, and is otherwise trusted.
     let mut standing = Standing::Confirmed;
-    let is_protecting = || {
-        node.replication.state.lock().master.as_ref().is_some_and(|it| it.protected_source(node).is_some())
-    };
-    let has_copy = introduction.position.is_some() || node.replication.state.lock().diverged_at.is_some();
-    let may_protect = has_copy && (node.config().cluster_enabled || is_protecting());
+    let may_protect = replication::lock(node).needs_standing(sentinels::is_watched(node));
     loop {
         if may_protect && request.0[0] == b"PSYNC" {
-            standing = Standing::from_reply(&ask(node, wire, request!["REPLCONF", STANDING_OPTION, "?"])?);
+            standing = Standing::from_reply(&ask(node, wire, request!["REPLCONF", Standing::OPTION, "?"])?);
         }
         match handshake.answered(&ask(node, wire, request)?)? {
             Step::Send(next) => request = next,
@@ -230,7 +161,7 @@ fn ask(node: &Node, wire: &mut BufReader<Wire>, mut request: Request) -> Attempt
         return Ok(answer);
     }
     match node.commands.new_name(&request.0[0]) {
-        // It is only asked for a sign of life, and has given one.
+        // The master is only asked for a sign of life, and has given one.
         _ if request.0[0] == b"PING" => Ok("+PONG".into()),
         Some(name) => {
             request.0[0] = name.to_vec();
@@ -247,7 +178,9 @@ fn read_line(wire: &mut BufReader<Wire>) -> Attempt<String> {
         let mut line = Vec::new();
         wire.take(MAX_LINE_BYTES).read_until(b'\n', &mut line)?;
         if !line.ends_with(b"\n") {
-            return Err("the master closed the connection or sent an overlong line".into());
+            return Err(LinkFailure::Other(
+                "the master closed the connection or sent an overlong line".into(),
+            ));
         }
         if !line.trim_ascii().is_empty() {
             return Ok(String::from_utf8_lossy(line.trim_ascii()).into_owned());
@@ -258,28 +191,30 @@ fn read_line(wire: &mut BufReader<Wire>) -> Attempt<String> {
 /// Replaces the data once the whole snapshot is here. Returns what was read beyond it.
 fn take_snapshot(
     node: &'static Node,
-    epoch: u64,
+    epoch: Epoch,
     wire: &mut BufReader<Wire>,
     mut position: Position,
     standing: Standing,
 ) -> Attempt<Vec<u8>> {
-    let check = |position: &Position, keys| -> Attempt {
-        let mut state = node.replication.state.lock();
-        state.master_in(epoch).ok_or(OBSOLETE)?;
-        if state.refuses_snapshot(node, position, standing, keys) { Err(REFUSAL.into()) } else { Ok(()) }
+    let check = |position: &Position, keys| {
+        let (id, offset, is_watched) = (position.id.clone(), position.offset, sentinels::is_watched(node));
+        let offer = SnapshotOffer { id, offset, standing, keys, is_watched };
+        replication::lock(node).handle(Event::SnapshotOffered(epoch, offer))
     };
     check(&position, None)?;
     let framing = Framing::parse(&read_line(wire)?)?;
     wire.get_mut().is_loading = true;
     let limit = if let Framing::Length(len) = framing { len } else { u64::MAX };
-    node.replication.transfer.begin(if limit == u64::MAX { 0 } else { limit }, wire.buffer().len() as u64);
+    node.replication
+        .download()
+        .begin_snapshot(if limit == u64::MAX { 0 } else { limit }, wire.buffer().len() as u64);
     let mut source = wire.take(limit);
     let staged = Staged::read(node, &mut source);
     let mut staged = staged.map_err(|error| match error.problem {
         Problem::Io(_) | Problem::Truncated => {
-            format!("its snapshot broke off, so the old data stays: {error}")
+            LinkFailure::Other(format!("its snapshot broke off, so the old data stays: {error}"))
         }
-        _ => format!("{UNLOADABLE}, so the old data stays: {error}"),
+        _ => LinkFailure::Unloadable(error.to_string()),
     })?;
     let mut rest = std::mem::take(&mut staged.loaded.rest);
     let is_whole = match framing {
@@ -290,24 +225,22 @@ fn take_snapshot(
         }
     };
     if !is_whole {
-        return Err("its snapshot does not end where it should, so the old data stays".into());
+        return Err(LinkFailure::Other(
+            "its snapshot does not end where it should, so the old data stays".into(),
+        ));
     }
     let stream_db = staged.loaded.header.field("repl-stream-db").and_then(|db| db.parse().ok());
     position.db = stream_db.filter(|&db| usize::from(db) < node.config().databases).unwrap_or(0);
     let keys = staged.loaded.dataset.key_count();
-    check(&position, Some(keys))?;
-    let installed = barrier::with_all_shards(node, move |shard, db| {
-        let mut state = node.replication.state.lock();
-        state.master_in(epoch)?;
+    let own = node.shards.iter().map(|shard| shard.key_count()).sum();
+    check(&position, Some(KeyCounts { offered: keys as u64, own }))?;
+    barrier::with_all_shards(node, move |shard, db| {
+        let mut machine = replication::lock(node);
+        machine.master_in(epoch)?;
         staged.install(shard, db);
         saving::note_full_sync(node);
-        node.log.restart(position.offset, Some(position.db));
-        (state.history, state.is_recorded) = (History::new(position.id), true);
-        state.forget_divergence(node);
-        state.drop_replicas(node);
-        Some(())
-    });
-    installed.ok_or(OBSOLETE)?;
+        machine.handle(Event::SnapshotLoaded(epoch, position))
+    })?;
     saving::mark_outdated_file(node);
     tracing::info!("loaded the master's snapshot of {keys} keys");
     Ok(rest)

@@ -3,15 +3,12 @@
 use std::io;
 use std::io::Read;
 use std::net::TcpStream;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{Duration, Instant};
 
 use rustls::{ClientConnection, StreamOwned};
 
-use super::Replication;
 use crate::client::{Request, Stream};
-use crate::runtime::clock;
+use crate::engine::state::replication::Download;
 use crate::tls;
 
 /// While loading, a replica shows this often that it is alive.
@@ -21,24 +18,7 @@ pub(crate) struct Wire {
     pub transport: Transport,
     pub is_loading: bool,
     pub last_sign_of_life: Instant,
-    pub stats: &'static Replication,
-}
-
-/// How far the master's snapshot has come.
-#[derive(Default)]
-pub(crate) struct Transfer {
-    /// Zero if the master has not said.
-    pub total_bytes: AtomicU64,
-    pub read_bytes: AtomicU64,
-    /// In Unix milliseconds.
-    pub last_read: AtomicI64,
-}
-
-impl Transfer {
-    pub fn begin(&self, total_bytes: u64, read_bytes: u64) {
-        self.total_bytes.store(total_bytes, Relaxed);
-        self.read_bytes.store(read_bytes, Relaxed);
-    }
+    pub download: &'static Download,
 }
 
 pub(crate) enum Transport {
@@ -53,7 +33,7 @@ impl Transport {
             Transport::Plain(socket) => (socket, None),
             Transport::Encrypted(stream) => {
                 let (mut connection, socket) = stream.into_parts();
-                // It ends with "would block", having kept what there was.
+                // The read ends with "would block", having kept what there was.
                 let _ = connection.reader().read_to_end(unread);
                 (socket, Some(tls::Session::new(connection)))
             }
@@ -93,9 +73,7 @@ impl Read for Wire {
             }
             _ => error,
         })?;
-        self.stats.opening_bytes.fetch_add(len as u64, Relaxed);
-        self.stats.transfer.read_bytes.fetch_add(if self.is_loading { len as u64 } else { 0 }, Relaxed);
-        self.stats.transfer.last_read.store(clock::unix_ms(), Relaxed);
+        self.download.count(len as u64, self.is_loading);
         Ok(len)
     }
 }

@@ -1,9 +1,12 @@
 //! One core's clients: their sessions, buffers and sockets.
 
 pub(crate) mod affinity;
+pub(crate) mod feed;
 pub(crate) mod input;
 pub(crate) mod known_scripts;
 pub(crate) mod listen;
+pub(crate) mod master_link;
+pub(crate) mod output_limit;
 pub(crate) mod push;
 pub(crate) mod request;
 pub(crate) mod revealed;
@@ -14,11 +17,11 @@ pub(crate) mod transaction;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use self::affinity::Affinity;
 use self::input::Input;
 use self::known_scripts::ScriptHash;
+use self::output_limit::SoftLimitTimer;
 use self::revealed::{ReleaseCondition, Revealed};
 use self::session::{ReplyMode, Session};
 use crate::command::{CallerFlags, Merge, Waiter};
@@ -65,8 +68,7 @@ pub struct Connection {
     pub(crate) has_written: bool,
     /// Whether a reply that has not left yet belongs to a request that could read or change data.
     pub(crate) has_used_data: bool,
-    /// Since when the output has been over its soft limit.
-    pub(crate) over_soft_limit: Option<Instant>,
+    pub(crate) soft_limit: SoftLimitTimer,
     pub(crate) affinity: Affinity,
     pub(crate) counted: Counted,
     /// Of what it takes with empty buffers.
@@ -129,7 +131,7 @@ impl Connection {
             held: None,
             has_written: false,
             has_used_data: false,
-            over_soft_limit: None,
+            soft_limit: SoftLimitTimer::default(),
             affinity: Default::default(),
             counted: Default::default(),
             _exemption: Exemption::of(BASE_BYTES),
@@ -163,7 +165,7 @@ impl Connection {
         let session = &self.session;
         !session.caller.flags.intersects(TIED)
             && session.tracking.is_none()
-            && session.announced.is_none()
+            && session.replconf.is_none()
             && session.reply_mode == ReplyMode::On
             && !session.info.takes_invalidations.load(Relaxed)
             && !matches!(self.stall, Stall::Blocked(..) | Stall::Deferred(_) | Stall::Paused)

@@ -4,17 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::feed::Feed;
+use super::master_link::MasterLink;
 use super::transaction::{Transaction, Watch};
 use crate::acl::User;
 use crate::command::{Caller, CallerFlags};
 use crate::config::OutputBufferLimit;
-use crate::drivers::replication::feed::{Announced, Feed};
-use crate::drivers::replication::link::MasterLink;
 use crate::engine::state::channels::{Kind, Subscriptions};
 use crate::engine::state::clients::ClientInfo;
 use crate::engine::state::trackers::Tracker;
 use crate::engine::state::view::View;
 use crate::memory::Exemption;
+use crate::replication::machine::ReplconfOptions;
 use crate::replication::{LogTicket, Offset};
 use crate::resp::Reply;
 use crate::runtime::clock;
@@ -44,7 +45,7 @@ pub struct Session {
     /// Set on a replica's connection to its master.
     pub(crate) link: Option<Box<MasterLink>>,
     /// Set on a master's connection from a replica: the first before it asks for the stream, the second after.
-    pub(crate) announced: Option<Box<Announced>>,
+    pub(crate) replconf: Option<Box<ReplconfOptions>>,
     pub(crate) feed: Option<Box<Feed>>,
     /// Nothing more is read, and the connection closes once its replies have left.
     pub is_quitting: bool,
@@ -88,7 +89,7 @@ impl Session {
             subscription_bytes: 0,
             exemption: Exemption::new(),
             link: None,
-            announced: None,
+            replconf: None,
             feed: None,
             is_quitting: false,
             deferrals: 0,

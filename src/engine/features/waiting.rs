@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use crate::base::slot::Slot;
 use crate::command::{ClientRef, Error, Result, Waiter};
-use crate::drivers::replication::acks;
 use crate::engine::connection::session::Session;
 use crate::engine::connection::{Connection, Stall};
 use crate::engine::context::{Node, Shard};
+use crate::engine::state::replication::AckWaiter;
 use crate::engine::state::reply_token::ReplyToken;
 use crate::engine::state::timer_key::TimerKey;
-use crate::engine::work::loans;
+use crate::engine::work::{loans, replication};
+use crate::replication::machine::{Event, Refusal};
 use crate::resp::Reply;
 use crate::store::{Db, ShardSet};
 
@@ -106,7 +107,7 @@ pub(crate) fn unblock(shard: &mut Shard, db: &mut Db, client: ClientRef, error: 
         Some(Stall::Blocked(waiter, _)) if waiter.expire() => {}
         // The client has been served, and the message that says so is on its way.
         Some(Stall::Blocked(..)) => return false,
-        _ => return acks::end_wait_for_acks(shard.node, client, error),
+        _ => return end_wait_for_acks(shard.node, client, error),
     }
     let Some(mut connection) = shard.clients.sockets[client.index].connection.take() else { return false };
     stop_waiting(shard, db, &mut connection);
@@ -192,7 +193,7 @@ pub(crate) fn give_up_waiting(shard: &mut Shard, db: &mut Db, connection: &mut C
     if is_over {
         if let Stall::Deferred(timer) = connection.stall {
             timer.into_iter().for_each(|timer| shard.tasks.cancel_timer(timer));
-            acks::end_wait_for_acks(shard.node, connection.session.caller.client, None);
+            end_wait_for_acks(shard.node, connection.session.caller.client, None);
         }
         connection.session.is_quitting = true;
         if let Some(reply) = stop_waiting(shard, db, connection) {
@@ -217,7 +218,21 @@ fn stop_waiting(shard: &mut Shard, db: &mut Db, connection: &mut Connection) -> 
 }
 
 pub fn role_changed() -> Error {
-    Error::coded(
-        "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
-    )
+    Refusal::RoleChanged.into()
+}
+
+/// Answers a client's `WAIT` or `WAITAOF` now, with the count so far or an error. Says whether it was in one.
+fn end_wait_for_acks(node: &'static Node, client: ClientRef, error: Option<Error>) -> bool {
+    let mut machine = replication::lock(node);
+    let token = machine.waiters().find_map(|waiter| match *waiter {
+        AckWaiter::Client(token) if token.caller.client == client => Some(token),
+        _ => None,
+    });
+    let Some(token) = token else { return false };
+    // The first answer counts, so the error takes the place of the machine's count.
+    if let Some(error) = error {
+        DeferredReply::new(node, token).finish(|_| Err(error));
+    }
+    machine.notify(Event::CancelWait(AckWaiter::Client(token)));
+    true
 }

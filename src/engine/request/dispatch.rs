@@ -5,13 +5,12 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::admission::Refusal;
+use super::master_stream::{self, is_about_slots, selects_absent_database};
 use super::route::Route;
 use super::{admission, execute, forward, redirects};
 use crate::base::slot::Slot;
 use crate::command::Checks;
 use crate::command::{Args, CallerFlags, Error, Flags, Handler, Reach, Registered};
-use crate::drivers::replication::divergence::{is_about_slots, selects_absent_database};
-use crate::drivers::replication::{divergence, link};
 use crate::engine::connection::request::Request;
 use crate::engine::connection::session::{LastWrite, ReplyMode, Session};
 use crate::engine::connection::transaction::flags_of;
@@ -154,7 +153,7 @@ pub(crate) fn process_command(
         shard.clients.sockets[connection.session.caller.client.index].late_pushes.release(connection);
     }
     if connection.session.link.is_some() {
-        link::relay(shard, db, connection, raw);
+        master_stream::relay(shard, db, connection, raw);
     }
     flow
 }
@@ -325,7 +324,7 @@ fn reject(
     }
     let session = &mut connection.session;
     if session.link.is_some() {
-        divergence::stop_following(
+        master_stream::stop_following(
             shard,
             session,
             &error.text(command.map_or("", |command| &command.full_name)),

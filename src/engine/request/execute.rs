@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::master_stream;
 use crate::command::{Args, Call, Caller, CallerFlags, Error, Flags, Handler, Waiter};
 use crate::drivers::cluster::migration::migrate::migrate_at_once;
-use crate::drivers::replication::divergence;
 use crate::engine::connection::request::Request;
 use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
@@ -46,7 +46,7 @@ pub(crate) fn execute_inline(
     db.selected = caller.db;
     crate::base::number::set_replaying(caller.flags.contains(CallerFlags::REPLAYED));
     db.on_expiry = if caller.flags.intersects(CallerFlags::REPLAYED | CallerFlags::IMPORTS) {
-        if divergence::follows_failed_write(shard, caller) {
+        if master_stream::follows_failed_write(shard, caller) {
             reply.error("ERR An earlier write of the master's failed");
             return None;
         }
@@ -98,7 +98,7 @@ pub(crate) fn execute_inline(
         shard.stats.commands[command.id].failed.add(1);
         reply.truncate(reply_start);
         if caller.flags.contains(CallerFlags::REPLAYED) {
-            divergence::report_divergence(shard, caller, command, args, &error);
+            master_stream::report_divergence(shard, caller, command, args, &error);
         }
         shard.write_error(&command.full_name, &error, reply);
     }

@@ -8,6 +8,7 @@ pub(crate) mod dispatch;
 pub(crate) mod execute;
 pub(crate) mod forward;
 pub(crate) mod hold;
+pub(crate) mod master_stream;
 pub(crate) mod redirects;
 pub(crate) mod requests;
 pub(crate) mod route;

@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use smallvec::SmallVec;
 
 use super::dispatch::Flow;
+use super::master_stream;
 use super::{admission, dispatch, forward};
 use crate::command::{Args, ClientRef, Registered};
-use crate::drivers::replication::divergence;
 use crate::engine::connection::request::Request;
 use crate::engine::connection::{Connection, Stall};
 use crate::engine::context::Shard;
@@ -335,7 +335,7 @@ fn fail_protocol(shard: &mut Shard, connection: &mut Connection, error: Protocol
     );
     let text = format!("ERR Protocol error: {error}");
     if connection.session.is_replayed() {
-        divergence::stop_following(shard, &mut connection.session, text.as_bytes());
+        master_stream::stop_following(shard, &mut connection.session, text.as_bytes());
     } else {
         connection.output.error(text);
     }

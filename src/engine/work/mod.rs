@@ -4,5 +4,6 @@ pub(crate) mod barrier;
 pub(crate) mod batch;
 pub(crate) mod loans;
 pub(crate) mod pause;
+pub(crate) mod replication;
 pub(crate) mod send;
 pub(crate) mod tickets;

@@ -155,7 +155,7 @@ fn a_replica_that_was_frozen_or_cut_off_with_its_master_counts_that_time() {
         simulation.expect_writes_within(4 * TIMEOUT, &[3])?;
         simulation.run(5 * TIMEOUT);
         simulation.world.mend_cuts();
-        simulation.hosts[6].cannot_sync = true;
+        [0, 6].into_iter().for_each(|pid| simulation.hosts[pid].cannot_sync = true);
         simulation.world.resume(6);
         simulation.expect_replica_of(6, 3)?;
         simulation.world.crash(3, false);

@@ -8,4 +8,5 @@ mod migration;
 mod model;
 mod operator;
 mod random;
+mod replication;
 mod set_slot;

@@ -5,11 +5,13 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use ringshard::cluster::message::{Body, Message, Signals};
 use ringshard::cluster::{
-    self, Action, Address, Cluster, Data, LinkId, MovingSlots, Now, ReplicationLinks, Restored, SavedState,
-    Settings, SlotSet, Status, Time, wire,
+    self, Action, Address, Cluster, Data, LinkId, MovingSlots, Now, Restored, SavedState, Settings, SlotSet,
+    Status, Time, wire,
 };
+use ringshard::replication::machine;
 
 use super::checks::Checks;
+use super::replication::Replication;
 use crate::world::{Event, Millis, Pid, Socket, World};
 
 const PORT: u16 = 6379;
@@ -78,14 +80,14 @@ pub struct Host {
 
 pub struct Process {
     pub cluster: Cluster,
+    pub replication: Replication,
     sockets: BTreeMap<LinkId, Socket>,
     /// Each socket's link, and whether it is still connecting.
     links: BTreeMap<Socket, (LinkId, bool)>,
     /// What its shards have been told.
-    routed: Option<(Status, bool)>,
+    pub routed: Option<(Status, bool)>,
     lease: Time,
     writes_paused: bool,
-    following: Option<IpAddr>,
 }
 
 impl Simulation {
@@ -140,6 +142,7 @@ impl Simulation {
         };
         process.routed == Some((Status::Ok, true))
             && !process.writes_paused
+            && !process.replication.machine.status().is_replica
             && self.now(pid).time < process.lease
     }
 
@@ -170,7 +173,7 @@ impl Simulation {
         self.act(pid);
     }
 
-    fn process(&mut self, pid: Pid) -> &mut Process {
+    pub(super) fn process(&mut self, pid: Pid) -> &mut Process {
         self.hosts[pid].process.as_mut().expect("it has started")
     }
 
@@ -245,15 +248,18 @@ impl Simulation {
         };
         host.starts += 1;
         host.deletions.clear();
+        let id =
+            host.process.as_ref().and_then(|old| old.replication.machine.recorded_id()).map(str::to_owned);
         host.process = Some(Process {
+            replication: Replication::new(rng.clone(), now.time.0),
             cluster: Cluster::new(saved, host.settings.clone(), rng, now),
             sockets: BTreeMap::new(),
             links: BTreeMap::new(),
             routed: None,
             lease: Time::default(),
             writes_paused: false,
-            following: None,
         });
+        self.load_data(pid, id);
         self.checks.started(pid);
         self.handle(pid, cluster::Event::Wake);
     }
@@ -272,7 +278,7 @@ impl Simulation {
     }
 
     fn perform(&mut self, pid: Pid, action: Action) {
-        let Host { process, data, routed_slots, routed_moving, deletions, .. } = &mut self.hosts[pid];
+        let Host { process, routed_slots, routed_moving, deletions, .. } = &mut self.hosts[pid];
         let process = process.as_mut().expect("it has started");
         match action {
             Action::Save => self.save(pid),
@@ -295,8 +301,9 @@ impl Simulation {
                     (process.cluster.myself().slots.clone(), process.cluster.moving_slots());
             }
             Action::Lease(until) => process.lease = until,
-            Action::Promote => (process.following, data.link_is_up) = (None, false),
-            Action::Follow(master) => (process.following, data.link_is_up) = (Some(master.ip()), false),
+            Action::Promote => self.notify(pid, machine::Event::Promote),
+            Action::Follow(master) => self
+                .notify(pid, machine::Event::Follow { host: master.ip().to_string(), port: master.port() }),
             Action::PauseWrites => {
                 process.writes_paused = true;
                 self.handle(pid, cluster::Event::WritesPaused);
@@ -370,30 +377,11 @@ impl Simulation {
                 self.hosts[pid].origin = Origin::Clients;
             }
         }
-        for pid in self.world.pids().filter(|&pid| self.world.is_awake(pid)).collect::<Vec<_>>() {
-            let master = self.process(pid).following.and_then(|ip| self.directory.get(&ip).copied());
-            let master = master.filter(|&master| self.feeds(master, pid) && !self.hosts[pid].cannot_sync);
-            let mut links = ReplicationLinks::default();
-            links.master_lost_data = master.is_some_and(|master| self.hosts[master].hides_loss)
-                && self.cluster(pid).protects_data();
-            self.process(pid).cluster.observe_links(links);
-            self.hosts[pid].copied_from = master.filter(|_| !links.master_lost_data);
-            if self.hosts[pid].copied_from.is_some() {
-                (self.hosts[pid].origin, self.hosts[pid].hides_loss) = (Origin::Master, false);
+        for pid in self.world.pids() {
+            if self.world.is_awake(pid) {
+                self.step_replication(pid);
             }
-            let source = self.hosts[pid].copied_from.map(|master| self.hosts[master].data);
-            let data = &mut self.hosts[pid].data;
-            data.link_is_up = source.is_some();
-            data.offset = source.map_or(data.offset, |source| source.offset);
         }
-    }
-
-    fn feeds(&self, master: Pid, replica: Pid) -> bool {
-        let is_cut = self.world.is_cut(master, replica) || self.world.is_cut(replica, master);
-        self.hosts[master].process.as_ref().is_some_and(|process| {
-            let serves = process.routed.is_some_and(|(status, _)| status != Status::Withholding);
-            serves && process.following.is_none() && self.world.is_awake(master) && !is_cut
-        })
     }
 }
 

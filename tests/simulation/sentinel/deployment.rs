@@ -139,6 +139,18 @@ impl Deployment {
         self.run_for(500)
     }
 
+    /// A master that restarted empty waits for a replica with its data to replace it. If all those have restarted empty
+    /// too, only an operator can end the wait.
+    pub fn accept_total_losses(&mut self) {
+        for pid in 0..self.servers.len() {
+            let started = |pid: Pid| self.servers[pid].as_ref().map(|server| server.started);
+            let loss = self.servers[pid].as_ref().and_then(Server::data_loss);
+            if loss.is_some_and(|(since, mut holders)| holders.all(|holder| started(holder) > Some(since))) {
+                self.servers[pid].as_mut().expect("it has started").accept_loss(&mut self.world);
+            }
+        }
+    }
+
     /// An operator's `SENTINEL` command.
     pub fn command(&mut self, pid: Pid, line: &str) -> Verdict {
         let args = words::split(line.as_bytes()).unwrap();
@@ -148,8 +160,11 @@ impl Deployment {
     pub fn describe(&self) -> String {
         let roles: Vec<_> = self.servers.iter().flatten().map(|server| server.master).collect();
         let recent = self.events[self.events.len().saturating_sub(60)..].iter();
-        let recent: Vec<_> = recent.map(|(time, pid, event)| format!("{time} [{pid}] {event}")).collect();
-        format!("at {} the servers follow {roles:?}\n{}", self.world.time(), recent.join("\n"))
+        let recent = recent.map(|(time, pid, event)| format!("{time} [{pid}] {event}"));
+        let reports =
+            self.servers.iter().flatten().map(|server| server.info(&self.world).replace("\r\n", " "));
+        let details: Vec<_> = reports.chain(recent).collect();
+        format!("at {} the servers follow {roles:?}\n{}", self.world.time(), details.join("\n"))
     }
 
     fn start_sentinel(&mut self, pid: Pid) {

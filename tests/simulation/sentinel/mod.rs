@@ -4,6 +4,8 @@ mod deployment;
 mod server;
 
 use ringshard::client::Value;
+use ringshard::replication::handshake::Resync;
+use ringshard::replication::machine::{PsyncRequest, Refusal, Standing};
 use ringshard::sentinel::Words;
 
 use crate::seeds::{self, Verdict};
@@ -18,11 +20,14 @@ pub enum Message {
     Command(Words),
     Reply(Value),
     /// A replica asks for the stream or, having handed over, for its new master to take charge as well.
-    Sync {
+    Psync {
+        request: PsyncRequest,
         take_over: bool,
     },
-    /// The master's offset and replication ids.
-    Stream(u64, [u64; 2]),
+    /// The master's answer, which for a full sync stands for the snapshot too.
+    Resync(Result<(Resync, Standing), Refusal>),
+    /// The master's offset.
+    Stream(u64),
     Ack(u64),
 }
 
@@ -77,6 +82,7 @@ fn chaos(seed: u64, bug: Option<Bug>) -> Verdict {
     // Orders that were held up arrive now, so agreement counts only if it lasts.
     for _ in 0..5 {
         deployment.run_for(100)?;
+        deployment.accept_total_losses();
         await_master(&mut deployment, 120_000, |_| true)?;
         let master = deployment.settled_master();
         deployment.run_for(2 * DOWN_AFTER)?;

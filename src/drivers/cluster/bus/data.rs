@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::base::slot::Slot;
 use crate::cluster::{Data, Restored, Role, SlotMove, SlotSet};
-use crate::drivers::replication::{self, protection};
+use crate::drivers::replication::summary_for_cluster;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::after_command;
 use crate::engine::work::{barrier, loans};
@@ -17,13 +17,12 @@ const PAUSE_RETRY: Duration = Duration::from_millis(100);
 pub(super) fn observe(node: &'static Node) -> Data {
     // Read first, since the rest is final only once loading has ended.
     let loading = node.status().is_loading;
-    let has_just_synced = protection::take_first_sync(node);
-    let summary = replication::replication_summary(node);
+    let summary = summary_for_cluster(node);
     Data {
         loading,
         restored: node.persistence.restored(),
         offset: summary.offset,
-        link_is_up: summary.link_is_up || has_just_synced,
+        link_is_up: summary.link_is_up,
     }
 }
 

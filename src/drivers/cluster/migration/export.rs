@@ -14,10 +14,10 @@ use crate::drivers::cluster::bus;
 use crate::drivers::cluster::hold::Holding;
 use crate::drivers::cluster::jobs::{Job, State, unix_seconds};
 use crate::drivers::persistence::snapshot::Snapshot;
-use crate::drivers::replication;
 use crate::engine::context::Node;
 use crate::engine::state::hold::Hold;
 use crate::engine::work::barrier;
+use crate::engine::work::replication;
 use crate::replication::LogReader;
 use crate::runtime;
 

@@ -13,13 +13,13 @@ use self::rule::{Facts, Sender, run_checks};
 use super::route::{self, Route};
 use super::{hold, redirects};
 use crate::command::{Caller, Checks, Flags, Reach, Result};
-use crate::drivers::replication::divergence;
 use crate::engine::connection::Connection;
 use crate::engine::connection::request::Request;
 use crate::engine::connection::session::{ReplyMode, Session};
 use crate::engine::connection::transaction::flags_of;
 use crate::engine::context::Shard;
 use crate::engine::features::{eviction, security};
+use crate::engine::request::master_stream;
 use crate::engine::state::eviction::Pressure;
 use crate::engine::state::view::View;
 use crate::store::Db;
@@ -193,6 +193,6 @@ impl Facts for RequestFacts<'_> {
     }
 
     fn note_write_on_replica(&self) {
-        divergence::note_own_write(self.shard.node);
+        master_stream::note_own_write(self.shard.node);
     }
 }

@@ -11,10 +11,11 @@ use crate::cluster::{Cluster, Member, NodeId, Refusal, Role, SlotMove};
 use crate::command::{Args, Call, Error, Result};
 use crate::drivers::cluster::arguments::{node_id, not_saved, topology};
 use crate::drivers::cluster::bus;
-use crate::drivers::replication::acks;
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::waiting;
+use crate::engine::work::replication;
+use crate::replication::machine::Event;
 
 #[derive(Clone, Copy)]
 struct SetSlot {
@@ -144,10 +145,9 @@ impl SetSlot {
                 SlotAction::Stable => &["STABLE"],
                 SlotAction::Assign(owner) => &["NODE", owner.as_str()],
             };
-            acks::replicate_setslot(
-                node,
-                &[&["CLUSTER", "SETSLOT", &self.slot.to_string()], action].concat(),
-            );
+            let slot = self.slot.to_string();
+            let command = ["CLUSTER", "SETSLOT", &slot].into_iter().chain(action.iter().copied());
+            replication::notify(node, Event::SetSlot(command.map(str::to_owned).collect()));
         }
         Ok(())
     }
