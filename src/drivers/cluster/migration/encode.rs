@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::base::number::FloatText;
 use crate::base::slot::Slot;
-use crate::persistence::dump;
+use crate::persistence::{dump, field_ttls};
 use crate::resp::write_command;
 use crate::store::stream::{ConsumerGroup, StreamId};
 use crate::store::{Element, Entry, Keyed, Stream, Value};
@@ -70,6 +70,10 @@ fn weight(word: &[u8]) -> usize {
 }
 
 fn send_entry(entry: &Entry, sink: &mut impl Sink) -> Sent {
+    if let Some(plain) = entry.without_field_ttls() {
+        send_entry(&plain, sink)?;
+        return field_ttls::send_commands(entry, |words| sink.send(words));
+    }
     let key = entry.key();
     let deadline = entry.deadline().map(|deadline| deadline.max(1).to_string());
     match entry.value() {
