@@ -107,7 +107,7 @@ impl Sentinel {
                 }
                 b"quorum" => settings::positive(value).map(|quorum| changed.quorum = quorum),
                 b"rename-command" => changed.rename_command(value, &values[1]),
-                _ => changed.set(option, value, cx.is_executable),
+                _ => changed.set(settings::usual_name(option), value, cx.is_executable),
             }
             .map_err(|rejection| explain("SET", option, value, rejection))?;
             let shown = if known == b"auth-pass" { b"******".to_vec() } else { values.join(&b' ') };

@@ -144,3 +144,20 @@ fn a_simulated_crash_stops_the_leader() {
     assert_eq!(sentinel.finish().status.code(), Some(99));
     assert_eq!(deployment.servers[1].info("role"), "slave");
 }
+
+#[test]
+fn valkeys_primary_spellings_answer_as_the_master_ones_do() {
+    let master = Server::redis().start();
+    let file = format!("sentinel monitor m 127.0.0.1 {} 2\n", master.port);
+    let sentinel = Server::ringshard(1).sentinel(&file).start();
+    let mut client = sentinel.connect_resp3();
+    let address = format!("['127.0.0.1', '{}']", master.port);
+    client.check("SENTINEL GET-PRIMARY-ADDR-BY-NAME m", &address);
+    assert_eq!(field(&client.run("SENTINEL PRIMARY m"), "name"), "m");
+    assert_eq!(field(&client.run("SENTINEL PRIMARIES").items()[0], "name"), "m");
+    client.fails("SENTINEL PRIMARY other", "No such master");
+    let candidate = "a".repeat(40);
+    let vote = format!("SENTINEL IS-PRIMARY-DOWN-BY-ADDR 127.0.0.1 {} 7 {candidate}", master.port);
+    client.check(vote, &format!("[0, '{candidate}', 7]"));
+    client.check("SENTINEL SET m primary-reboot-down-after-period 5", "OK");
+}
