@@ -67,10 +67,14 @@ impl Folder {
         .map_err(|error| about(&self.path, error))
     }
 
+    /// `None` also while the AOF is still the single file.
     pub fn read_manifest(&self) -> Result<Option<Manifest>, String> {
         let path = self.manifest_path();
         match fs::read(&path) {
-            Ok(text) => Manifest::parse(&text).map(Some).map_err(|error| about(&path, error)),
+            Ok(text) => {
+                let manifest = Manifest::parse(&text).map_err(|error| about(&path, error))?;
+                Ok(Some(manifest).filter(|manifest| !self.is_upgrade_unfinished(manifest)))
+            }
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(about(&path, error)),
         }
@@ -119,11 +123,22 @@ impl Folder {
         entries.find(|entry| entry.file_name().to_str().is_some_and(is_increment)).map(|entry| entry.path())
     }
 
+    /// Whether the manifest is from an upgrade that Redis did not finish: it writes one, and then moves the file.
+    fn is_upgrade_unfinished(&self, manifest: &Manifest) -> bool {
+        let is_unmoved = |base: &AofFile| base.name == self.log_name && !self.path_of(base).exists();
+        manifest.increments.is_empty()
+            && manifest.base.as_ref().is_some_and(is_unmoved)
+            && self.single_file.is_file()
+    }
+
     /// Makes the single file the base of a log in the folder. At every step one of the two is whole.
     pub fn adopt_single_file(&self) -> Result<(), String> {
         self.create()?;
         let base = AofFile { name: self.log_name.clone(), sequence: 1 };
         let (old, new) = (&self.single_file, self.path_of(&base));
+        // A manifest that Redis left would vouch for a copy that is not complete yet.
+        let manifest_path = self.manifest_path();
+        durable::remove_file(&manifest_path).map_err(|error| about(&manifest_path, error))?;
         let _ = fs::remove_file(&new);
         link_or_copy(old, &new).map_err(|error| about(&new, error))?;
         self.write_manifest(&Manifest { base: Some(base), ..Manifest::default() })?;

@@ -55,6 +55,34 @@ fn a_single_file_from_before_redis_7_becomes_the_base() {
 }
 
 #[test]
+fn an_upgrade_from_a_single_file_that_stopped_at_any_step_loads_whole() {
+    let (file, listed) = (encoded(&["SET a 1", "SET b 2"]), &b"file appendonly.aof seq 1 type b\n"[..]);
+    let (outside, inside) = (("appendonly.aof", &file[..]), ("appendonlydir/appendonly.aof", &file[..]));
+    let manifest = ("appendonlydir/appendonly.aof.manifest", listed);
+    let states: [&[(&str, &[u8])]; 5] = [
+        &[outside, ("appendonlydir/temp-appendonly.aof.manifest", &listed[..9])],
+        &[outside, manifest],
+        &[outside, (inside.0, &file[..9])],
+        &[outside, inside, manifest],
+        &[inside, manifest],
+    ];
+    for (state, shards) in states.into_iter().zip([1, 4].into_iter().cycle()) {
+        let spec =
+            state.iter().fold(always_syncing(shards), |spec, (name, content)| spec.file(name, content));
+        let mut server = spec.start();
+        server.run("SET c 3");
+        server.restart();
+        server.connect().check("MGET a b c", "['1', '2', '3']");
+    }
+
+    // Commands that follow a lost base must not be applied to some older file.
+    let later = [listed, b"file more seq 1 type i\n"].concat();
+    let spec =
+        always_syncing(1).file(outside.0, &file).file(manifest.0, later).file("appendonlydir/more", "");
+    spec.spawn().finish().failure("appendonlydir/appendonly.aof");
+}
+
+#[test]
 fn a_first_log_begins_with_the_snapshot_that_is_there() {
     let source = Server::ringshard(1).start();
     source.connect().pipeline(["SET saved 1", "SAVE"]);
