@@ -7,6 +7,7 @@ mod appender;
 pub(crate) mod commands;
 mod displaced;
 mod files;
+pub(crate) mod filtered_rdb;
 mod fingerprint;
 mod folder;
 mod gate;

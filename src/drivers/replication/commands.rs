@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::{feed, link, wait};
 use crate::base::number::parse_integer;
+use crate::base::random_id::random_id;
 use crate::command::{Call, Categories, Command, Error, Flags, Group, Handler, Result};
+use crate::drivers::persistence::filtered_rdb;
 use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
 use crate::engine::features::waiting;
@@ -251,6 +253,16 @@ fn sync(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     if session.feed.is_some() || !call.caller.may_block() {
         return Ok(());
     }
+    // Whoever goes on to follow the stream gets the keys too, since the stream builds on them.
+    let only_snapshot = session.replconf.as_ref().filter(|options| options.wants_only_snapshot);
+    if let Some(filter) = only_snapshot.and_then(|options| options.rdb_filter) {
+        if call.args.count() > 1 {
+            call.reply.simple(format!("FULLRESYNC {} 0", random_id()));
+        }
+        filtered_rdb::write(node, filter, call.reply);
+        session.is_quitting = true;
+        return Ok(());
+    }
     let request = match call.args.optional(1) {
         None => None,
         Some(id) => Some(PsyncRequest {
@@ -298,8 +310,7 @@ fn replconf(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
                 options.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
             }
             b"version" => options.takes_setslot = true,
-            // `redis-cli --replica` sends this, and discards the snapshot whatever it holds.
-            b"rdb-filter-only" if value.is_empty() => {}
+            b"rdb-filter-only" => options.rdb_filter = Some(filtered_rdb::parse_filter(value)?),
             b"rdb-only" => options.wants_only_snapshot = parse_integer(value).ok_or(Error::NotInteger)? == 1,
             _ => return Err(Error::quoting("ERR Unrecognized REPLCONF option: ", option, "")),
         }

@@ -29,7 +29,7 @@ pub use self::failover::{FailoverPlan, FailoverState};
 pub use self::link::{LinkFailure, LinkState, Master};
 pub use self::protection::{KeyCounts, SnapshotOffer, Source};
 pub use self::refusal::{DATA_LOST, Refusal};
-pub use self::replicas::{Psync, PsyncRequest, ReplconfOptions, Replica, Stage, SyncCounts};
+pub use self::replicas::{Psync, PsyncRequest, RdbFilter, ReplconfOptions, Replica, Stage, SyncCounts};
 use self::restart::Restart;
 pub use self::restart::Standing;
 use super::{Offset, ReplicationIds};

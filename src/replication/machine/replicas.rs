@@ -14,8 +14,16 @@ pub struct ReplconfOptions {
     /// `capa psync2`: it takes a replication ID after `+CONTINUE`.
     pub takes_new_id: bool,
     pub wants_only_snapshot: bool,
+    pub rdb_filter: Option<RdbFilter>,
     /// It has named its version, as Valkey does since it replicates `CLUSTER SETSLOT`.
     pub takes_setslot: bool,
+}
+
+/// What `REPLCONF rdb-filter-only` keeps of a snapshot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RdbFilter {
+    Nothing,
+    Functions,
 }
 
 /// The arguments of `PSYNC`: how much of which stream a replica has.

@@ -83,3 +83,20 @@ fn redis_applies_all_that_ringshard_replicates() {
         assert_eq!(replica.run("FUNCTION LIST").items().len(), 1);
     });
 }
+
+#[test]
+fn redis_cli_fetches_the_functions_alone() {
+    check_like_valkey("REPLCONF rdb-filter-only keys\nREPLCONF rdb-filter-only 'functions FUNCTIONS'");
+    on_1_and_4_shards(|server| {
+        server.run(request![
+            "FUNCTION",
+            "LOAD",
+            "#!lua name=lib\nredis.register_function('f', function() return 7 end)"
+        ]);
+        server.run("SET key 1");
+        let path = server.path("functions.rdb");
+        redis_cli(&format!("-p {} --functions-rdb {}", server.port, path.display())).success();
+        let copy = Server::redis().file("dump.rdb", std::fs::read(path).unwrap()).start();
+        assert_eq!(Value::Array(copy.connect().pipeline(["FCALL f 0", "DBSIZE"])).to_string(), "[7, 0]");
+    });
+}
