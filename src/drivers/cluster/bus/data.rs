@@ -51,19 +51,18 @@ fn drop_next(shard: &mut Shard, db: &mut Db, mut slots: Vec<Slot>, cursor: u32) 
     });
 }
 
-/// Returns the cursor at which to go on.
+/// Deletes some keys of the first database that has any in the slot. Returns the cursor at which to go on.
 fn drop_keys(db: &mut Db, slot: Slot, cursor: u32) -> Option<u32> {
-    db.selected = 0;
-    let mut keys = Vec::new();
-    let next =
-        db.database(slot).table(slot)?.scan(cursor, KEYS_PER_STEP, |entry| keys.push(entry.key().to_vec()));
+    let ((index, table), mut keys) = (db.tables_of(slot).next()?, Vec::new());
+    let next = table.scan(cursor, KEYS_PER_STEP, |entry| keys.push(entry.key().to_vec()));
+    db.selected = index;
     for key in keys {
         db.remove(&key);
         // The keys live on elsewhere, so no subscriber is told of a deletion.
         db.changed(&key, Events::empty(), "del");
-        db.effects.push(Some(0), &[&b"UNLINK"[..], &key]);
+        db.effects.push(Some(index), &[&b"UNLINK"[..], &key]);
     }
-    next
+    db.has_keys_in(slot).then(|| next.unwrap_or(0))
 }
 
 /// After loading, a master takes the unassigned slots in which it has keys, and marks other masters' slots in
@@ -81,9 +80,8 @@ pub(super) fn find_stray_keys(
         let Some(topology) = shard.view.topology.clone().filter(|it| it.myself().role == Role::Master) else {
             return;
         };
-        db.selected = 0;
         let is_stray = |&slot: &Slot| {
-            db.database(slot).table(slot).is_some_and(|table| !table.is_empty())
+            db.has_keys_in(slot)
                 && !topology.myself().slots.contains(slot)
                 && topology.slot_move(slot).is_none()
                 && !topology.moving().hidden.contains(slot)

@@ -20,6 +20,7 @@ use crate::engine::work::barrier;
 use crate::engine::work::replication;
 use crate::replication::LogReader;
 use crate::runtime;
+use crate::store::DbIndex;
 
 /// The target runs all that has arrived before it turns to other clients, so little is sent ahead of its replies.
 const BATCHES_AHEAD: usize = 4;
@@ -83,12 +84,14 @@ fn export(node: &'static Node, job: &Arc<Job>) -> Outcome {
 
     let (mut snapshot, reader) = begin_snapshot(node, job);
     let changes = Changes::new(node, job.slots.clone(), reader);
-    let mut export = Export { job, link, changes };
+    let mut export = Export { job, link, changes, snapshot_db: 0 };
     job.advance(State::Snapshotting);
-    while let Some((_, entries)) = snapshot.next_batch() {
+    while let Some((db, entries)) = snapshot.next_batch() {
+        export.select(db)?;
         encode::send_entries(&entries, &mut export)?;
     }
     drop(snapshot);
+    export.select(0)?;
 
     job.advance(State::Replicating);
     for _ in 0..MAX_ROUNDS {
@@ -121,6 +124,7 @@ fn begin_snapshot(node: &'static Node, job: &Job) -> (Snapshot, LogReader) {
     loop {
         replication::start_logging(node);
         let (snapshot, reader) = Snapshot::begin(node, Some(job.slots.clone()), move |shard, _, _| {
+            node.log.forget_selected();
             let reader = node.log.reader(node.log.end(), false, || {});
             // The log may have been dropped as unused during the wait for another snapshot. A reader keeps it.
             let is_logging = replication::keeps_logging(node) && shard.view.status.is_logging;
@@ -136,9 +140,18 @@ struct Export<'a> {
     job: &'a Job,
     link: Link<'a>,
     changes: Changes,
+    /// The database that the snapshot has last selected at the target.
+    snapshot_db: DbIndex,
 }
 
 impl Export<'_> {
+    fn select(&mut self, db: DbIndex) -> Outcome {
+        if std::mem::replace(&mut self.snapshot_db, db) == db {
+            return Ok(());
+        }
+        self.send(&[b"SELECT", db.to_string().as_bytes()])
+    }
+
     /// Sorting the log out as it grows keeps only the changes to the migrating slots.
     fn collect_changes(&mut self) -> Outcome {
         self.changes.collect()?;
@@ -247,7 +260,13 @@ impl Link<'_> {
             for _ in 0..self.unanswered.pop_front().unwrap_or(0) {
                 if let Some(error) = self.client.receive().map_err(lost)?.as_error() {
                     let needs_password = error.starts_with("NOAUTH") || error.contains("unauthenticated");
-                    let advice = if needs_password { " Set masterauth on the source." } else { "" };
+                    let lacks_database =
+                        error.contains("DB index") || error.contains("SELECT is not allowed");
+                    let advice = match (needs_password, lacks_database) {
+                        (true, _) => " Set masterauth on the source.",
+                        (_, true) => ". Raise cluster-databases on the target.",
+                        _ => "",
+                    };
                     return Err(format!(
                         "the target replied: {}{advice}",
                         error.replace(char::is_control, " ")

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use super::on_bus::change;
-use super::slots::{key_count, slot_at};
+use super::slots::slot_at;
 use crate::base::slot::Slot;
 use crate::cluster::{Cluster, Member, NodeId, Refusal, Role, SlotMove};
 use crate::command::{Args, Call, Error, Result};
@@ -103,7 +103,8 @@ impl SetSlot {
     fn parse(call: &Call) -> Result<(SetSlot, Option<Duration>)> {
         let (args, timeout) = split_timeout(call.args)?;
         let slot = slot_at(args, 2)?;
-        Ok((SetSlot { slot, action: parse_action(args)?, has_keys: key_count(call, slot) > 0 }, timeout))
+        let has_keys = call.db.has_keys_in(slot) && !call.db.is_hidden(slot);
+        Ok((SetSlot { slot, action: parse_action(args)?, has_keys }, timeout))
     }
 
     fn apply(self, cluster: &mut Cluster) -> Result {

@@ -66,7 +66,7 @@ pub fn flush_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) ->
 }
 
 /// In the selected database.
-pub fn key_count(call: &Call, slot: Slot) -> usize {
+fn key_count(call: &Call, slot: Slot) -> usize {
     call.db.visible_table(slot).map_or(0, Map::len)
 }
 
