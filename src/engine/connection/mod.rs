@@ -49,6 +49,8 @@ pub struct Connection {
     pub(crate) input: Input,
     pub(crate) parser: Parser,
     pub(crate) stall: Stall,
+    /// The command that it is blocked in, if any, was sent while its replies were off.
+    pub is_wait_muted: bool,
     /// The replies that other shards owe, in request order.
     pub(crate) awaited: VecDeque<Awaited>,
     /// So many of those are waited for before `output` is sent, so that a batch is answered by one packet.
@@ -121,6 +123,7 @@ impl Connection {
             input: Input::default(),
             parser: Parser::default(),
             stall: Stall::None,
+            is_wait_muted: false,
             awaited: VecDeque::new(),
             owed_before_sending: 0,
             forwarded_bytes: 0,
@@ -211,7 +214,7 @@ impl Connection {
     pub(crate) fn answer(&mut self, reply: &Reply) {
         // The wait was not idleness, to `timeout`.
         self.session.info.last_active.store(crate::runtime::clock::unix_ms(), Relaxed);
-        if self.session.reply_mode == ReplyMode::On {
+        if !self.is_wait_muted {
             self.output.append(reply);
         }
     }

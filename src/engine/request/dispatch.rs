@@ -128,7 +128,8 @@ pub(crate) fn process_command(
         return flow;
     }
     let session = &mut connection.session;
-    if session.reply_mode != ReplyMode::On {
+    connection.is_wait_muted = session.reply_mode != ReplyMode::On;
+    if connection.is_wait_muted {
         connection.output.truncate(reply_start);
         session.reply_mode = match session.reply_mode {
             ReplyMode::SkipNext => ReplyMode::Skipping,
