@@ -7,6 +7,7 @@ use super::event_loop;
 use super::scripting::Invocation;
 use crate::engine::context::{Node, Shard};
 use crate::engine::state::long_scripts::LongScript;
+use crate::engine::work::notify;
 use crate::engine::work::tickets;
 use crate::store::{Db, ShardSet};
 
@@ -46,6 +47,7 @@ impl Timer {
         }
         let (node, is_function) = (shard.node, invocation.is_function);
         let script = self.listed.get_or_insert_with(|| {
+            notify::send_broadcasts(shard);
             tickets::log_finished_commands(shard, db);
             let command = invocation.args.0.iter().filter(|_| is_function).map(|&arg| arg.into()).collect();
             node.scripts.running.add(is_function, command, last_chores, has_written)

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::session::Session;
 use crate::command::{CallerFlags, ClientRef};
 use crate::engine::state::channels::{ClientSet, Kind, Subscribers};
+use crate::engine::state::trackers::ChangedKeys;
 use crate::resp::Reply;
 
 pub(crate) enum PendingPush {
@@ -31,6 +32,8 @@ pub(crate) enum Push {
 pub(crate) struct PushTargets {
     pub subscribers: Subscribers,
     pub monitors: ClientSet,
+    /// For the clients on any core that track by prefix.
+    pub changed_keys: ChangedKeys,
 }
 
 impl Push {
@@ -73,4 +76,14 @@ impl Push {
             _ => {}
         }
     }
+}
+
+/// Bulk strings, with the header of their array or without it.
+pub(crate) fn encode_bulks(elements: &[&[u8]], with_header: bool) -> Bytes {
+    // A large message waits in subscribers' output by reference.
+    let _scope = crate::memory::BufferScope::open();
+    let mut encoded = Vec::with_capacity(elements.iter().map(|element| element.len() + 24).sum());
+    crate::resp::write_command(&mut encoded, elements);
+    let start = memchr::memchr(b'\n', &encoded).filter(|_| !with_header).map_or(0, |end| end + 1);
+    Bytes::from(encoded).slice(start..)
 }

@@ -11,6 +11,7 @@ use crate::engine::connection::push::{PendingPush, Push};
 use crate::engine::connection::request::Request;
 use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
+use crate::engine::work::notify;
 use crate::runtime::clock;
 use crate::store::Db;
 
@@ -26,7 +27,7 @@ pub(crate) fn set_monitoring(session: &mut Session, shard: &mut Shard, is_monito
 
 /// Runs after each command while any client monitors or tracks.
 #[cold]
-pub(crate) fn observe(shard: &Shard, db: &mut Db, request: Request, caller: &Caller) {
+pub(crate) fn observe(shard: &mut Shard, db: &mut Db, request: Request, caller: &Caller) {
     let command = request.command;
     if !command.flags.intersects(Flags::SKIP_MONITOR | Flags::ADMIN) {
         show_to_monitors(shard, caller, request.redacted());
@@ -65,5 +66,5 @@ pub(crate) fn show_to_monitors<'a>(shard: &Shard, caller: &Caller, args: impl It
     status
         .monitored
         .iter()
-        .for_each(|id| pushes::send_push(shard.node, id, PendingPush::ToMonitors(push.clone())));
+        .for_each(|id| notify::send_push(shard.node, id, PendingPush::ToMonitors(push.clone())));
 }

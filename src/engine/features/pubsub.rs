@@ -9,10 +9,12 @@ use super::pushes;
 use crate::base::slot::Slot;
 use crate::command::CallerFlags;
 use crate::engine::connection::Connection;
+use crate::engine::connection::push::encode_bulks;
 use crate::engine::connection::push::{PendingPush, Push};
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
 use crate::engine::state::channels::{Kind, TABLE_ENTRY_BYTES};
+use crate::engine::work::notify;
 use crate::store::{Db, Events};
 
 /// Sends a message to this node's subscribers of a channel, and says how many they are. For any thread.
@@ -34,19 +36,9 @@ fn send_to_subscribers(node: &Node, kind: Kind, channel: &[u8], message: &[u8]) 
         };
         let push = Push::Message(elements.len() as u8, encode_bulks(elements, false));
         for core in cores {
-            pushes::send_push(node, core, PendingPush::ToSubscribers(kind, name.clone(), push.clone()));
+            notify::send_push(node, core, PendingPush::ToSubscribers(kind, name.clone(), push.clone()));
         }
     })
-}
-
-/// Bulk strings, with the header of their array or without it.
-pub(crate) fn encode_bulks(elements: &[&[u8]], with_header: bool) -> Bytes {
-    // A large message waits in subscribers' output by reference.
-    let _scope = crate::memory::BufferScope::open();
-    let mut encoded = Vec::with_capacity(elements.iter().map(|element| element.len() + 24).sum());
-    crate::resp::write_command(&mut encoded, elements);
-    let start = memchr::memchr(b'\n', &encoded).filter(|_| !with_header).map_or(0, |end| end + 1);
-    Bytes::from(encoded).slice(start..)
 }
 
 /// Unsubscribes this core's clients from the sharded channels of slots that have left the node.

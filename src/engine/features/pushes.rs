@@ -13,19 +13,6 @@ use crate::engine::work::tickets;
 use crate::replication::LogTicket;
 use crate::store::{Db, ShardId};
 
-pub(crate) fn send_push(node: &Node, shard: ShardId, pending: PendingPush) {
-    let (PendingPush::To(_, push) | PendingPush::ToSubscribers(_, _, push) | PendingPush::ToMonitors(push)) =
-        &pending;
-    let bytes = push.byte_len();
-    if node.shards[shard.index()].pending_pushes.put(
-        (pending, tickets::push_cause()),
-        bytes,
-        &node.pubsub.congestion,
-    ) {
-        node.wake(shard);
-    }
-}
-
 #[cold]
 pub(crate) fn deliver_pushes(shard: &mut Shard, db: &mut Db) {
     let batch = shard.handle().pending_pushes.take(&shard.node.pubsub.congestion);

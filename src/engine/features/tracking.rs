@@ -5,13 +5,14 @@
 
 use smallvec::SmallVec;
 
-use super::pubsub::encode_bulks;
 use super::pushes;
 use crate::command::{CallerFlags, ClientRef};
+use crate::engine::connection::push::encode_bulks;
 use crate::engine::connection::push::{PendingPush, Push};
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
 use crate::engine::state::trackers::{Mode, Readers, Tracker, Trackers};
+use crate::engine::work::notify::tell;
 use crate::store::{Db, Keyed};
 
 /// One read evicts at most this many tracked keys, so that lowering `tracking-table-max-keys` does not stall a shard.
@@ -49,44 +50,23 @@ pub(crate) fn track_read<'a>(
 
 /// Tells clients of the changes that `db` has gathered, which are `writer`'s if anybody's.
 #[cold]
-pub(crate) fn invalidate(shard: &Shard, db: &mut Db, writer: Option<ClientRef>) {
+pub(crate) fn invalidate(shard: &mut Shard, db: &mut Db, writer: Option<ClientRef>) {
     let tracking = &shard.node.pubsub.tracking;
     let trackers = tracking.trackers();
     if db.touched.includes_all {
         tracking.forget_all();
         trackers.all().for_each(|tracker| tell(shard, tracker, &Push::Invalidation(None), None));
     }
-    let mut keys: SmallVec<[&[u8]; 8]> = db.touched.keys().collect();
-    for readers in keys.iter().filter_map(|key| tracking.forget(key)) {
-        tell_readers(shard, &trackers, &readers, writer);
-    }
-    keys.sort_unstable();
-    keys.dedup();
-    for (prefix, clients) in trackers.by_prefix() {
-        let from_prefix = &keys[keys.partition_point(|&key| key < prefix)..];
-        let matching = &from_prefix[..from_prefix.partition_point(|key| key.starts_with(prefix))];
-        if !matching.is_empty() {
-            let push = Push::Invalidation(Some(encode_bulks(matching, true)));
-            clients.for_each(|tracker| tell(shard, tracker, &push, writer));
+    for key in db.touched.keys() {
+        tracking.forget(key).inspect(|readers| tell_readers(shard, &trackers, readers, writer));
+        if trackers.by_prefix().any(|(prefix, _)| key.starts_with(prefix)) {
+            shard.push_targets.changed_keys.add(key, writer);
         }
     }
-    drop(keys);
     db.touched.clear();
 }
 
 fn tell_readers(shard: &Shard, trackers: &Trackers, readers: &Readers, writer: Option<ClientRef>) {
     let push = Push::Invalidation(Some(encode_bulks(&[readers.key()], true)));
     trackers.among(readers).for_each(|tracker| tell(shard, tracker, &push, writer));
-}
-
-fn tell(shard: &Shard, tracker: &Tracker, push: &Push, writer: Option<ClientRef>) {
-    if tracker.skips_own_writes && writer == Some(tracker.client) {
-        return;
-    }
-    let (client, push) = match tracker.redirect.map(|target| (target.id, shard.node.clients.get(target.id))) {
-        Some((gone, None)) => (tracker.client, Push::RedirectBroken(gone)),
-        Some((_, Some(target))) => (target.client, push.clone()),
-        None => (tracker.client, push.clone()),
-    };
-    pushes::send_push(shard.node, client.shard, PendingPush::To(client, push));
 }

@@ -1,6 +1,8 @@
 //! The tables of `CLIENT TRACKING`: which clients cache which keys.
 
+use std::collections::BTreeMap;
 use std::collections::{BTreeSet, HashMap};
+use std::ops::Bound;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -202,5 +204,37 @@ impl Trackers {
     /// Each prefix that is tracked in broadcast mode, with its clients.
     pub fn by_prefix(&self) -> impl Iterator<Item = (&[u8], impl Iterator<Item = &Tracker>)> {
         self.by_prefix.iter().map(|(prefix, ids)| (&prefix[..], ids.iter().map(|id| &self.by_id[id])))
+    }
+}
+
+/// The keys that a batch has changed, each with the client that changed it if only one did.
+#[derive(Default)]
+pub(crate) struct ChangedKeys(BTreeMap<Box<[u8]>, Option<ClientRef>>);
+
+impl ChangedKeys {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn add(&mut self, key: &[u8], writer: Option<ClientRef>) {
+        match self.0.get_mut(key) {
+            Some(earlier) if *earlier != writer => *earlier = None,
+            Some(_) => {}
+            None => _ = self.0.insert(key.into(), writer),
+        }
+    }
+
+    /// The keys that begin with `prefix`, in order, without those that only `skipped_writer` has changed.
+    pub fn with_prefix(
+        &self,
+        prefix: &[u8],
+        skipped_writer: Option<ClientRef>,
+    ) -> impl Iterator<Item = &[u8]> {
+        let from_prefix = self.0.range::<[u8], _>((Bound::Included(prefix), Bound::Unbounded));
+        from_prefix
+            .take_while(move |(key, _)| key.starts_with(prefix))
+            .filter(move |(_, writer)| writer.is_none() || **writer != skipped_writer)
+            .map(|(key, _)| &key[..])
     }
 }

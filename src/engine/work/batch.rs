@@ -1,5 +1,6 @@
 //! Runs a batch of work on the keyspaces that a core holds.
 
+use super::notify;
 use super::tickets;
 use crate::engine::context::Shard;
 use crate::replication::LogTicket;
@@ -33,6 +34,7 @@ pub(crate) fn with_held(
     let outer = tickets::begin_batch(shard, db, ticket);
     work(shard, db);
     shard.mesh.held = ShardSet::EMPTY;
+    notify::send_broadcasts(shard);
     // Before the effects, so that whoever sees the log's new end finds the statistics that go with it.
     publish_stats(shard, db);
     tickets::end_batch(shard, db, outer);

@@ -3,6 +3,7 @@
 pub(crate) mod barrier;
 pub(crate) mod batch;
 pub(crate) mod loans;
+pub(crate) mod notify;
 pub(crate) mod pause;
 pub(crate) mod replication;
 pub(crate) mod send;

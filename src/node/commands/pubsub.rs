@@ -11,6 +11,7 @@ use crate::engine::connection::session::{ReplyMode, Session};
 use crate::engine::context::Shard;
 use crate::engine::features::{monitor, pubsub, pushes};
 use crate::engine::state::channels::Kind;
+use crate::engine::work::notify;
 use crate::flags;
 use crate::resp::Reply;
 
@@ -200,7 +201,7 @@ fn confirm(
     }
     let (mut encoded, client) = (Reply::new(session.caller.protocol), session.caller.client);
     session.confirm(&mut encoded, command, kind, name);
-    pushes::send_push(
+    notify::send_push(
         shard.node,
         client.shard,
         PendingPush::To(client, Push::Confirmation(encoded.to_vec().into())),
