@@ -135,13 +135,17 @@ pub(super) fn store_records(node: &Node) {
 }
 
 /// Compares the loaded snapshot with its record. Also returns the record that describes it from now on.
-pub(super) fn examine_snapshot(path: &Path) -> Result<(Origin, Record), String> {
+pub(super) fn examine_snapshot(path: &Path, header: &Header) -> Result<(Origin, Record), String> {
     let examine = || {
         let file = File::open(path)?;
         Ok((vec![Fingerprint::of_snapshot(&file)?], file.metadata()?.mtime()))
     };
     let (files, modified) = examine().map_err(|error: io::Error| about(path, error))?;
-    let record = RECORDS.of_snapshot(path).record().cloned();
+    let record_file = RECORDS.of_snapshot(path);
+    let record = record_file
+        .record()
+        .filter(|it| it.files == files || !is_from_downgrade(header, record_file.path()))
+        .cloned();
     let origin = record.as_ref().map_or_else(Origin::default, |record| {
         // The same backup may be restored twice with no save in between.
         let is_changed = record.files != files || record.placed_at.is_some_and(|time| time != modified);
@@ -157,6 +161,16 @@ pub(super) fn examine_snapshot(path: &Path) -> Result<(Origin, Record), String> 
             ..record.unwrap_or_default()
         },
     ))
+}
+
+/// Whether version 0.1, which keeps no records, has saved a snapshot since the record at this path was written.
+fn is_from_downgrade(header: &Header, record_path: &Path) -> bool {
+    let saved = header.field("ctime").and_then(|time| time.parse::<i64>().ok());
+    let recorded = record_path.metadata().map(|it| it.mtime());
+    // No later version calls itself Redis 7.2.
+    header.field("ringshard-ver").is_some()
+        && header.field("redis-ver") == Some("7.2.4")
+        && saved.zip(recorded.ok()).is_some_and(|(saved, recorded)| saved >= recorded)
 }
 
 /// Compares the loaded log, whose closing line or torn tail has been cut off, with its record and with that line.

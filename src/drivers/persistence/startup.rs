@@ -89,7 +89,7 @@ fn load(node: &'static Node, take_back: TakeBack) -> Result<Option<Header>, Stri
         None if path.try_exists().map_err(|error| about(&path, error))? => {
             let staged = read_file(node, &path)?;
             let header = barrier::with_all_shards(node, |shard, db| staged.install(shard, db));
-            let (origin, record) = restore::examine_snapshot(&path)?;
+            let (origin, record) = restore::examine_snapshot(&path, &header)?;
             (Some(header), Restored::Snapshot, origin, Some(record))
         }
         None => {

@@ -1,6 +1,7 @@
 //! A backup that an operator puts in place of a master's files wins over the replica's data.
 
 use std::fs;
+use std::time::{Duration, SystemTime};
 
 use super::*;
 use crate::persistence::restores::{cut_out_flushall, displaced};
@@ -179,4 +180,20 @@ fn a_backup_on_a_replica_does_not_replace_the_masters_data() {
     assert_both_have(&cluster, 0, 3, "'new'");
     assert!(!cluster[3].log().contains(RESTORED));
     wait_until("the backup is kept", || displaced(&cluster[3]) == [backup.clone()]);
+}
+
+#[test]
+fn a_snapshot_of_version_0_1_is_a_restore_only_if_it_is_older_than_the_record() {
+    let saved_by_0_1 = include_bytes!("../../stored_formats/0.1/dump.rdb");
+    let long_after = SystemTime::UNIX_EPOCH + Duration::from_secs(4_000_000_000);
+    for (recorded, is_restore) in [(SystemTime::UNIX_EPOCH, false), (long_after, true)] {
+        let mut master = Server::ringshard(1).start();
+        let _replica = Server::ringshard(1).with(&format!("replicaof 127.0.0.1 {}", master.port)).start();
+        master.connect().eventually("WAIT 1 100", "1");
+        stop(&mut master);
+        fs::write(master.path("dump.rdb"), saved_by_0_1).unwrap();
+        fs::File::open(master.path(".dump.rdb.record")).unwrap().set_modified(recorded).unwrap();
+        master.restart();
+        assert_eq!(master.log().contains(RESTORED), is_restore);
+    }
 }
