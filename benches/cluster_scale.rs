@@ -11,6 +11,8 @@ mod checks;
 mod model;
 #[path = "../tests/simulation/cluster/operator.rs"]
 mod operator;
+#[path = "../tests/simulation/cluster/replication.rs"]
+mod replication;
 #[path = "../tests/simulation/world.rs"]
 mod world;
 

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use bytes::Bytes;
 
-use super::{pushes, tracking};
+use super::tracking;
 use crate::base::words;
 use crate::command::{Caller, CallerFlags, Flags, Group, KeyFlags};
 use crate::engine::connection::push::{PendingPush, Push};

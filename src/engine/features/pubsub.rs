@@ -5,7 +5,6 @@
 
 use bytes::Bytes;
 
-use super::pushes;
 use crate::base::slot::Slot;
 use crate::command::CallerFlags;
 use crate::engine::connection::Connection;

@@ -7,11 +7,10 @@ use super::{client_memory, disconnect};
 use crate::command::{CallerFlags, ClientRef};
 use crate::engine::connection::Connection;
 use crate::engine::connection::push::{PendingPush, Push};
-use crate::engine::context::{Node, Shard};
+use crate::engine::context::Shard;
 use crate::engine::state::view::OutputLimit;
-use crate::engine::work::tickets;
 use crate::replication::LogTicket;
-use crate::store::{Db, ShardId};
+use crate::store::Db;
 
 #[cold]
 pub(crate) fn deliver_pushes(shard: &mut Shard, db: &mut Db) {

@@ -3,12 +3,9 @@
 //! The table is the node's, so it is the same wherever a slot is. A key's reads and changes reach it in order,
 //! because both are recorded while the key's shard is held.
 
-use smallvec::SmallVec;
-
-use super::pushes;
 use crate::command::{CallerFlags, ClientRef};
+use crate::engine::connection::push::Push;
 use crate::engine::connection::push::encode_bulks;
-use crate::engine::connection::push::{PendingPush, Push};
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
 use crate::engine::state::trackers::{Mode, Readers, Tracker, Trackers};

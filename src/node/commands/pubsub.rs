@@ -9,7 +9,7 @@ use crate::drivers::cluster::bus::publications;
 use crate::engine::connection::push::{PendingPush, Push};
 use crate::engine::connection::session::{ReplyMode, Session};
 use crate::engine::context::Shard;
-use crate::engine::features::{monitor, pubsub, pushes};
+use crate::engine::features::{monitor, pubsub};
 use crate::engine::state::channels::Kind;
 use crate::engine::work::notify;
 use crate::flags;
