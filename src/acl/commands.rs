@@ -1,5 +1,6 @@
 //! The commands that a selector allows: the `+` and `-` rules.
 
+use super::absent::{is_category_elsewhere, is_command_elsewhere};
 use super::{RuleError, has_spaces};
 use crate::command::{Args, Categories, Registered, Registry};
 
@@ -54,15 +55,17 @@ impl AllowedCommands {
             *self = AllowedCommands::new(registry, allow);
             return Ok(());
         }
-        if let Some(category) = name.strip_prefix(b"@") {
+        if name.strip_prefix(b"@").is_some_and(is_category_elsewhere) {
+            // It has no commands here. The rule is kept for a server where it has.
+        } else if let Some(category) = name.strip_prefix(b"@") {
             let category = category_named(category).ok_or(RuleError::UnknownName)?;
             for command in registry.all().filter(|command| command.categories.contains(category)) {
                 self.set(command, allow);
             }
         } else if let Some(command) = declared_as(name, registry) {
             self.set(command, allow);
-        } else if !allow && name.split(|&byte| byte == b'|').next() == Some(b"module") {
-            // Rules written for Redis often forbid MODULE, which does not exist here.
+        } else if is_command_elsewhere(name) || !allow && name.starts_with(b"module|") {
+            // Kept likewise.
         } else {
             self.allow_first_argument(name, allow, registry)?;
         }

@@ -68,6 +68,8 @@ pub struct Refusal {
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub refusal: Refusal,
+    /// Whether the reason was a database, which [`Reason`] cannot say.
+    is_about_database: bool,
     pub id: u64,
     pub count: u64,
     /// The latest client, as `CLIENT INFO` shows it.
@@ -76,24 +78,56 @@ pub struct Entry {
     pub updated_ms: i64,
 }
 
+impl Entry {
+    pub(crate) fn reason(&self) -> &'static str {
+        if self.is_about_database { "database" } else { self.refusal.reason.name() }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Log {
     /// Newest first.
     pub entries: VecDeque<Entry>,
     /// How many refusals there were, by [`Reason`].
     pub totals: [u64; 4],
+    /// How many more were for a database.
+    pub(crate) database_total: u64,
     next_id: u64,
 }
 
 impl Log {
-    pub fn record(&mut self, mut refusal: Refusal, client: Vec<u8>, now_ms: i64, max_len: usize) {
+    pub fn record(&mut self, refusal: Refusal, client: Vec<u8>, now_ms: i64, max_len: usize) {
         self.totals[refusal.reason as usize] += 1;
+        self.add(refusal, false, client, now_ms, max_len);
+    }
+
+    /// Records that a database was refused, whatever the refusal's `reason`.
+    pub(crate) fn record_database(&mut self, refusal: Refusal, client: Vec<u8>, now_ms: i64, max_len: usize) {
+        self.database_total += 1;
+        self.add(refusal, true, client, now_ms, max_len);
+    }
+
+    pub(crate) fn reset_totals(&mut self) {
+        (self.totals, self.database_total) = Default::default();
+    }
+
+    fn add(
+        &mut self,
+        mut refusal: Refusal,
+        is_about_database: bool,
+        client: Vec<u8>,
+        now_ms: i64,
+        max_len: usize,
+    ) {
         for name in [&mut refusal.object, &mut refusal.user] {
             name.truncate(MAX_NAME_BYTES);
             name.shrink_to_fit();
         }
-        let is_repeated =
-            |entry: &Entry| entry.refusal == refusal && now_ms - entry.updated_ms <= GROUPED_WITHIN_MS;
+        let is_repeated = |entry: &Entry| {
+            entry.refusal == refusal
+                && entry.is_about_database == is_about_database
+                && now_ms - entry.updated_ms <= GROUPED_WITHIN_MS
+        };
         let repeated = self.entries.iter().take(GROUPED_AMONG).position(is_repeated);
         let entry = match repeated.and_then(|index| self.entries.remove(index)) {
             Some(entry) => Entry { count: entry.count + 1, client, updated_ms: now_ms, ..entry },
@@ -101,6 +135,7 @@ impl Log {
                 self.next_id += 1;
                 Entry {
                     refusal,
+                    is_about_database,
                     id: self.next_id - 1,
                     count: 1,
                     client,

@@ -1,6 +1,8 @@
 //! Access control lists: users, their rules, and the record of what was refused. No I/O and no connections.
 
+mod absent;
 mod commands;
+mod databases;
 mod log;
 mod selector;
 #[cfg(test)]
@@ -8,12 +10,15 @@ mod tests;
 mod user;
 mod users;
 
+pub(crate) use absent::is_command_elsewhere;
 pub use commands::{category_named, category_names};
+pub(crate) use databases::Selection;
 pub use log::{Context, Log, Reason, Refusal};
 pub use selector::Selector;
 pub use user::{User, UserId, hex};
 pub use users::{DEFAULT_USER, Users};
 
+use crate::base::{spelling, words};
 use crate::command::{Args, Registered, Registry};
 
 /// What the meaning of a rule depends on.
@@ -73,6 +78,54 @@ impl Denial {
     }
 }
 
+/// A [`Denial`], or a database that is not allowed. Ordered like those.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Violation {
+    /// The database at this argument, or else those that the command uses without naming them.
+    Database(Option<usize>),
+    Other(Denial),
+}
+
+impl Violation {
+    /// See [`Denial::object`].
+    pub fn object<'a>(self, command: &'a Registered, args: Args<'a>) -> &'a [u8] {
+        match self {
+            Violation::Database(index) => index.map_or(command.full_name.as_bytes(), |index| args.get(index)),
+            Violation::Other(denial) => denial.object(command, args),
+        }
+    }
+
+    /// See [`Denial::brief`].
+    pub fn brief(self, user: &User, command: &Registered, args: Args) -> Vec<u8> {
+        match self {
+            Violation::Database(_) => "No permissions to access database".into(),
+            Violation::Other(denial) => denial.brief(user, command, args),
+        }
+    }
+
+    /// See [`Denial::in_general`].
+    pub fn in_general(self) -> &'static str {
+        match self {
+            Violation::Database(_) => "no permission to access the specified database",
+            Violation::Other(denial) => denial.in_general(),
+        }
+    }
+
+    /// See [`Denial::explain`].
+    pub fn explain(self, user: &User, command: &Registered, args: Args) -> Vec<u8> {
+        match self {
+            Violation::Database(_) => [
+                b"User ",
+                user.name(),
+                b" has no permissions to access database ",
+                self.object(command, args),
+            ]
+            .concat(),
+            Violation::Other(denial) => denial.explain(user, command, args),
+        }
+    }
+}
+
 /// What is wrong with one rule, in Redis's words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RuleError {
@@ -115,16 +168,58 @@ pub struct BadRule {
     pub error: RuleError,
 }
 
+/// The rules that are a word alone.
+const FLAGS: &str = "on off nopass resetpass reset clearselectors allkeys resetkeys allchannels resetchannels \
+    allcommands nocommands alldbs resetdbs sanitize-payload skip-sanitize-payload";
+
 impl BadRule {
     /// For the log, where a rule that may be a password, or part of one, must not appear.
     pub fn without_secrets(&self) -> String {
-        match self.rule.first() {
-            Some(b'+' | b'-' | b'~' | b'%' | b'&') => {
-                format!("{} in the rule {}", self.error, crate::base::words::quote(&self.rule))
-            }
-            _ => self.error.to_string(),
+        if has_sign(&self.rule) { self.with_rule() } else { self.reason() }
+    }
+
+    pub(crate) fn reason(&self) -> String {
+        match databases::is_out_of_range(&self.rule) {
+            true => "The provided database ID is out of range".into(),
+            false => self.error.to_string(),
         }
     }
+
+    /// Names the rule, which is one of these. One that may be a password, or the rest of one that has a space, is
+    /// named by its position.
+    fn among(&self, rules: &[impl AsRef<[u8]>]) -> String {
+        let is_password =
+            |word: &[u8]| matches!(word, [b'>' | b'<' | b'#' | b'!', ..] | [b'(', b'>' | b'<', ..]);
+        let words = || self.rule.split(|&byte| byte == b' ');
+        let is_it = |rule: &[u8]| rule == self.rule || Some(rule) == words().next();
+        let Some(index) =
+            rules.iter().position(|rule| is_it(rule.as_ref())).filter(|_| !self.rule.is_empty())
+        else {
+            return self.reason();
+        };
+        let looks_like_rule = has_sign(&self.rule)
+            || self.rule.starts_with(b"(")
+            || self.rule.starts_with(b"db=")
+            || spelling::close_match(&self.rule.to_ascii_lowercase(), FLAGS.split(' ')).is_some();
+        let follows_password = index > 0 && matches!(rules[index - 1].as_ref(), [b'>' | b'<', ..]);
+        if words().any(is_password) || follows_password && !looks_like_rule {
+            format!(
+                "{} in rule {}, which is not shown because it may hold a password",
+                self.reason(),
+                index + 1
+            )
+        } else {
+            self.with_rule()
+        }
+    }
+
+    fn with_rule(&self) -> String {
+        format!("{} in the rule {}", self.reason(), words::quote(&self.rule))
+    }
+}
+
+fn has_sign(rule: &[u8]) -> bool {
+    matches!(rule, [b'+' | b'-' | b'~' | b'%' | b'&', ..])
 }
 
 /// Names and patterns are written to files between spaces, so cannot hold any.

@@ -1,7 +1,8 @@
-//! A selector: one set of commands, keys and channels. A request must fit wholly within one.
+//! A selector: one set of commands, keys, channels and databases. A request must fit wholly within one.
 
 use super::commands::AllowedCommands;
-use super::{Denial, RuleError, Rulebook, has_spaces};
+use super::databases::AllowedDatabases;
+use super::{Denial, RuleError, Rulebook, Selection, Violation, has_spaces};
 use crate::base::glob;
 use crate::command::{Args, Flags, Group, KeyFlags, Registered};
 
@@ -20,10 +21,11 @@ pub struct Selector {
     keys: Vec<(Vec<u8>, KeyAccess)>,
     all_channels: bool,
     channels: Vec<Vec<u8>>,
+    databases: AllowedDatabases,
 }
 
 impl Selector {
-    /// Allows nothing, except channels if that is the default.
+    /// Allows every database and nothing else, except channels if that is the default.
     pub(super) fn new(rulebook: Rulebook) -> Selector {
         Selector {
             commands: AllowedCommands::new(rulebook.commands, false),
@@ -31,6 +33,7 @@ impl Selector {
             keys: Vec::new(),
             all_channels: rulebook.all_channels,
             channels: Vec::new(),
+            databases: AllowedDatabases::All,
         }
     }
 
@@ -40,6 +43,9 @@ impl Selector {
             b"resetkeys" => (self.all_keys, self.keys) = (false, Vec::new()),
             b"allchannels" | b"&*" => (self.all_channels, self.channels) = (true, Vec::new()),
             b"resetchannels" => (self.all_channels, self.channels) = (false, Vec::new()),
+            b"alldbs" => self.databases = AllowedDatabases::All,
+            b"resetdbs" => self.databases = AllowedDatabases::Only(Default::default()),
+            [b'd', b'b', b'=', list @ ..] => self.databases = AllowedDatabases::parse(list)?,
             b"allcommands" => self.commands.apply(b"+@all", rulebook.commands)?,
             b"nocommands" => self.commands.apply(b"-@all", rulebook.commands)?,
             [b'+' | b'-', ..] => self.commands.apply(rule, rulebook.commands)?,
@@ -92,7 +98,21 @@ impl Selector {
     }
 
     pub(super) fn is_unrestricted(&self) -> bool {
-        self.all_keys && self.all_channels && self.commands.is_everything()
+        self.all_keys && self.all_channels && self.commands.is_everything() && !self.limits_databases()
+    }
+
+    pub(super) fn limits_databases(&self) -> bool {
+        !matches!(self.databases, AllowedDatabases::All)
+    }
+
+    pub(super) fn check_in(
+        &self,
+        selection: Selection,
+        command: &Registered,
+        args: Args,
+    ) -> Result<(), Violation> {
+        self.databases.check(command, args, selection)?;
+        self.check(command, args).map_err(Violation::Other)
     }
 
     pub(super) fn check(&self, command: &Registered, args: Args) -> Result<(), Denial> {
@@ -160,9 +180,16 @@ impl Selector {
         if self.all_channels { vec!["&*".into()] } else { self.channels.iter().map(rule).collect() }
     }
 
+    /// The databases as `ACL GETUSER` shows them.
+    pub(crate) fn database_rules(&self) -> Vec<Vec<u8>> {
+        let rule = self.databases.rule().unwrap_or_else(|| "alldbs".into());
+        if rule == "resetdbs" { Vec::new() } else { vec![rule.into()] }
+    }
+
     /// The rules that build this selector, whatever `acl-pubsub-default` is.
     pub(super) fn rules(&self) -> Vec<Vec<u8>> {
         let reset = if self.all_channels { Vec::new() } else { vec!["resetchannels".into()] };
-        [self.key_rules(), reset, self.channel_rules(), self.command_rules()].concat()
+        let databases = self.databases.rule().into_iter().map(Vec::from).collect();
+        [self.key_rules(), reset, self.channel_rules(), databases, self.command_rules()].concat()
     }
 }

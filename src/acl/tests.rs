@@ -63,7 +63,13 @@ fn passwords() {
 #[test]
 fn errors_in_files_have_a_line_and_no_password() {
     let error = |text: &str| Users::from_file(text.as_bytes(), rulebook()).unwrap_err();
-    assert_eq!(error("# note\nuser a >top secret"), (2, "Syntax error".into()));
+    assert_eq!(
+        error("# note\nuser a >top secret"),
+        (2, "Syntax error in rule 2, which is not shown because it may hold a password".into())
+    );
+    assert_eq!(error("user a >top allkyes").1, "Syntax error in the rule \"allkyes\"");
+    assert_eq!(error("user a >top ~* everything").1, "Syntax error in the rule \"everything\"");
+    assert!(!error("user a (~a >secret)").1.contains("secret"));
     assert_eq!(error("user a\r\nuser a"), (2, "Duplicate user".into()));
     assert_eq!(error("user a +gte").1, "Unknown command or category name in ACL in the rule \"+gte\"");
 }
@@ -83,7 +89,7 @@ fn the_log_counts_repeats_and_is_bounded() {
 proptest! {
     #[test]
     fn users_survive_both_kinds_of_file(rules in prop::collection::vec(
-        r#"on|reset|nopass|[+-](@all|@read|get|get\|a|set)|(~|%R~|%W~|&|>)[a*"\\)( \n]{0,2}|\(~a\)?|\)"#, 0..12,
+        r#"on|reset|nopass|alldbs|resetdbs|db=2,0|-vadd|\+@json|[+-](@all|@read|get|get\|a|set)|(~|%R~|%W~|&|>)[a*"\\)( \n]{0,2}|\(~a\)?|\)"#, 0..12,
     )) {
         let mut users = Users::from_lines(&[], rulebook()).unwrap();
         for pair in rules.chunks(2) {

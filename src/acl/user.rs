@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use ring::digest::{SHA256, digest};
 
-use super::{BadRule, DEFAULT_USER, Denial, RuleError, Rulebook, Selector, has_spaces};
+use super::{BadRule, DEFAULT_USER, Denial, RuleError, Rulebook, Selection, Selector, Violation, has_spaces};
 pub use crate::base::ids::UserId;
 use crate::command::{Args, Registered};
 
@@ -77,7 +77,7 @@ impl User {
         self.is_unrestricted
     }
 
-    /// Checks a request whose arity is right.
+    /// Checks a request whose arity is right, whichever database it is for.
     pub fn check(&self, command: &Registered, args: Args) -> Result<(), Denial> {
         let mut furthest = Denial::Command;
         for selector in self.all_selectors() {
@@ -87,6 +87,33 @@ impl User {
             }
         }
         Err(furthest)
+    }
+
+    /// As [`User::check`], with the rules on databases.
+    pub(crate) fn check_in(
+        &self,
+        selection: Selection,
+        command: &Registered,
+        args: Args,
+    ) -> Result<(), Violation> {
+        let mut furthest = Violation::Database(None);
+        for selector in self.all_selectors() {
+            match selector.check_in(selection, command, args) {
+                Ok(()) => return Ok(()),
+                Err(violation) => furthest = furthest.max(violation),
+            }
+        }
+        Err(furthest)
+    }
+
+    /// As [`User::reads_every_key`], with the rules on databases.
+    pub(crate) fn reads_every_key_in(&self, selection: Selection, command: &Registered, args: Args) -> bool {
+        self.all_selectors()
+            .any(|selector| selector.reads_every_key() && selector.check_in(selection, command, args).is_ok())
+    }
+
+    pub(crate) fn limits_databases(&self) -> bool {
+        self.all_selectors().any(Selector::limits_databases)
     }
 
     /// Whether the request may read keys that it does not name, as `SORT` does with patterns.

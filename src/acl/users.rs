@@ -9,6 +9,7 @@ use crate::config::{self, Line};
 
 pub const DEFAULT_USER: &[u8] = b"default";
 const DEFAULT_RULES: [&str; 5] = ["on", "nopass", "~*", "&*", "+@all"];
+const MAX_MISTAKES: usize = 100;
 
 /// Always holds the default user.
 #[derive(Clone, Debug)]
@@ -24,7 +25,12 @@ impl Users {
 
     /// The users of a configuration's `user` lines.
     pub fn from_lines(lines: &[Line], rulebook: Rulebook) -> Result<Users, config::Error> {
-        let mut users = Users::empty();
+        Users::read_lines(lines, rulebook).map_err(|mut mistakes| mistakes.remove(0))
+    }
+
+    /// As [`Users::from_lines`], failing with every line that is wrong.
+    pub(crate) fn read_lines(lines: &[Line], rulebook: Rulebook) -> Result<Users, Vec<config::Error>> {
+        let (mut users, mut mistakes) = (Users::empty(), Vec::new());
         let mut defined_in = BTreeMap::new();
         for line in lines {
             let name = &line.words[0];
@@ -33,37 +39,39 @@ impl Users {
                 users.by_name.remove(name).map(|user| users.by_id.remove(&user.id));
             }
             let defined = users.define(name, &line.words[1..], rulebook);
-            defined.map_err(|bad| line.error(bad.without_secrets()))?;
+            mistakes.extend(defined.err().map(|reason| line.error(reason)));
         }
-        Ok(users.with_default(rulebook))
+        if mistakes.is_empty() { Ok(users.with_default(rulebook)) } else { Err(mistakes) }
     }
 
     /// The users of an ACL file, whose words are never quoted. An error has its line number.
     pub fn from_file(text: &[u8], rulebook: Rulebook) -> Result<Users, (usize, String)> {
-        let mut users = Users::empty();
-        for (line, number) in config::lines(text).zip(1..) {
-            let words: Vec<_> = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
-            match &words[..] {
-                [] | [[b'#', ..], ..] => {}
-                [keyword, name, rules @ ..] if keyword.eq_ignore_ascii_case(b"user") => {
-                    users.define(name, rules, rulebook).map_err(|bad| (number, bad.without_secrets()))?;
-                }
-                _ => {
-                    return Err((
-                        number,
-                        "line should start with user keyword followed by the username".into(),
-                    ));
-                }
-            }
-        }
-        Ok(users.with_default(rulebook))
+        Users::read_file(text, rulebook).map_err(|mut mistakes| mistakes.remove(0))
     }
 
-    fn define(&mut self, name: &[u8], rules: &[impl AsRef<[u8]>], rulebook: Rulebook) -> Result<(), BadRule> {
+    /// As [`Users::from_file`], failing with every line that is wrong, up to a limit.
+    pub(crate) fn read_file(text: &[u8], rulebook: Rulebook) -> Result<Users, Vec<(usize, String)>> {
+        let mut users = Users::empty();
+        let mistakes = config::lines(text).zip(1..).filter_map(|(line, number)| {
+            let words: Vec<_> = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
+            let reason = match &words[..] {
+                [] | [[b'#', ..], ..] => return None,
+                [keyword, name, rules @ ..] if keyword.eq_ignore_ascii_case(b"user") => {
+                    users.define(name, rules, rulebook).err()?
+                }
+                _ => "line should start with user keyword followed by the username".into(),
+            };
+            Some((number, reason))
+        });
+        let mistakes: Vec<_> = mistakes.take(MAX_MISTAKES).collect();
+        if mistakes.is_empty() { Ok(users.with_default(rulebook)) } else { Err(mistakes) }
+    }
+
+    fn define(&mut self, name: &[u8], rules: &[impl AsRef<[u8]>], rulebook: Rulebook) -> Result<(), String> {
         if self.by_name.contains_key(name) {
-            return Err(BadRule { rule: Vec::new(), error: RuleError::DuplicateUser });
+            return Err(RuleError::DuplicateUser.to_string());
         }
-        self.set(name, rules, rulebook)
+        self.set(name, rules, rulebook).map_err(|bad| bad.among(rules))
     }
 
     fn with_default(mut self, rulebook: Rulebook) -> Users {

@@ -6,5 +6,7 @@ pub(crate) mod ids;
 pub mod number;
 pub mod random_id;
 pub mod slot;
+pub(crate) mod spelling;
 pub mod threads;
+pub(crate) mod user_data;
 pub mod words;

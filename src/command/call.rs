@@ -38,6 +38,8 @@ bitflags::bitflags! {
         const NO_EVICT = 1 << 14;
         /// A replica, which is fed this node's stream.
         const REPLICA = 1 << 15;
+        /// It is any piece, the first too, of a command that was split by key.
+        const PIECE = 1 << 7;
     }
 }
 

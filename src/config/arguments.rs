@@ -6,14 +6,18 @@ use std::path::Path;
 
 use super::reader::{Reader, shown};
 use super::syntax::Word;
-use super::{Config, Error, Origin, encoding};
+use super::{Error, NodeConfig, Origin, encoding};
 use crate::base::words;
 
 const SENTINEL_PORT: u16 = 26379;
 
-impl Config {
+impl NodeConfig {
     /// Reads the arguments after the program's name. Options override the file; `-` is standard input.
-    pub fn from_arguments(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Config, Error> {
+    ///
+    /// Gives what could be read along with all mistakes, and fails only if nothing could be.
+    pub fn read(
+        arguments: impl IntoIterator<Item = impl Into<OsString>>,
+    ) -> Result<(NodeConfig, Vec<Error>), Error> {
         let arguments: Vec<Word> = arguments.into_iter().map(|argument| argument.into().into_vec()).collect();
         let CommandLine { file, sentinel_mode, options } = CommandLine::parse(&arguments)?;
 
@@ -22,37 +26,24 @@ impl Config {
             let unreadable = |cause| Error::Unreadable { path: path.into(), cause };
             if path == Path::new("-") {
                 let text = encoding::read_text_from(std::io::stdin()).map_err(unreadable)?;
-                reader.read_text(&text, Path::new("stdin"))?;
+                reader.read_text(&text, Path::new("stdin"));
             } else {
                 reader.read_file(path)?;
                 reader.config.source.file = Some(std::path::absolute(path).map_err(unreadable)?);
             }
         }
         for option in options {
-            reader.apply(option, Origin::CommandLine)?;
+            reader.apply(option, Origin::CommandLine);
         }
 
-        let mut config = reader.config;
+        let Reader { mut config, mut mistakes, .. } = reader;
         if let Err(cause) = config.resolve_dir() {
             let dir = shown(&config.dir);
-            return Err(Error::Invalid(format!(
-                "cannot use dir {dir}: {cause}; create it or choose another"
-            )));
+            mistakes
+                .push(Error::Invalid(format!("cannot use dir {dir}: {cause}; create it or choose another")));
         }
-        match config.conflict() {
-            Some(reason) => Err(Error::Invalid(reason.into())),
-            None => Ok(config),
-        }
-    }
-
-    /// Reads the text of a file, without checking `dir` or how the directives combine.
-    pub fn from_text(text: &[u8]) -> Result<Config, Error> {
-        let path = Path::new("text");
-        let text =
-            encoding::read_text_from(text).map_err(|cause| Error::Unreadable { path: path.into(), cause })?;
-        let mut reader = Reader::default();
-        reader.read_text(&text, path)?;
-        Ok(reader.config)
+        mistakes.extend(config.conflict().map(|reason| Error::Invalid(reason.into())));
+        Ok((config, mistakes))
     }
 
     fn conflict(&self) -> Option<&'static str> {

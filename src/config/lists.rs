@@ -195,22 +195,6 @@ impl<T: Choice> List<Vec<T>> for AnyOf {
     }
 }
 
-pub struct ShutdownFlags;
-
-impl List<Vec<ShutdownFlag>> for ShutdownFlags {
-    fn parse(&self, words: &[Word], value: &mut Vec<ShutdownFlag>) -> Result<(), String> {
-        AnyOf.parse(words, value)?;
-        if value.contains(&ShutdownFlag::Save) && value.contains(&ShutdownFlag::NoSave) {
-            return Err("shutdown options SAVE and NOSAVE can't be used simultaneously".into());
-        }
-        Ok(())
-    }
-
-    fn pieces(&self, value: &Vec<ShutdownFlag>) -> Vec<String> {
-        AnyOf.pieces(value)
-    }
-}
-
 /// Words that nothing interprets.
 pub struct AnyWords;
 

@@ -1,6 +1,6 @@
 //! The node's settings. One table of directives serves the file, the command line and `CONFIG`.
 //!
-//! To add a directive, add a row to `table.rs`.
+//! To add a directive, add a row to the `added` part of `table.rs`.
 
 mod arguments;
 mod directive;
@@ -8,20 +8,23 @@ mod encoding;
 mod lists;
 mod portable;
 mod reader;
+mod released;
 mod rewrite;
 mod syntax;
 mod table;
 #[cfg(test)]
 mod tests;
 mod values;
+mod widened;
 
 use std::path::PathBuf;
 
 pub use directive::{Directive, Mode};
 pub use encoding::{lines, read_text, read_text_from};
 pub use reader::{Error, Line, Origin};
-pub use table::Config;
+pub use table::{Config, NodeConfig};
 pub use values::*;
+pub(crate) use widened::{LogStyle, TimestampFormat};
 
 use crate::base::glob;
 
@@ -55,14 +58,18 @@ impl SetError {
     }
 }
 
-impl Config {
+impl NodeConfig {
     /// The names (aliases too) that match a glob pattern, with their values as `CONFIG GET` shows them.
     pub fn get(&self, pattern: &[u8]) -> Vec<(&'static str, Vec<u8>)> {
+        self.get_among(Directive::table(), pattern)
+    }
+
+    fn get_among(&self, rows: &'static [Directive], pattern: &[u8]) -> Vec<(&'static str, Vec<u8>)> {
         let mut found = Vec::new();
-        for directive in Directive::all() {
+        for directive in rows {
             let names =
                 directive.names().filter(|name| glob::matches_ignoring_case(pattern, name.as_bytes()));
-            found.extend(names.map(|name| (name, directive.show(self))));
+            found.extend(names.map(|name| (name, directive.value(self))));
         }
         found
     }
@@ -72,7 +79,7 @@ impl Config {
         let mut directives = Vec::new();
         for (index, &(name, _)) in pairs.iter().enumerate() {
             let shown = || crate::base::words::quote_if_needed(&name[..name.len().min(128)]);
-            let directive = Directive::find(name).ok_or_else(|| SetError::Unknown(shown()))?;
+            let directive = Directive::named(name).ok_or_else(|| SetError::Unknown(shown()))?;
             let refusal = match directive.mode {
                 Mode::Fixed => Some("can't set immutable config"),
                 Mode::Protected if !allow_protected => Some("can't set protected config"),
@@ -103,16 +110,5 @@ impl Config {
     fn resolve_dir(&mut self) -> std::io::Result<()> {
         self.dir = self.dir.canonicalize()?;
         if self.dir.is_dir() { Ok(()) } else { Err(std::io::ErrorKind::NotADirectory.into()) }
-    }
-}
-
-/// Lists the directives that are not at their defaults, without secrets.
-impl std::fmt::Debug for Config {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let mut fields = f.debug_struct("Config");
-        for directive in Directive::all().iter().filter(|row| !row.is_secret() && !row.is_default(self)) {
-            fields.field(directive.name(), &String::from_utf8_lossy(&directive.show(self)));
-        }
-        fields.finish_non_exhaustive()
     }
 }

@@ -6,12 +6,15 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
 use super::syntax::{WRONG_COUNT, Word};
-use super::{Config, Directive, encoding};
-use crate::base::glob;
-use crate::base::words;
+use super::{Directive, NodeConfig, encoding};
+use crate::base::{glob, spelling, words};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
 const MAX_INCLUDED_FILES: usize = 1024;
+/// A file with more mistakes than this is hardly a configuration, and is read no further.
+const MAX_MISTAKES: usize = 100;
+/// The lists that are emptied by their name alone.
+const MAY_BE_BARE: [&str; 3] = ["save", "bind", "latency-tracking-info-percentiles"];
 /// What may start a line besides a directive of the table.
 const KEYWORDS: [&str; 5] = ["include", "loadmodule", "rename-command", "sentinel", "user"];
 
@@ -70,10 +73,11 @@ pub(super) fn shown(path: &Path) -> String {
     words::quote_if_needed(path.as_os_str().as_bytes())
 }
 
-/// Builds a [`Config`] line by line.
+/// Builds a [`NodeConfig`] line by line, and goes on after a mistake to find the others.
 #[derive(Default)]
 pub(super) struct Reader {
-    pub config: Config,
+    pub config: NodeConfig,
+    pub mistakes: Vec<Error>,
     /// The first `save` line replaces the default rules; later ones add to it.
     seen_save: bool,
     depth: usize,
@@ -81,29 +85,43 @@ pub(super) struct Reader {
 }
 
 impl Reader {
+    /// Fails only if the file cannot be read.
     pub fn read_file(&mut self, path: &Path) -> Result<(), Error> {
         let text =
             encoding::read_text(path).map_err(|cause| Error::Unreadable { path: path.into(), cause })?;
-        self.read_text(&text, path)
-    }
-
-    pub fn read_text(&mut self, text: &[u8], path: &Path) -> Result<(), Error> {
-        for (index, line) in encoding::lines(text).enumerate() {
-            let origin = Origin::File { path: path.into(), line: index + 1 };
-            match encoding::words_of(line) {
-                Ok(words) => self.apply(words, origin)?,
-                Err(error) => return Err(Error::Line { origin, reason: error.to_string() }),
-            }
-        }
+        self.read_text(&text, path);
         Ok(())
     }
 
+    pub fn read_text(&mut self, text: &[u8], path: &Path) {
+        for (index, line) in encoding::lines(text).enumerate() {
+            let origin = Origin::File { path: path.into(), line: index + 1 };
+            if self.mistakes.len() >= MAX_MISTAKES {
+                let reason = "too many mistakes; the file is not read from here on".into();
+                return self.mistakes.push(Error::Line { origin, reason });
+            }
+            match encoding::words_of(line) {
+                Ok(words) => self.apply(words, origin),
+                Err(error) => self.mistakes.push(Error::Line { origin, reason: error.to_string() }),
+            }
+        }
+    }
+
     /// Applies one line: a name and its values.
-    pub fn apply(&mut self, mut words: Vec<Word>, origin: Origin) -> Result<(), Error> {
+    pub fn apply(&mut self, words: Vec<Word>, origin: Origin) {
+        if let Err(mistake) = self.try_apply(words, origin) {
+            self.mistakes.push(mistake);
+        }
+    }
+
+    fn try_apply(&mut self, mut words: Vec<Word>, origin: Origin) -> Result<(), Error> {
         if words.is_empty() {
             return Ok(());
         }
         let name = words.remove(0).to_ascii_lowercase();
+        if words.is_empty() && MAY_BE_BARE.iter().any(|it| it.as_bytes() == name) {
+            words.push(Word::new());
+        }
         let line = Line { words, origin };
         let source = &mut self.config.source;
         match (&name[..], &line.words[..]) {
@@ -120,10 +138,12 @@ impl Reader {
 
     fn assign(&mut self, name: &[u8], values: &[Word]) -> Result<(), String> {
         let shown_name = words::quote_if_needed(&name[..name.len().min(64)]);
-        let Some(directive) = Directive::find(name) else {
-            return Err(match nearest_name(name) {
-                known if known.as_bytes() == name => format!("{known}: {WRONG_COUNT}"),
-                known => format!("unknown directive {shown_name}; the nearest name is {known}"),
+        let Some(directive) = Directive::named(name) else {
+            let known = Directive::table().iter().flat_map(Directive::names).chain(KEYWORDS);
+            return Err(match spelling::close_match(name, known) {
+                Some(known) if known.as_bytes() == name => format!("{known}: {WRONG_COUNT}"),
+                Some(known) => format!("unknown directive {shown_name}; the nearest name is {known}"),
+                None => format!("unknown directive {shown_name}"),
             });
         };
         let earlier_rules = self.config.save.clone();
@@ -141,17 +161,19 @@ impl Reader {
     fn include(&mut self, pattern: &Path, line: &Line) -> Result<(), Error> {
         // Redis changes directory as soon as it reads `dir`.
         for path in expand(&self.config.dir.join(pattern)) {
+            if self.included_files > MAX_INCLUDED_FILES {
+                // That has been reported.
+                break;
+            }
             self.included_files += 1;
             if self.depth == MAX_INCLUDE_DEPTH || self.included_files > MAX_INCLUDED_FILES {
+                self.included_files = usize::MAX;
                 return Err(line.error("include: too many files; does one include itself?"));
             }
             self.depth += 1;
             let outcome = self.read_file(&path);
             self.depth -= 1;
-            match outcome {
-                Err(error @ Error::Unreadable { .. }) => return Err(line.error(error)),
-                other => other?,
-            }
+            outcome.map_err(|error| line.error(error))?;
         }
         Ok(())
     }
@@ -176,25 +198,4 @@ fn expand(pattern: &Path) -> Vec<PathBuf> {
     paths.retain(|path| !is_pattern || path.is_file());
     paths.sort();
     paths
-}
-
-fn nearest_name(name: &[u8]) -> &'static str {
-    let name = &name[..name.len().min(64)];
-    let known = Directive::all().iter().flat_map(Directive::names).chain(KEYWORDS);
-    known.min_by_key(|known| edit_distance(name, known.as_bytes())).unwrap_or_default()
-}
-
-/// How many bytes must be inserted, removed or replaced to turn one text into the other.
-fn edit_distance(from: &[u8], to: &[u8]) -> usize {
-    let mut row: Vec<usize> = (0..=to.len()).collect();
-    for from_byte in from {
-        let mut diagonal = row[0];
-        row[0] += 1;
-        for (column, to_byte) in to.iter().enumerate() {
-            let replaced = diagonal + usize::from(from_byte != to_byte);
-            diagonal = row[column + 1];
-            row[column + 1] = replaced.min(diagonal + 1).min(row[column] + 1);
-        }
-    }
-    row[to.len()]
 }

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::Config;
+use super::NodeConfig;
 use super::values::{Choice, ClientMemoryLimit};
 use crate::base::number::parse_integer;
 use crate::base::words;
@@ -32,18 +32,18 @@ pub trait Syntax<T>: Send + Sync + 'static {
     }
 }
 
-/// A [`Syntax`] joined to a field of [`Config`], with the field's type erased.
+/// A [`Syntax`] joined to a field of [`NodeConfig`], with the field's type erased.
 pub trait Field: Send + Sync {
     fn is_secret(&self) -> bool;
-    fn parse(&self, config: &mut Config, words: &[Word]) -> Result<(), String>;
-    fn show(&self, config: &Config) -> Vec<u8>;
-    fn lines(&self, config: &Config) -> Vec<String>;
+    fn parse(&self, config: &mut NodeConfig, words: &[Word]) -> Result<(), String>;
+    fn show(&self, config: &NodeConfig) -> Vec<u8>;
+    fn lines(&self, config: &NodeConfig) -> Vec<String>;
 }
 
 pub struct TypedField<T, S> {
     pub syntax: S,
-    pub read: fn(&Config) -> &T,
-    pub write: fn(&mut Config) -> &mut T,
+    pub read: fn(&NodeConfig) -> &T,
+    pub write: fn(&mut NodeConfig) -> &mut T,
 }
 
 impl<T, S: Syntax<T>> Field for TypedField<T, S> {
@@ -51,15 +51,15 @@ impl<T, S: Syntax<T>> Field for TypedField<T, S> {
         S::SECRET
     }
 
-    fn parse(&self, config: &mut Config, words: &[Word]) -> Result<(), String> {
+    fn parse(&self, config: &mut NodeConfig, words: &[Word]) -> Result<(), String> {
         self.syntax.parse(words, (self.write)(config))
     }
 
-    fn show(&self, config: &Config) -> Vec<u8> {
+    fn show(&self, config: &NodeConfig) -> Vec<u8> {
         self.syntax.show((self.read)(config))
     }
 
-    fn lines(&self, config: &Config) -> Vec<String> {
+    fn lines(&self, config: &NodeConfig) -> Vec<String> {
         self.syntax.lines((self.read)(config))
     }
 }
@@ -128,6 +128,22 @@ impl Syntax<Duration> for Time {
     }
 }
 
+/// An integer that Redis lets be larger than has any use here. One above the cap is taken as the cap.
+pub struct Capped<S>(pub S, pub i64);
+
+impl<T, S: Syntax<T>> Syntax<T> for Capped<S> {
+    fn parse(&self, words: &[Word], value: &mut T) -> Result<(), String> {
+        match parse_integer(only(words)?) {
+            Some(number) if number > self.1 => self.0.parse(&[self.1.to_string().into()], value),
+            _ => self.0.parse(words, value),
+        }
+    }
+
+    fn show(&self, value: &T) -> Vec<u8> {
+        self.0.show(value)
+    }
+}
+
 /// Reads a number of bytes: `1k` is 1,000 and `1kb` 1,024, and likewise `m` and `g`.
 pub fn parse_size(word: &[u8]) -> Option<u64> {
     let (digits, unit) = word.split_at(word.iter().take_while(|byte| byte.is_ascii_digit()).count());
@@ -154,6 +170,23 @@ impl<T: TryFrom<u64> + ToString> Syntax<T> for Size {
 
     fn show(&self, value: &T) -> Vec<u8> {
         value.to_string().into()
+    }
+}
+
+/// A size or -1, kept as text for a directive without effect.
+pub struct SizeOrUnlimited;
+
+impl Syntax<String> for SizeOrUnlimited {
+    fn parse(&self, words: &[Word], value: &mut String) -> Result<(), String> {
+        *value = match only(words)? {
+            b"-1" => "-1".into(),
+            word => parse_size(word).ok_or("argument must be a memory value")?.to_string(),
+        };
+        Ok(())
+    }
+
+    fn show(&self, value: &String) -> Vec<u8> {
+        Text.show(value)
     }
 }
 
@@ -194,12 +227,29 @@ impl Syntax<u32> for Permissions {
 }
 
 pub fn choose<T: Choice>(word: &[u8]) -> Result<T, String> {
-    T::ALL.iter().copied().find(|choice| choice.name().as_bytes().eq_ignore_ascii_case(word)).ok_or_else(
+    choose_among(word, T::ALL, T::name)
+}
+
+fn choose_among<T: Copy>(word: &[u8], choices: &[T], name: fn(T) -> &'static str) -> Result<T, String> {
+    choices.iter().copied().find(|&choice| name(choice).as_bytes().eq_ignore_ascii_case(word)).ok_or_else(
         || {
-            let names: Vec<_> = T::ALL.iter().map(|choice| choice.name()).collect();
+            let names: Vec<_> = choices.iter().copied().map(name).collect();
             format!("argument(s) must be one of the following: {}", names.join(", "))
         },
     )
+}
+
+/// One of these words, for a directive whose value nothing reads.
+pub struct AmongWords(pub &'static [&'static str]);
+
+impl Syntax<String> for AmongWords {
+    fn parse(&self, words: &[Word], value: &mut String) -> Result<(), String> {
+        choose_among(only(words)?, self.0, |word| word).map(|word| *value = word.into())
+    }
+
+    fn show(&self, value: &String) -> Vec<u8> {
+        Text.show(value)
+    }
 }
 
 pub struct OneOf;

@@ -23,16 +23,23 @@ fn load(path: &Path) -> Config {
 
 #[test]
 fn names_are_unique_and_shown_values_read_back() {
-    let mut config = Config::default();
-    for directive in Directive::all() {
+    let mut config = NodeConfig::default();
+    for directive in Directive::table() {
         for name in directive.names() {
-            assert!(std::ptr::eq(Directive::find(name.as_bytes()).unwrap(), directive), "{name}");
+            assert!(std::ptr::eq(Directive::named(name.as_bytes()).unwrap(), directive), "{name}");
         }
-        let value = directive.show(&config);
+        let value = directive.value(&config);
         directive.assign(&mut config, &[value]).unwrap();
-        let from_lines = Config::from_text(directive.lines(&config).join("\n").as_bytes()).unwrap();
-        assert!(directive.is_default(&config) && directive.is_default(&from_lines), "{}", directive.name());
+        let from_lines = read_back(directive, &config);
+        assert!(directive.has_default(&config) && directive.has_default(&from_lines), "{}", directive.name());
     }
+}
+
+fn read_back(directive: &Directive, config: &NodeConfig) -> NodeConfig {
+    let mut reader = reader::Reader::default();
+    reader.read_text(directive.plain_lines(config).join("\n").as_bytes(), Path::new("text"));
+    assert!(reader.mistakes.is_empty(), "{:?}", reader.mistakes);
+    reader.config
 }
 
 #[test]
@@ -52,6 +59,7 @@ fn values_are_typed() {
 fn save_lines_add_up_until_cleared() {
     let save = |text: &str| shown(&Config::from_text(text.as_bytes()).unwrap(), "save");
     assert_eq!(save("save 10 1\nsave 20 2 30 3"), "10 1 20 2 30 3");
+    assert_eq!(save("save 10 1\nsave"), "");
     assert_eq!(save("save 10 1\nsave ''\nsave \"20 2\""), "20 2");
 }
 
@@ -81,6 +89,8 @@ fn however_a_file_is_saved_it_gives_the_same_settings() {
 fn mistakes_name_the_line_and_never_the_value() {
     for (line, reason) in [
         ("maxmemroy 1gb", "unknown directive maxmemroy; the nearest name is maxmemory"),
+        ("prot 1", "unknown directive prot; the nearest name is port"),
+        ("colour blue", "unknown directive colour"),
         ("port 70000", "port: argument must be between 0 and 65535 inclusive"),
         ("port 1 # one", "port: wrong number of arguments (a comment needs a line of its own)"),
         ("requirepass top secret", "requirepass: wrong number of arguments"),
@@ -176,14 +186,13 @@ fn rewriting_wins_over_includes_and_broken_lines() {
 proptest! {
     #[test]
     fn an_accepted_value_survives_being_written(
-        directive in 0..Directive::all().len(),
+        directive in 0..Directive::table().len(),
         value in r#"(yes|no|-1|0|7|1kb|%|[ "'\\#\n,-]|é|normal){0,5}"#,
     ) {
-        let directive = &Directive::all()[directive];
-        let mut config = Config::default();
+        let directive = &Directive::table()[directive];
+        let mut config = NodeConfig::default();
         if directive.assign(&mut config, &[value.into_bytes()]).is_ok() {
-            let read_back = Config::from_text(directive.lines(&config).join("\n").as_bytes()).unwrap();
-            prop_assert_eq!(directive.show(&read_back), directive.show(&config));
+            prop_assert_eq!(directive.value(&read_back(directive, &config)), directive.value(&config));
         }
     }
 }

@@ -40,6 +40,7 @@ macro_rules! choices {
         }
     )*};
 }
+pub(super) use choices;
 
 choices! {
     /// Who may use a dangerous feature: nobody, everybody, or clients on this host.

@@ -25,7 +25,7 @@ use super::state::timer_key::TimerKey;
 use super::state::view::View;
 use super::state::{Gate, Memory, Meter, PubSub, Scripts};
 use crate::command::{ClientRef, Error, NameCache, Registered, Registry};
-use crate::config::Config;
+use crate::config::NodeConfig;
 use crate::drivers::replication::Replication;
 use crate::replication::{Log, LogTicket};
 use crate::resp::Reply;
@@ -92,11 +92,11 @@ pub struct Shard {
 
 impl Node {
     /// On a shard, `shard.view.config` is the same without a lock.
-    pub(crate) fn config(&self) -> Arc<Config> {
+    pub(crate) fn config(&self) -> Arc<NodeConfig> {
         self.published.config.get()
     }
 
-    pub(crate) fn update_config<R>(&self, change: impl FnOnce(&mut Config) -> R) -> R {
+    pub(crate) fn update_config<R>(&self, change: impl FnOnce(&mut NodeConfig) -> R) -> R {
         let result = self.published.config.update(change);
         self.announce_change();
         result
@@ -108,7 +108,11 @@ impl Node {
 
     /// Shards follow it from their next request on. To wait for those under way, use `work::barrier::quiesce`.
     pub(crate) fn update_status<R>(&self, change: impl FnOnce(&mut Status) -> R) -> R {
-        let result = self.published.status.update(change);
+        let result = self.published.status.update(|status| {
+            let result = change(status);
+            crate::process::follow_role(status.is_replica);
+            result
+        });
         self.announce_change();
         result
     }

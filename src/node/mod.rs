@@ -7,6 +7,7 @@ mod scripting;
 mod shutdown;
 mod sockets;
 mod startup;
+pub(crate) mod validation;
 
 pub use self::startup::run;
 #[doc(hidden)]

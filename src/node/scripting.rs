@@ -108,7 +108,10 @@ impl<'a> ScriptHost<'a> {
         if !failed_when_logged || view.config.propagation_error_behavior == PropagationErrors::Panic {
             return Err(error);
         }
-        tracing::warn!("a script in the AOF met an error: {}", error.text("eval").escape_ascii());
+        tracing::warn!(
+            "a script in the AOF met an error: {}",
+            crate::base::user_data::for_log(error.text("eval").escape_ascii())
+        );
         Ok(())
     }
 
@@ -257,10 +260,11 @@ impl Host for ScriptHost<'_> {
     fn permits(&mut self, args: &[&[u8]]) -> Option<bool> {
         let command = self.shard.node.commands.resolve(Args(args)).ok()?;
         let user = self.shard.view.users.by_id(self.caller.user);
+        let selection = crate::engine::features::security::selection(self.shard, self.caller.db);
         // Its keys cannot be found among too few arguments.
         let is_whole = command.accepts(Args(args));
         Some(user.is_some_and(|user| {
-            user.is_unrestricted() || is_whole && user.check(command, Args(args)).is_ok()
+            user.is_unrestricted() || is_whole && user.check_in(selection, command, Args(args)).is_ok()
         }))
     }
 

@@ -5,14 +5,15 @@ use std::process::ExitCode;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use super::validation::{self, Validated};
 use super::{commands, event_loop, shutdown};
-use crate::config::Config;
+use crate::config::{Config, NodeConfig};
 use crate::drivers::cluster::bus;
 use crate::drivers::metrics::sampler;
 use crate::drivers::{accept, control, persistence, replication};
 use crate::engine::connection::listen;
 use crate::engine::context::{Node, Shard, ShardHandle};
-use crate::engine::features::{balancer, security};
+use crate::engine::features::balancer;
 use crate::engine::state::eviction::Eviction;
 use crate::engine::state::process::{BusWaker, ProcessState};
 use crate::engine::state::published::PublishedState;
@@ -31,16 +32,19 @@ type Started = Result<(), String>;
 /// Runs a node, given `[FILE] [--directive value ...]`, until it is told to stop.
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
     abort_on_panic();
-    match Config::from_arguments(arguments).map_err(|error| error.to_string()).and_then(serve) {
+    let served =
+        validation::validate(arguments).and_then(|valid| serve(valid).map_err(|message| vec![message]));
+    match served {
         Ok(()) => ExitCode::SUCCESS,
-        Err(message) => {
-            eprintln!("ringshard: {message}");
+        Err(messages) => {
+            messages.iter().for_each(|message| eprintln!("ringshard: {message}"));
             ExitCode::FAILURE
         }
     }
 }
 
-fn serve(mut config: Config) -> Started {
+fn serve(Validated { mut config, commands, users }: Validated) -> Started {
+    crate::process::configure_log(&config);
     let mut process = Process::start(&config).map_err(|error| error.to_string())?;
     signals::hold();
     runtime::check_kernel().map_err(|error| error.to_string())?;
@@ -55,6 +59,7 @@ fn serve(mut config: Config) -> Started {
     }
     let tls = crate::tls::Tls::load(&config).map_err(|error| error.to_string())?;
     let (listeners, _socket_file) = listen::listen_for_clients(&config)?;
+    set_socket_group(&config)?;
     let (core_ports, core_listeners): (Vec<_>, Vec<_>) =
         listen::listen_on_cores(&config, plan.shards.len())?.into_iter().unzip();
     let on_cores = core_listeners.into_iter().zip(0..).flat_map(|(sockets, id): (Vec<_>, u8)| {
@@ -63,8 +68,6 @@ fn serve(mut config: Config) -> Started {
     let listeners = listeners.into_iter().map(|socket| (socket, None)).chain(on_cores).collect();
     let ring_options = ring_options(&config);
 
-    let commands = commands::renamed(commands::registry(&config)?, &config)?;
-    let users = security::load_users(&config, &commands)?;
     let keyspaces: Vec<_> =
         (0..plan.shards.len()).map(|id| Keyspace::new(ShardId(id as u8), config.databases)).collect();
     let handle = |(keyspace, &cpu): (&Keyspace, &Option<usize>)| {
@@ -166,6 +169,13 @@ fn serve(mut config: Config) -> Started {
     shutdown::wait_for_stop(node, stop_receiver);
     tracing::info!("Ringshard has stopped");
     Ok(())
+}
+
+fn set_socket_group(config: &NodeConfig) -> Started {
+    let (Some(path), Some(group)) = (&config.unixsocket, &config.unixsocketgroup) else { return Ok(()) };
+    crate::process::group_id(group)
+        .and_then(|id| std::os::unix::fs::chown(path, None, Some(id)))
+        .map_err(|cause| crate::process::explain("apply unixsocketgroup to", path, cause).to_string())
 }
 
 fn ring_options(config: &Config) -> RingOptions {

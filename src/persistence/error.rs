@@ -2,6 +2,8 @@
 
 use std::io;
 
+use crate::base::user_data;
+
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +39,9 @@ impl Error {
     }
 
     fn key_text(&self) -> String {
-        self.key.as_ref().map(|key| format!(", key \"{}\"", key.escape_ascii())).unwrap_or_default()
+        self.key
+            .as_ref()
+            .map(|key| format!(", key \"{}\"", user_data::for_log(key.escape_ascii())))
+            .unwrap_or_default()
     }
 }

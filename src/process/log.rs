@@ -1,4 +1,4 @@
-//! Writes `tracing` events as lines of text or JSON, to standard output or to `logfile`.
+//! Writes `tracing` events in the format of `log-format`, to standard output or to `logfile`.
 
 use std::fmt::{self, Write as _};
 use std::fs::File;
@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use serde_json::Value;
@@ -17,7 +17,9 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 
 use super::syslog::{SYSTEM_SOCKET, Syslog};
-use crate::config::{Choice, Config, LogFormat, LogLevel};
+use super::timestamp::timestamp;
+use crate::base::user_data;
+use crate::config::{Choice, Config, LogFormat, LogLevel, LogStyle, NodeConfig, TimestampFormat};
 
 /// In the order of [`LogLevel`].
 const FILTERS: [LevelFilter; 5] =
@@ -28,6 +30,21 @@ const READER_TIMEOUT_MS: i32 = 100;
 
 static LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
 static IS_JSON: AtomicBool = AtomicBool::new(false);
+/// How a line that is not JSON is written.
+static LAYOUT: Mutex<Layout> = Mutex::new(Layout {
+    style: LogStyle::Text,
+    timestamps: TimestampFormat::Legacy,
+    is_sentinel: false,
+    is_replica: false,
+});
+
+#[derive(Clone, Copy)]
+struct Layout {
+    style: LogStyle,
+    timestamps: TimestampFormat,
+    is_sentinel: bool,
+    is_replica: bool,
+}
 
 pub fn start(config: &Config) -> io::Result<()> {
     let open = |path: PathBuf| match append_to(&path) {
@@ -50,6 +67,20 @@ pub fn reconfigure(config: &Config) {
     if LEVEL.swap(config.loglevel as u8, Ordering::Relaxed) != config.loglevel as u8 {
         tracing::callsite::rebuild_interest_cache();
     }
+}
+
+/// Follows the directives that [`Config`] lacks.
+pub(crate) fn follow_config(config: &NodeConfig) {
+    user_data::set_hidden(config.hide_user_data_from_log);
+    let mut layout = LAYOUT.lock();
+    layout.style = config.log_style;
+    layout.timestamps = config.log_timestamp_format;
+    layout.is_sentinel = config.source.sentinel_mode;
+}
+
+/// The formats of Redis and Valkey show the node's role.
+pub(crate) fn follow_role(is_replica: bool) {
+    LAYOUT.lock().is_replica = is_replica;
 }
 
 fn filter() -> LevelFilter {
@@ -139,6 +170,15 @@ fn level_name(level: Level) -> &'static str {
     }
 }
 
+fn level_mark(level: Level) -> char {
+    match level {
+        Level::ERROR | Level::WARN => '#',
+        Level::INFO => '*',
+        Level::DEBUG => '-',
+        Level::TRACE => '.',
+    }
+}
+
 #[derive(Default)]
 struct Fields {
     message: String,
@@ -160,11 +200,30 @@ impl Visit for Fields {
 
 impl Fields {
     fn to_line(&self, level: Level) -> String {
-        let time = timestamp(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
-        if IS_JSON.load(Ordering::Relaxed) {
-            self.to_json(&time, level_name(level))
-        } else {
-            format!("{time} {} {}: {}\n", std::process::id(), level_name(level), self.to_text())
+        let (now, layout) = (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), *LAYOUT.lock());
+        let (pid, text) = (std::process::id(), self.to_text());
+        let (role_letter, role) = match layout {
+            Layout { is_sentinel: true, .. } => ('X', "sentinel"),
+            Layout { is_replica: true, .. } => ('S', "replica"),
+            _ => ('M', "primary"),
+        };
+        let time = |format| timestamp(now, format);
+        match layout.style {
+            _ if IS_JSON.load(Ordering::Relaxed) => {
+                self.to_json(&time(TimestampFormat::Iso8601), level_name(level))
+            }
+            LogStyle::Text | LogStyle::Json => {
+                format!("{} {pid} {}: {text}\n", time(TimestampFormat::Iso8601), level_name(level))
+            }
+            LogStyle::Legacy => {
+                format!("{pid}:{role_letter} {} {} {text}\n", time(layout.timestamps), level_mark(level))
+            }
+            LogStyle::Logfmt => format!(
+                "pid={pid} role={role} timestamp=\"{}\" level={} message=\"{}\"\n",
+                time(layout.timestamps),
+                level_name(level.max(Level::WARN)),
+                text.replace('\\', "\\\\").replace('"', "'")
+            ),
         }
     }
 
@@ -192,34 +251,9 @@ impl Fields {
     }
 }
 
-/// RFC 3339, in UTC.
-fn timestamp(since_1970: Duration) -> String {
-    let is_leap =
-        |year: u64| year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
-    let days_in = |year, month| match month {
-        2 => 28 + u64::from(is_leap(year)),
-        4 | 6 | 9 | 11 => 30,
-        _ => 31,
-    };
-    let seconds = since_1970.as_secs();
-    let (mut year, mut month, mut days) = (1970, 1, seconds / 86_400);
-    while days >= days_in(year, month) {
-        days -= days_in(year, month);
-        (year, month) = if month == 12 { (year + 1, 1) } else { (year, month + 1) };
-    }
-    let (day, hour, minute, second) = (days + 1, seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
-    format!("{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{:03}Z", since_1970.subsec_millis())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn timestamps_know_leap_years() {
-        assert_eq!(timestamp(Duration::ZERO), "1970-01-01T00:00:00.000Z");
-        assert_eq!(timestamp(Duration::from_millis(1_709_251_199_007)), "2024-02-29T23:59:59.007Z");
-    }
 
     #[test]
     fn a_message_cannot_add_lines_or_fields() {

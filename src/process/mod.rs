@@ -4,6 +4,7 @@ mod daemon;
 mod log;
 mod resources;
 mod syslog;
+mod timestamp;
 
 use std::fs;
 use std::io::{self, PipeWriter, Write};
@@ -12,6 +13,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::{Path, PathBuf};
 
+pub(crate) use log::{follow_config as configure_log, follow_role};
 #[doc(hidden)]
 pub use raise_open_file_limit as make_room_for_clients;
 pub use resources::{ThreadClock, cpu_time, raise_open_file_limit};
@@ -110,6 +112,14 @@ pub fn explain(action: &str, path: &Path, cause: impl std::fmt::Display) -> io::
 
 pub fn is_under_systemd(config: &Config) -> bool {
     matches!(config.supervised, Supervised::Systemd | Supervised::Auto) && systemd_socket().is_some()
+}
+
+/// Call this before starting any thread: the system's answer is in memory that all threads share.
+pub(crate) fn group_id(name: &str) -> io::Result<u32> {
+    let c_name = std::ffi::CString::new(name)?;
+    // SAFETY: the name is a live C string, and the result is null or valid until the next such call.
+    let group = unsafe { libc::getgrnam(c_name.as_ptr()).as_ref() };
+    group.map(|group| group.gr_gid).ok_or_else(|| io::Error::other(format!("there is no group {name}")))
 }
 
 fn systemd_socket() -> Option<SocketAddr> {

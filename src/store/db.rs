@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::reclaim::discard;
+use super::stream::IdempotencyLimits;
 use super::{
     Collection, Database, DbIndex, Effects, Entry, Events, HashedKey, Keyed, Keyspace, Placement, Settings,
     ShardId, ShardSet, Text, UnixMs, WrongType,
@@ -59,9 +60,13 @@ pub struct Db {
     pub on_expiry: OnExpiry,
     /// Whether lookups count as use of the key.
     pub records_access: bool,
+    /// Under an LRM policy, a change to a key counts as its use and a lookup does not.
+    pub(crate) records_only_changes: bool,
     /// Whether lookups count as hits and misses, as those of commands that only read do.
     pub counts_lookups: bool,
     pub settings: Settings,
+    /// What a stream starts with when it is first used idempotently.
+    pub(crate) idempotency_limits: IdempotencyLimits,
     /// Slots in the middle of a migration, whose keys no listing shows and no housekeeping touches.
     pub hidden: Option<super::SlotFilter>,
     pub rng: fastrand::Rng,
@@ -88,8 +93,10 @@ impl Db {
             now: 0,
             on_expiry: OnExpiry::Delete,
             records_access: true,
+            records_only_changes: false,
             counts_lookups: false,
             settings,
+            idempotency_limits: IdempotencyLimits::DEFAULT,
             hidden: None,
             rng: fastrand::Rng::new(),
             counters: Counters::default(),
@@ -119,7 +126,7 @@ impl Db {
             return None;
         };
         self.counters.hits += u64::from(self.counts_lookups);
-        if self.records_access {
+        if self.records_access & !self.records_only_changes {
             entry.set_access(self.settings.recording.used(entry.access(), self.now, &mut self.rng));
         }
         Some(entry)
@@ -292,7 +299,15 @@ impl Db {
     #[inline(always)]
     pub fn touch(&mut self, key: &[u8]) {
         self.counters.changes += 1;
+        if self.records_only_changes {
+            self.record_change(key);
+        }
         self.alert(self.hashed_key(key).slot, key);
+    }
+
+    #[inline(never)]
+    fn record_change(&self, key: &[u8]) {
+        self.peek(key).inspect(|entry| entry.set_access(self.settings.recording.first(self.now)));
     }
 
     /// Only the event, for a change that watchers do not see or that is reported already.
@@ -388,7 +403,7 @@ impl Db {
         let entry = held(&mut self.held, &self.placement, hashed_key.slot)
             .database_mut(self.selected)
             .get_mut(hashed_key, key)?;
-        if self.records_access {
+        if self.records_access & !self.records_only_changes {
             entry.set_access(self.settings.recording.used(entry.access(), self.now, &mut self.rng));
         }
         Some(entry)

@@ -21,7 +21,8 @@ Examples:
   ringshard cluster up                     a local cluster to try things on
   ringshard --port 6380 --shards 4         a standalone server with four shards
   ringshard node.conf --cpus 0-3           a server from a redis.conf file, pinned to four CPUs
-  ringshard sentinel.conf --sentinel       a sentinel";
+  ringshard sentinel.conf --sentinel       a sentinel
+  ringshard check node.conf dump.rdb       look for mistakes and damage in files";
 
 /// A thread-per-core Redis Cluster server on io_uring
 #[derive(Parser)]
@@ -43,6 +44,8 @@ struct CommandLine {
 enum Tool {
     /// Start, inspect, grow, shrink and mend a cluster
     Cluster(Box<admin::Arguments>),
+    /// Validate configuration, ACL, RDB and AOF files without starting a node
+    Check(super::check::Arguments),
     /// Measure the throughput and latency of any RESP server or cluster
     Bench(Box<bench::Arguments>),
     /// Inspect this host, without changing it, and say what to change
@@ -60,6 +63,7 @@ pub fn run(serve: fn(Vec<OsString>) -> ExitCode) -> ExitCode {
     match command_line.tool {
         None => serve(command_line.server),
         Some(Tool::Cluster(arguments)) => admin::run(&arguments),
+        Some(Tool::Check(arguments)) => super::check::run(&arguments),
         Some(Tool::Bench(arguments)) => bench::run(&arguments),
         Some(Tool::Tune(arguments)) => tune::run(&arguments),
         Some(Tool::Completions { shell }) => print_completions(shell),

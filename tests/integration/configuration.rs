@@ -1,5 +1,8 @@
 //! Configuration files, `CONFIG`, and the node as a process.
 
+mod check;
+mod later;
+mod peers;
 mod portable;
 
 use std::fs;
@@ -56,7 +59,7 @@ fn directives_without_effect_are_documented() {
     for (mode, heading) in [(Mode::Ignored, "## Accepted without effect"), (Mode::Refused, "## Refused")] {
         let section = page.split(heading).nth(1).unwrap().split("\n## ").next().unwrap();
         let patterns: Vec<_> = section.split('`').skip(1).step_by(2).map(str::as_bytes).collect();
-        for directive in Directive::all().iter().filter(|directive| directive.mode == mode) {
+        for directive in Directive::table().iter().filter(|directive| directive.mode == mode) {
             let name = directive.name();
             assert!(patterns.iter().any(|it| ringshard::glob::matches(it, name.as_bytes())), "{name}");
         }

@@ -4,9 +4,11 @@ mod decode;
 mod encode;
 #[cfg(test)]
 mod tests;
+mod zone;
 
 pub use decode::{WireError, decode, frame_len};
 pub use encode::{encode, encoded_len};
+pub(crate) use zone::{append_zone, sender_takes_zones, zone_in};
 
 const SIGNATURE: &[u8] = b"RCmb";
 const VERSION: u16 = 1;
@@ -36,6 +38,7 @@ mod extension {
     pub const CLIENT_IPV6: u16 = 5;
     pub const CLIENT_PORT: u16 = 6;
     pub const CLIENT_TLS_PORT: u16 = 7;
+    pub const AVAILABILITY_ZONE: u16 = 8;
     /// Ringshard only: whether they speak TLS (1 byte), how many there are (1), and the ports.
     pub const CORE_PORTS: u16 = 0x5200;
 }

@@ -63,7 +63,7 @@ fn content_id(pairs: &[[&[u8]; 2]]) -> Vec<u8> {
 }
 
 pub fn xcfgset(call: &mut Call) -> Result {
-    let (key, defaults) = (call.args.key(), IdempotencyLimits::DEFAULT);
+    let (key, defaults) = (call.args.key(), call.db.idempotency_limits);
     let stream = call.db.write::<Stream>(key)?.ok_or(Error::NoSuchKey)?;
     let (mut options, mut seconds, mut per_producer) = (call.args.options(2), None, None);
     if options.is_empty() {
@@ -97,7 +97,7 @@ pub fn xcfgset(call: &mut Call) -> Result {
 
 pub fn xidmprecord(call: &mut Call) -> Result {
     let (key, producer, message) = (call.args.key(), call.args.get(2), call.args.get(3));
-    let (id, now, defaults) = (ids::exact(call.args.get(4))?, call.db.now, IdempotencyLimits::DEFAULT);
+    let (id, now, defaults) = (ids::exact(call.args.get(4))?, call.db.now, call.db.idempotency_limits);
     for (kind, name) in [("producer", producer), ("idempotent", message)] {
         if name.is_empty() {
             return Err(Error::plain(format!("{kind} ID must be non-empty")));

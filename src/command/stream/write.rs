@@ -5,7 +5,7 @@ use super::ids::{self, NewId};
 use super::is_replayed;
 use super::references::{RESET_MAX_DELETED_ID, References, Trimmed};
 use crate::command::{Call, Error, Options, Result};
-use crate::store::stream::{History, IdempotencyLimits, StreamId, StreamLog, Trim, TrimTo};
+use crate::store::stream::{History, StreamId, StreamLog, Trim, TrimTo};
 use crate::store::{Events, Stream};
 
 /// A parsed `XADD`.
@@ -31,7 +31,7 @@ pub fn xadd(call: &mut Call) -> Result {
         return Ok(());
     }
     let (now, limits, idempotency_limits) =
-        (call.db.now, call.db.settings.limits, IdempotencyLimits::DEFAULT);
+        (call.db.now, call.db.settings.limits, call.db.idempotency_limits);
     // Any ID that got this far suits a new stream, so an error below leaves no empty one behind.
     let stream = call.db.write_or_create::<Stream>(key)?;
     let last = stream.log().history().last_id;

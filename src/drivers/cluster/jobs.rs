@@ -146,7 +146,11 @@ impl Job {
     pub fn abandon(&self, node: &Node, cluster: &mut Cluster, reason: &str) -> bool {
         let is_abandoned = cluster.abandon_migration(self.id);
         if is_abandoned {
-            tracing::warn!("migration {} was given up: {reason}", self.id);
+            tracing::warn!(
+                "migration {} was given up: {}",
+                self.id,
+                crate::base::user_data::for_log(&reason)
+            );
             self.progress.lock().message = reason.into();
             self.stop(node, State::Clearing);
         }

@@ -48,7 +48,10 @@ impl Staged {
     fn read_with(source: &mut dyn Read, options: &LoadOptions) -> persistence::Result<Staged> {
         let loaded = rdb::load(source, options)?;
         let libraries = Libraries::compile(&loaded.header.functions).map_err(|error| {
-            let why = format!("a function library cannot be loaded: {}", error.text("").escape_ascii());
+            let why = format!(
+                "a function library cannot be loaded: {}",
+                crate::base::user_data::for_log(error.text("").escape_ascii())
+            );
             persistence::Error::new(0, persistence::Problem::Refused(why))
         })?;
         Ok(Staged { loaded, libraries })

@@ -8,7 +8,7 @@ use std::sync::mpsc::{self, Receiver};
 use super::files::about;
 use super::folder::Folder;
 use super::loading::{Counted, Staged, begin_counting, cannot_load};
-use crate::base::durable;
+use crate::base::{durable, user_data};
 use crate::command::{Args, Caller, CallerFlags, Flags};
 use crate::engine::connection::request::Request;
 use crate::engine::context::{Node, Shard};
@@ -135,7 +135,7 @@ fn run_batch(
         return Err(refusal(format!(
             "{} failed: {}; to do without that write, remove the command from the file",
             shown(words[0]),
-            shown(error[1..].trim_ascii_end())
+            user_data::for_log(shown(error[1..].trim_ascii_end()))
         )));
     }
     Ok(caller.db)
@@ -156,7 +156,11 @@ fn run_command(
         };
         caller.db = index.ok_or_else(why)?;
     } else if !WITHOUT_EFFECT.iter().any(|name| args.is(0, name)) && !is_about_slots(args) {
-        let command = shard.node.commands.resolve_replayed(args).map_err(|error| shown(&error.text("")))?;
+        let command = shard
+            .node
+            .commands
+            .resolve_replayed(args)
+            .map_err(|error| user_data::error_for_log(shown(&error.text(""))))?;
         if !command.accepts(args) {
             return Err(format!("{} has the wrong number of arguments", command.full_name));
         }

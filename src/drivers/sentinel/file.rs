@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 
 use crate::base::words;
-use crate::config::{Config, Line, Origin};
+use crate::config::{self, Config, Line, Origin};
 use crate::engine::context::Node;
 use crate::engine::features::security;
 use crate::engine::state::random_id::random_id;
@@ -35,6 +35,24 @@ pub(super) fn load(node: &Node, now: Millis) -> Result<Sentinel, String> {
         process::explain("save", &path, cause).to_string()
     })?;
     Ok(machine)
+}
+
+/// Every `sentinel` line that is wrong. A script with a relative path is looked for only by [`load`].
+pub(crate) fn mistakes(config: &Config) -> Vec<config::Error> {
+    const MAX_MISTAKES: usize = 100;
+    let mut lines = lines_in_force(config);
+    let next = || {
+        let setup = Setup {
+            port: config.port,
+            own_password: None,
+            log_level: String::new(),
+            is_executable: |path| !path.starts_with(b"/") || is_executable(path),
+            rng: fastrand::Rng::with_seed(0),
+        };
+        let words: Vec<Words> = lines.iter().map(|line| line.words.clone()).collect();
+        Sentinel::new(&words, setup, 0).err().map(|bad| lines.remove(bad.index).error(bad.cause))
+    };
+    std::iter::from_fn(next).take(MAX_MISTAKES).collect()
 }
 
 /// Blocks until the file is on disk.

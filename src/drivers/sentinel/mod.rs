@@ -1,7 +1,7 @@
 //! Sentinel mode: runs the state machine on the control core and carries out its actions.
 
 mod background;
-mod file;
+pub(crate) mod file;
 mod link;
 
 use std::cell::RefCell;
@@ -11,7 +11,7 @@ use std::time::Duration;
 use self::background::Resolver;
 use crate::client::Value;
 use crate::command::{self, Error};
-use crate::config::Config;
+use crate::config::NodeConfig;
 use crate::engine::context::Node;
 use crate::engine::features::pubsub;
 use crate::engine::features::waiting::DeferredReply;
@@ -142,7 +142,7 @@ fn now(node: &Node) -> Millis {
 
 fn set_log_level(node: &Node, level: &str) {
     let old = node.config();
-    let set = |config: &mut Config| config.set(&[(b"loglevel", level.as_bytes())], false);
+    let set = |config: &mut NodeConfig| config.set(&[(b"loglevel", level.as_bytes())], false);
     if node.update_config(set).is_ok() {
         // Of what this applies, only the log level has changed, and that cannot fail.
         let _ = process::reconfigure(&old, &node.config());

@@ -19,6 +19,8 @@ pub struct Transaction {
     byte_len: usize,
     exemption: Exemption,
     is_spoiled: bool,
+    /// What the last queued `SELECT` names.
+    selected: Option<DbIndex>,
 }
 
 pub struct Queued {
@@ -63,6 +65,14 @@ impl Transaction {
             lens: args.0.iter().map(|arg| arg.len()).collect(),
         };
         self.queued.push(queued);
+        if command.name == "select" {
+            self.selected = args.integer(1).ok().and_then(|index| index.try_into().ok()).or(self.selected);
+        }
+    }
+
+    /// The database that the next queued command would run in, if an earlier one selects it.
+    pub(crate) fn selected(&self) -> Option<DbIndex> {
+        self.selected
     }
 
     pub fn commands(&self) -> &[Queued] {

@@ -1,4 +1,4 @@
-//! Records how long commands and background steps take.
+//! Records how long commands and background steps take, and which requests and replies are large.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use crate::engine::context::{Node, Shard};
 use crate::engine::state::histogram::Distribution;
 use crate::engine::state::latency::Spike;
 use crate::engine::state::slowlog;
-use crate::engine::state::slowlog::SlowCommand;
+use crate::engine::state::slowlog::{LogKind, SlowCommand};
 use crate::runtime::stopwatch::Ticks;
 use crate::runtime::{clock, stopwatch};
 use crate::store::Db;
@@ -19,7 +19,8 @@ use crate::store::Db;
 const PEAK_TICKS: usize = 40;
 /// Each tick, so many keys with a deadline go into one database's average time to live.
 const TTL_SAMPLES: usize = 16;
-const MAX_ARGS: usize = 32;
+/// An entry of the command log shows no more arguments than this.
+pub(crate) const MAX_ARGS: usize = 32;
 const MAX_ARG_BYTES: usize = 128;
 
 /// Counts a command that has just run, and began at the stopwatch's reading `started`.
@@ -48,7 +49,7 @@ fn note_slow_command(shard: &mut Shard, request: Request, caller: &Caller, ticks
     note_latency(shard, if flags.contains(Flags::FAST) { "fast-command" } else { "command" }, took);
     let is_slow = slowlog::threshold(&shard.view.config).is_some_and(|it| ticks >= stopwatch::ticks_in(it));
     if is_slow && !flags.contains(Flags::SKIP_SLOWLOG) {
-        log_slow_command(shard, request, caller, took);
+        log_command(shard, LogKind::Slow, request, caller, took.as_micros() as u64);
     }
     shard.meter.stopwatch.read();
 }
@@ -89,7 +90,38 @@ pub(crate) fn note_latency(shard: &Shard, event: &'static str, took: Duration) {
     events.entry(event).or_default().add(spike);
 }
 
-pub(crate) fn log_slow_command(shard: &Shard, request: Request, caller: &Caller, took: Duration) {
+/// Logs a command that has just run if its request or its reply was large.
+#[inline(always)]
+pub(crate) fn check_sizes(shard: &Shard, request: Request, caller: &Caller, reply_bytes: usize) {
+    if request.most_bytes().max(reply_bytes) > shard.view.large_above {
+        note_large_command(shard, request, caller, reply_bytes);
+    }
+}
+
+/// Only what crossed the network counts, and the pieces of a split command count once they are merged.
+#[cold]
+fn note_large_command(shard: &Shard, request: Request, caller: &Caller, reply_bytes: usize) {
+    let is_replayed = caller.flags.contains(CallerFlags::REPLAYED);
+    if caller.flags.intersects(CallerFlags::IN_SCRIPT | CallerFlags::PIECE)
+        || request.command.flags.contains(Flags::SKIP_SLOWLOG)
+        || is_replayed && shard.view.status.is_loading
+    {
+        return;
+    }
+    if is_large_request(shard, request) {
+        log_command(shard, LogKind::LargeRequest, request, caller, request.encoded_len() as u64);
+    }
+    if reply_bytes > slowlog::large_reply(&shard.view.config) && !is_replayed {
+        log_command(shard, LogKind::LargeReply, request, caller, reply_bytes as u64);
+    }
+}
+
+pub(crate) fn is_large_request(shard: &Shard, request: Request) -> bool {
+    let limit = slowlog::large_request(&shard.view.config);
+    request.most_bytes() > limit && request.encoded_len() > limit
+}
+
+pub(crate) fn log_command(shard: &Shard, kind: LogKind, request: Request, caller: &Caller, amount: u64) {
     let count = request.args.count();
     let shown = if count > MAX_ARGS { MAX_ARGS - 1 } else { count };
     let mut args: Vec<Vec<u8>> = request.redacted().take(shown).map(shortened).collect();
@@ -100,9 +132,9 @@ pub(crate) fn log_slow_command(shard: &Shard, request: Request, caller: &Caller,
     let client_name = info.and_then(|info| info.details.lock().name.clone()).unwrap_or_default();
     let unix_seconds = clock::unix_time().as_secs();
 
-    let mut log = shard.node.diagnostics.slowlog.lock();
-    let entry = |id| SlowCommand { id, unix_seconds, took, args, address, client_name };
-    log.add(shard.view.config.slowlog_max_len, entry);
+    let mut log = shard.node.diagnostics.command_log(kind).lock();
+    let entry = |id| SlowCommand { id, unix_seconds, amount, args, address, client_name };
+    log.add(kind.max_len(&shard.view.config), entry);
 }
 
 fn shortened(arg: &[u8]) -> Vec<u8> {

@@ -2,21 +2,23 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::{addresses, disconnect};
-use crate::acl::{Context, DEFAULT_USER, Reason, Refusal, Rulebook, UserId, Users};
+use crate::acl::{
+    Context, DEFAULT_USER, Log, Reason, Refusal, Rulebook, Selection, UserId, Users, Violation,
+};
 use crate::base::words;
 use crate::command;
 use crate::command::{Args, Caller, CallerFlags, ClientRef, Error, Registry, Result};
 use crate::config;
-use crate::config::{ChannelDefault, Config};
+use crate::config::{ChannelDefault, Config, Origin};
 use crate::engine::connection::request::Request;
 use crate::engine::connection::session::Session;
+use crate::engine::connection::transaction::Transaction;
 use crate::engine::context::{Node, Shard};
 use crate::runtime::{SocketId, clock};
-use crate::store::Db;
+use crate::store::{Db, DbIndex};
 
 const PROTECTED_MODE: &str = "DENIED Ringshard is running in protected mode: it has no password, so it serves only \
     clients on its own host. Set a password with requirepass or an ACL or, if the network is trusted, set \
@@ -26,12 +28,12 @@ pub fn rulebook<'a>(config: &Config, commands: &'a Registry) -> Rulebook<'a> {
     Rulebook { commands, all_channels: config.acl_pubsub_default == ChannelDefault::AllChannels }
 }
 
-/// The users that the configuration or its ACL file defines.
-pub fn load_users(config: &Config, commands: &Registry) -> std::result::Result<Users, String> {
+/// The users that the configuration or its ACL file defines, or all mistakes in them.
+pub fn load_users(config: &Config, commands: &Registry) -> std::result::Result<Users, Vec<config::Error>> {
     let rulebook = rulebook(config, commands);
     let mut users = match &config.aclfile {
-        Some(path) => read_acl_file(path, rulebook)?,
-        None => Users::from_lines(&config.source.user_lines, rulebook).map_err(|error| error.to_string())?,
+        Some(path) => read_acl_file(&config.dir, path, rulebook)?,
+        None => Users::read_lines(&config.source.user_lines, rulebook)?,
     };
     // Redis would let a `nopass` default user silently cancel the password.
     if config.requirepass.is_some() && users.default_user().accepts_any_password() {
@@ -40,10 +42,18 @@ pub fn load_users(config: &Config, commands: &Registry) -> std::result::Result<U
     Ok(users)
 }
 
-fn read_acl_file(path: &Path, rulebook: Rulebook) -> std::result::Result<Users, String> {
-    let name = words::quote_if_needed(path.as_os_str().as_bytes());
-    let text = config::read_text(path).map_err(|cause| format!("cannot read aclfile {name}: {cause}"))?;
-    Users::from_file(&text, rulebook).map_err(|(line, reason)| format!("{name}, line {line}: {reason}"))
+pub(crate) fn read_acl_file(
+    dir: &Path,
+    path: &Path,
+    rulebook: Rulebook,
+) -> std::result::Result<Users, Vec<config::Error>> {
+    let unreadable = |cause| {
+        vec![config::Error::Invalid(crate::process::explain("read aclfile", path, cause).to_string())]
+    };
+    let text = config::read_text(&dir.join(path)).map_err(unreadable)?;
+    let located =
+        |(line, reason)| config::Error::Line { origin: Origin::File { path: path.into(), line }, reason };
+    Users::read_file(&text, rulebook).map_err(|mistakes| mistakes.into_iter().map(located).collect())
 }
 
 /// Changes the users, and closes the connections that the change leaves without rights.
@@ -94,10 +104,30 @@ pub(crate) fn authorize(shard: &Shard, caller: &Caller, request: Request) -> Res
     if caller.user == UserId::DEFAULT && shard.view.is_default_user_unrestricted {
         return Ok(());
     }
-    authorize_by_rules(shard, caller, request)
+    authorize_by_rules(shard, caller, request, false)
 }
 
-fn authorize_by_rules(shard: &Shard, caller: &Caller, Request { command, args, .. }: Request) -> Result {
+/// As [`authorize`], for a command that comes after `MULTI`.
+pub(crate) fn authorize_queued(
+    shard: &Shard,
+    caller: &Caller,
+    transaction: &Transaction,
+    request: Request,
+) -> Result {
+    let selected = transaction.selected().filter(|&db| usize::from(db) < shard.view.config.databases);
+    authorize_by_rules(shard, &Caller { db: selected.unwrap_or(caller.db), ..*caller }, request, true)
+}
+
+pub(crate) fn selection(shard: &Shard, db: DbIndex) -> Selection {
+    Selection { db, count: shard.view.config.databases }
+}
+
+fn authorize_by_rules(
+    shard: &Shard,
+    caller: &Caller,
+    Request { command, args, .. }: Request,
+    is_queued: bool,
+) -> Result {
     if caller.flags.contains(CallerFlags::REPLAYED) {
         return Ok(());
     }
@@ -106,9 +136,10 @@ fn authorize_by_rules(shard: &Shard, caller: &Caller, Request { command, args, .
     if user.is_unrestricted() {
         return Ok(());
     }
-    let Err(denial) = user.check(command, args) else {
+    let selection = selection(shard, caller.db);
+    let Err(violation) = user.check_in(selection, command, args) else {
         return match command::sort_option_reading_any_key(command, args) {
-            Some(option) if !user.reads_every_key(command, args) => Err(Error::plain(format!(
+            Some(option) if !user.reads_every_key_in(selection, command, args) => Err(Error::plain(format!(
                 "{option} option of SORT denied due to insufficient ACL permissions."
             ))),
             _ => Ok(()),
@@ -123,15 +154,16 @@ fn authorize_by_rules(shard: &Shard, caller: &Caller, Request { command, args, .
     } else {
         (Context::TopLevel, "NOPERM ")
     };
-    let object = denial.object(command, args).to_vec();
-    log_refusal(
-        shard,
-        caller.client,
-        Refusal { reason: denial.into(), context, object, user: user.name().into() },
-    );
+    let refusal = Refusal {
+        reason: if let Violation::Other(denial) = violation { denial.into() } else { Reason::Key },
+        context: if is_queued { Context::Transaction } else { context },
+        object: violation.object(command, args).to_vec(),
+        user: user.name().into(),
+    };
+    log_refusal(shard, caller.client, refusal, matches!(violation, Violation::Database(_)));
     let reason = match context {
-        Context::Transaction => denial.in_general().into(),
-        Context::TopLevel | Context::Script => denial.brief(user, command, args),
+        Context::Transaction => violation.in_general().into(),
+        Context::TopLevel | Context::Script => violation.brief(user, command, args),
     };
     Err(Error::quoting(prefix, &reason, ""))
 }
@@ -141,7 +173,7 @@ pub(crate) fn authenticate(shard: &Shard, session: &mut Session, name: &[u8], pa
     let Some(user) = shard.view.users.get(name).filter(|user| user.accepts(password)) else {
         let context = if session.transaction.is_some() { Context::Transaction } else { Context::TopLevel };
         let refusal = Refusal { reason: Reason::Auth, context, object: "AUTH".into(), user: name.into() };
-        log_refusal(shard, session.caller.client, refusal);
+        log_refusal(shard, session.caller.client, refusal, false);
         return Err(Error::coded("WRONGPASS invalid username-password pair or user is disabled."));
     };
     session.caller.user = user.id();
@@ -164,11 +196,13 @@ pub(crate) fn screen(shard: &mut Shard, client: ClientRef) {
     }
 }
 
-fn log_refusal(shard: &Shard, client: ClientRef, refusal: Refusal) {
+fn log_refusal(shard: &Shard, client: ClientRef, refusal: Refusal, is_about_database: bool) {
     let client =
         shard.node.clients.get(client.id).map(|info| addresses::describe_client(shard, &info).into_bytes());
     let max_len = shard.view.config.acllog_max_len;
-    shard.node.diagnostics.acl_log.lock().record(
+    let record = if is_about_database { Log::record_database } else { Log::record };
+    record(
+        &mut shard.node.diagnostics.acl_log.lock(),
         refusal,
         client.unwrap_or_default(),
         clock::unix_ms(),

@@ -36,9 +36,7 @@ pub(crate) fn count_for_slot(
         return;
     };
     let [time, bytes_in, bytes_out] = shard.stats.slots.to_count(Slot::of(args.get(key)));
-    let line = |number: usize| 3 + itoa::Buffer::new().format(number).len();
-    let request_bytes = args.0.iter().map(|arg| line(arg.len()) + arg.len() + 2).sum::<usize>();
     time.add(started.elapsed().as_nanos() as u64);
-    bytes_in.add((line(args.count()) + request_bytes) as u64);
+    bytes_in.add(request.encoded_len() as u64);
     bytes_out.add(reply_bytes as u64);
 }

@@ -92,6 +92,17 @@ impl Batch {
         (start, self.reply_ends[position as usize])
     }
 
+    /// The command at this position, and its first argument after the name.
+    pub fn command_and_key(&self, position: u32) -> Option<(&'static Registered, &[u8])> {
+        let (earlier, rest) = self.commands.split_at(position as usize);
+        let skipped: u32 = earlier.iter().map(|forwarded| forwarded.arg_count).sum();
+        let mut packed = self.args.as_bytes();
+        Some((
+            rest.first()?.command,
+            std::iter::from_fn(|| PackedArgs::take(&mut packed)).nth(skipped as usize + 1)?,
+        ))
+    }
+
     pub fn clear(&mut self) {
         if self.args.0.capacity() > KEPT_BYTES {
             *self = Batch::default();

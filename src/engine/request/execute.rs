@@ -60,9 +60,9 @@ pub(crate) fn execute_inline(
         db.remember_hashed_key(args.get(index), hashed_key);
     }
     reply.protocol = caller.protocol;
-    let (reply_start, changes) = (reply.mark(), db.counters.changes);
+    let (reply_start, reply_len, changes) = (reply.mark(), reply.len(), db.counters.changes);
 
-    let slot_timer = shard.view.counts_slots.then(|| (Instant::now(), reply.len()));
+    let slot_timer = shard.view.counts_slots.then(Instant::now);
     let started = shard.meter.stopwatch.latest();
     let mut selected = caller.db;
     let mut call = Call::new(args, db, reply, caller);
@@ -102,8 +102,10 @@ pub(crate) fn execute_inline(
         }
         shard.write_error(&command.full_name, &error, reply);
     }
-    if let Some((started, reply_len)) = slot_timer {
-        slot_stats::count_for_slot(shard, request, caller, started, reply.len().saturating_sub(reply_len));
+    let reply_bytes = reply.len().saturating_sub(reply_len);
+    diagnostics::check_sizes(shard, request, caller, reply_bytes);
+    if let Some(started) = slot_timer {
+        slot_stats::count_for_slot(shard, request, caller, started, reply_bytes);
     }
     waiter
 }

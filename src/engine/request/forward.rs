@@ -13,9 +13,10 @@ use crate::engine::connection::request::Request;
 use crate::engine::connection::{Connection, Stall};
 use crate::engine::context::Shard;
 use crate::engine::features::reply_meter::ReplyMeter;
-use crate::engine::features::{after_command, pushes, reply_meter, waiting};
+use crate::engine::features::{after_command, diagnostics, pushes, reply_meter, waiting};
 use crate::engine::mesh::batch::{Batch, ForwardedCommand, PackedArgs};
 use crate::engine::mesh::message::{Message, Ordered};
+use crate::engine::state::slowlog::{self, LogKind};
 use crate::engine::work::batch;
 use crate::resp::Reply;
 use crate::store::{Db, HashedKey, ShardId};
@@ -75,11 +76,13 @@ pub(crate) fn forward_split(
     // In cluster mode the slot is checked once for the whole command.
     if !args.rest(1).len().is_multiple_of(stride)
         || shard.view.config.cluster_enabled && !connection.session.is_replayed()
+        || diagnostics::is_large_request(shard, request)
     {
         return false;
     }
     shard.stats.forwarded.add(1);
     shard.mesh.outbox.begin_step();
+    connection.session.caller.flags.insert(CallerFlags::PIECE);
     let (first, is_logged) = (connection.awaited.len(), is_logged(shard, connection, request));
     for piece in args.rest(1).chunks(stride) {
         let hashed_key = HashedKey::of(piece[0]);
@@ -89,7 +92,7 @@ pub(crate) fn forward_split(
         shard.mesh.outbox.add(connection, owner, piece, None, is_logged).has_pieces = true;
         connection.session.caller.flags.insert(CallerFlags::FURTHER_PIECE);
     }
-    connection.session.caller.flags.remove(CallerFlags::FURTHER_PIECE);
+    connection.session.caller.flags.remove(CallerFlags::PIECE | CallerFlags::FURTHER_PIECE);
     connection.awaited[first].merge = Some((merge, (connection.awaited.len() - first) as u32));
     true
 }
@@ -249,6 +252,7 @@ fn collect_pieces(shard: &mut Shard, connection: &mut Connection, merge: Merge, 
         Some((&batch.replies, batch.replies.line_at(start), end))
     });
     let output = &mut connection.output;
+    let len_before = output.len();
     match merge {
         _ if connection.awaited[0].is_muted => {}
         Merge::Ok => output.ok(),
@@ -260,7 +264,32 @@ fn collect_pieces(shard: &mut Shard, connection: &mut Connection, merge: Merge, 
             replies.for_each(|(replies, (_, element), end)| output.append_range(replies, element, end));
         }
     }
+    let reply_bytes = output.len() - len_before;
+    if matches!(merge, Merge::Array) && reply_bytes > slowlog::large_reply(&shard.view.config) {
+        log_merged_reply(shard, connection, count, reply_bytes);
+    }
     connection.owed_before_sending = connection.owed_before_sending.saturating_sub(count);
     connection.awaited.drain(..count).for_each(|awaited| shard.mesh.outbox.collected(awaited));
     true
+}
+
+/// Puts a split read together again, as far as the command log shows it.
+#[cold]
+fn log_merged_reply(shard: &Shard, connection: &Connection, count: usize, reply_bytes: usize) {
+    let pieces: Vec<_> = (connection.awaited.range(..count).take(diagnostics::MAX_ARGS))
+        .filter_map(|awaited| shard.mesh.outbox.answered(awaited)?.command_and_key(awaited.position))
+        .collect();
+    let Some(&(command, _)) = pieces.first() else { return };
+    let name = command.name.to_ascii_uppercase();
+    let mut args: Vec<&[u8]> =
+        [name.as_bytes()].into_iter().chain(pieces.iter().map(|piece| piece.1)).collect();
+    args.resize(1 + count, b"");
+    let request = Request { command, args: Args(&args), hashed_key: None };
+    diagnostics::log_command(
+        shard,
+        LogKind::LargeReply,
+        request,
+        &connection.session.caller,
+        reply_bytes as u64,
+    );
 }

@@ -143,5 +143,7 @@ fn exit_if_configured(shard: &Shard) {
 
 /// Makes an error, which can quote the master's data, fit for the server's log.
 fn printable(error: &[u8]) -> String {
-    String::from_utf8_lossy(&error[..error.len().min(300)]).replace(char::is_control, " ")
+    crate::base::user_data::error_for_log(
+        String::from_utf8_lossy(&error[..error.len().min(300)]).replace(char::is_control, " "),
+    )
 }

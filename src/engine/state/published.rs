@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 use super::routes::Routes;
 use super::status::Status;
 use crate::acl::Users;
-use crate::config::Config;
+use crate::config::NodeConfig;
 use crate::runtime::{Generation, Published};
 use crate::store::Placement;
 use crate::tls::Tls;
@@ -13,7 +13,7 @@ use crate::tls::Tls;
 pub(crate) struct PublishedState {
     /// Advance it after changing anything of which shards keep a copy in their `View`.
     pub generation: Generation,
-    pub config: Published<Config>,
+    pub config: Published<NodeConfig>,
     pub status: Published<Status>,
     pub users: Published<Users>,
     pub placement: Published<Placement>,
@@ -24,7 +24,7 @@ pub(crate) struct PublishedState {
 }
 
 impl PublishedState {
-    pub fn new(config: Config, status: Status, users: Users, tls: Tls, shards: usize) -> PublishedState {
+    pub fn new(config: NodeConfig, status: Status, users: Users, tls: Tls, shards: usize) -> PublishedState {
         PublishedState {
             generation: Generation::default(),
             config: Published::new(config),

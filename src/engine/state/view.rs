@@ -12,11 +12,11 @@ use crate::acl::Users;
 use crate::base::ids::UserId;
 use crate::cluster;
 use crate::command::{CallerFlags, Checks, Flags};
-use crate::config::Config;
-use crate::runtime;
+use crate::config::{Config, NodeConfig};
 use crate::runtime::stopwatch;
 use crate::runtime::stopwatch::Ticks;
 use crate::store::Db;
+use crate::store::stream::IdempotencyLimits;
 use crate::store::{OnExpiry, Placement, SlotFilter};
 
 /// `maxmemory-clients` closes no client with any of these flags.
@@ -35,7 +35,7 @@ pub(crate) enum OutputLimit {
 /// A shard's copy of what is published, renewed when the node's generation has moved on.
 pub struct View {
     pub generation: u64,
-    pub config: Arc<Config>,
+    pub config: Arc<NodeConfig>,
     pub status: Arc<Status>,
     pub users: Arc<Users>,
     pub is_default_user_unrestricted: bool,
@@ -59,7 +59,9 @@ pub struct View {
     /// `maxmemory-clients` in bytes, or zero.
     pub client_memory_limit: u64,
     /// A command that takes this long is reported.
-    pub slow_from: runtime::stopwatch::Ticks,
+    pub slow_from: stopwatch::Ticks,
+    /// A request or a reply of more bytes than this may belong in the command log.
+    pub large_above: usize,
 }
 
 impl View {
@@ -91,6 +93,7 @@ impl View {
             memory_limit,
             client_memory_limit: config.maxmemory_clients.bytes(config.maxmemory),
             slow_from: slow_from(&config),
+            large_above: slowlog::large_request(&config).min(slowlog::large_reply(&config)),
             config,
             placement: published.placement.get(),
             topology,
@@ -111,6 +114,11 @@ impl View {
     /// Gives a `Db` the settings that it follows.
     pub fn apply_to(&self, db: &mut Db) {
         db.settings = store_settings(&self.config);
+        db.records_only_changes = self.config.eviction_policy.is_lrm();
+        db.idempotency_limits = IdempotencyLimits {
+            seconds: self.config.stream_idmp_duration,
+            per_producer: self.config.stream_idmp_maxsize,
+        };
         db.placement = self.placement.clone();
         db.touched.enabled = self.status.is_tracking;
         db.hidden.clone_from(&self.hidden);

@@ -3,7 +3,7 @@
 use ring::rand::{SecureRandom, SystemRandom};
 
 use super::connection::ALWAYS;
-use crate::acl::{self, BadRule, DEFAULT_USER, RuleError, Selector};
+use crate::acl::{self, DEFAULT_USER, RuleError, Selector};
 use crate::base::durable;
 use crate::command::{Args, Call, Categories, Command, Error, Flags, Group, Handler, Result};
 use crate::engine::connection::session::Session;
@@ -191,9 +191,9 @@ fn dryrun(call: &mut Call, shard: &mut Shard) -> Result {
     if !command.accepts(args) {
         return Err(Error::Coded(Error::Arity.text(&command.full_name).into_owned().into()));
     }
-    match user.check(command, args) {
+    match user.check_in(security::selection(shard, call.caller.db), command, args) {
         Ok(()) => call.reply.ok(),
-        Err(denial) => call.reply.bulk(denial.explain(user, command, args)),
+        Err(violation) => call.reply.bulk(violation.explain(user, command, args)),
     }
     Ok(())
 }
@@ -219,28 +219,33 @@ fn getuser(call: &mut Call, shard: &mut Shard) -> Result {
         reply.null();
         return Ok(());
     };
-    reply.map(6);
+    // Redis has no such field, so a user that Redis could have is shown as it would be there.
+    let has_databases = user.limits_databases();
+    reply.map(6 + usize::from(has_databases));
     reply.bulk("flags");
     reply.set(user.flags().len());
     user.flags().iter().for_each(|flag| reply.bulk(flag));
     reply.bulk("passwords");
     reply.bulks(user.password_hashes());
-    write_selector(user.root(), reply);
+    write_selector(user.root(), has_databases, reply);
     reply.bulk("selectors");
     reply.array(user.selectors().len());
     for selector in user.selectors() {
-        reply.map(3);
-        write_selector(selector, reply);
+        reply.map(3 + usize::from(has_databases));
+        write_selector(selector, has_databases, reply);
     }
     Ok(())
 }
 
-fn write_selector(selector: &Selector, reply: &mut Reply) {
-    for (name, rules) in [
+fn write_selector(selector: &Selector, has_databases: bool, reply: &mut Reply) {
+    let usual = [
         ("commands", selector.command_rules()),
         ("keys", selector.key_rules()),
         ("channels", selector.channel_rules()),
-    ] {
+    ];
+    for (name, rules) in
+        usual.into_iter().chain(has_databases.then(|| ("databases", selector.database_rules())))
+    {
         reply.bulk(name);
         reply.bulk(rules.join(&b' '));
     }
@@ -260,7 +265,10 @@ fn acl_file(shard: &Shard) -> Result<std::path::PathBuf> {
 fn load(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     acl_file(shard)?;
     let loaded = security::load_users(&shard.view.config, &shard.node.commands);
-    let loaded = loaded.map_err(|reason| Error::plain(format!("{reason}. No user was changed.")))?;
+    let loaded = loaded.map_err(|mistakes| {
+        let reasons: String = mistakes.iter().map(|mistake| format!("{mistake}. ")).collect();
+        Error::plain(reasons + "No user was changed.")
+    })?;
     security::update_users(shard.node, |users, _| {
         loaded.replace(users);
         session.is_quitting |= users.by_id(session.caller.user).is_none();
@@ -298,7 +306,7 @@ fn log(call: &mut Call, shard: &mut Shard) -> Result {
         reply.map(10);
         reply.bulk("count");
         reply.integer(entry.count);
-        for word in ["reason", refusal.reason.name(), "context", refusal.context.name(), "object"] {
+        for word in ["reason", entry.reason(), "context", refusal.context.name(), "object"] {
             reply.bulk(word);
         }
         reply.bulk(&refusal.object);
@@ -322,10 +330,14 @@ fn setuser(call: &mut Call, shard: &mut Shard) -> Result {
     let set = security::update_users(shard.node, |users, rulebook| {
         users.set(call.args.get(2), call.args.rest(3), rulebook)
     });
-    set.map_err(|BadRule { rule, error }| match error {
-        RuleError::BadUserName => Error::plain(error.to_string()),
-        RuleError::UnmatchedParenthesis => Error::quoting(&format!("ERR {error} starting at '"), &rule, "'."),
-        _ => Error::quoting("ERR Error in ACL SETUSER modifier '", &rule, &format!("': {error}")),
+    set.map_err(|bad| match bad.error {
+        RuleError::BadUserName => Error::plain(bad.reason()),
+        RuleError::UnmatchedParenthesis => {
+            Error::quoting(&format!("ERR {} starting at '", bad.error), &bad.rule, "'.")
+        }
+        _ => {
+            Error::quoting("ERR Error in ACL SETUSER modifier '", &bad.rule, &format!("': {}", bad.reason()))
+        }
     })?;
     call.reply.ok();
     Ok(())

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use crate::command::{Call, Command, Error, Flags, Group, Handler, Result};
-use crate::config::{Config, SetError};
+use crate::config::{NodeConfig, SetError};
 use crate::drivers::cluster::bus;
 use crate::drivers::persistence;
 use crate::engine::connection::session::Session;
@@ -65,7 +65,7 @@ pub const COMMANDS: &[Command] = &[Command {
 
 /// What must be done, given the old and the new settings, once a change is published. Most directives need
 /// nothing here, because they are read where they are used.
-const FOLLOWERS: &[fn(&'static Node, &Config, &Config)] = &[
+const FOLLOWERS: &[fn(&'static Node, &NodeConfig, &NodeConfig)] = &[
     follow_requirepass, // One to a line.
     |node, _, _| persistence::keeper::follow_config(node),
 ];
@@ -108,6 +108,7 @@ fn set(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
                 .map_err(|why| SetError::failed("maxclients", why))?;
         }
         process::reconfigure(config, &new).map_err(|(name, why)| SetError::failed(name, why))?;
+        process::configure_log(&new);
         if let Some(tls) = tls {
             node.published.tls.set(tls);
         }
@@ -119,7 +120,7 @@ fn set(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     Ok(())
 }
 
-fn follow_requirepass(node: &'static Node, old: &Config, new: &Config) {
+fn follow_requirepass(node: &'static Node, old: &NodeConfig, new: &NodeConfig) {
     if old.requirepass != new.requirepass {
         // Read again, so that of two changes at once the later one wins here too.
         security::update_users(node, |users, rulebook| {
@@ -161,7 +162,7 @@ fn rewrite(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result 
 fn reset_node_statistics(node: &'static Node) {
     node.shards.iter().for_each(|shard| shard.stats.reset());
     node.diagnostics.samples.lock().reset();
-    node.diagnostics.acl_log.lock().totals = Default::default();
+    node.diagnostics.acl_log.lock().reset_totals();
     node.replication.reset_statistics();
     slot_stats::reset_slot_stats(node, &crate::base::slot::Slot::all().collect());
     node.post_to_control(bus::reset_traffic);

@@ -124,7 +124,8 @@ fn hello(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
 
     let reply = &mut *call.reply;
     reply.protocol = protocol;
-    reply.map(7);
+    let zone = &shard.view.config.availability_zone;
+    reply.map(7 + zone.iter().len());
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.bulk(word));
     reply.integer(if protocol == Protocol::Resp3 { 3 } else { 2 });
     reply.bulk("id");
@@ -134,6 +135,7 @@ fn hello(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
         .iter()
         .for_each(|word| reply.bulk(word));
     reply.array(0);
+    zone.iter().flat_map(|zone| ["availability_zone", zone]).for_each(|word| reply.bulk(word));
     Ok(())
 }
 

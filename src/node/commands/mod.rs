@@ -53,20 +53,7 @@ const FAMILIES: &[&[Command]] = &[
 ];
 
 /// The commands that a node with this configuration serves.
-pub fn registry(config: &Config) -> Result<Registry, String> {
+pub fn registry(config: &Config) -> Registry {
     let of_server = command::FAMILIES.iter().chain(FAMILIES).copied().flatten();
-    Ok(Registry::new(sentinel::commands_for(config, of_server)))
-}
-
-/// Applies the `rename-command` lines.
-pub fn renamed(mut registry: Registry, config: &Config) -> Result<Registry, String> {
-    for line in &config.source.rename_lines {
-        let (old, new) = (&line.words[0], &line.words[1]);
-        if !registry.rename(old, new) {
-            let reason =
-                if registry.named(old).is_none() { "no such command" } else { "the new name is taken" };
-            return Err(line.error(format!("rename-command: {reason}")).to_string());
-        }
-    }
-    Ok(registry)
+    Registry::new(sentinel::commands_for(config, of_server))
 }

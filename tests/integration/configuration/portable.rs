@@ -3,7 +3,7 @@
 use super::*;
 
 /// Another server in a copy of this one's files, with nothing on its command line but a port.
-fn start_from_files_of(server: &Server, spec: Spec, names: &[&str]) -> Server {
+pub fn start_from_files_of(server: &Server, spec: Spec, names: &[&str]) -> Server {
     let bare = ["save", "enable-debug-command", "repl-diskless-sync-delay"].iter();
     let spec = bare.fold(spec, |spec, name| spec.without(name));
     // The copy is to stay in its own folder.

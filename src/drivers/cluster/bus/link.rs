@@ -26,6 +26,8 @@ const BYTES_PER_TURN: usize = 64 * 1024;
 #[derive(Clone, Copy)]
 pub(super) struct Callbacks {
     pub on_event: fn(Event),
+    /// Is given the frame too, before the event.
+    pub on_heartbeat: fn(LinkId, &crate::cluster::message::Message, &[u8]),
     pub is_awaiting_disk: fn() -> bool,
 }
 
@@ -145,6 +147,9 @@ async fn deliver(input: &[u8], id: LinkId, callbacks: Callbacks) -> Result<usize
         while matches!(message.body, Body::Publish(_) | Body::Custom { .. }) && (callbacks.is_awaiting_disk)()
         {
             runtime::sleep(Duration::from_millis(1)).await;
+        }
+        if matches!(message.body, Body::Heartbeat(..)) {
+            (callbacks.on_heartbeat)(id, &message, frame);
         }
         (callbacks.on_event)(Event::Received(id, Box::new(message)));
     }

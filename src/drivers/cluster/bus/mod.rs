@@ -10,6 +10,7 @@ mod resolver;
 mod routing;
 mod settings;
 mod takeover;
+mod zones;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -29,7 +30,7 @@ use super::{clear, jobs};
 use crate::cluster::message::Publication;
 use crate::cluster::{Action, Cluster, Event, LinkId, Millis, Now, SavedState, Time, wire};
 use crate::command;
-use crate::config::Config;
+use crate::config::NodeConfig;
 use crate::drivers::accept;
 use crate::drivers::replication::{self, role};
 use crate::engine::connection::listen;
@@ -48,6 +49,9 @@ const FAREWELL: Duration = Duration::from_millis(10);
 
 const LINK_CALLBACKS: link::Callbacks = link::Callbacks {
     on_event: take_link_event,
+    on_heartbeat: |link, message, frame| {
+        access(|bus| bus.zones.note(link, message, frame, &bus.cluster, |id| bus.links.contains_key(id)));
+    },
     is_awaiting_disk: || access(|bus| !bus.cluster.is_durable()).unwrap_or(false),
 };
 
@@ -64,12 +68,13 @@ pub(crate) struct Bus {
     /// How many times a publication was not sent to a node because its link was too far behind.
     pub dropped_publications: u64,
     node: &'static Node,
-    config: Arc<Config>,
+    config: Arc<NodeConfig>,
     links: BTreeMap<LinkId, Link>,
     /// The IPs on which the bus listens.
     bound: Vec<IpAddr>,
     saver: Saver,
     resolver: Resolver,
+    zones: zones::Zones,
     /// What the state machine was last told of whether a shard is stuck.
     is_stalled: bool,
     /// When the timer task will wake by itself.
@@ -127,6 +132,7 @@ pub(crate) fn start(node: &'static Node) -> Result<(), String> {
         bound,
         saver: Saver::start(file, move |outcome| report_save(node, outcome))?,
         resolver: Resolver::default(),
+        zones: Default::default(),
         is_stalled: false,
         alarm: Time::default(),
         awaiting_disk: Vec::new(),
@@ -183,6 +189,15 @@ fn access<R>(work: impl FnOnce(&mut Bus) -> R) -> Option<R> {
 }
 
 impl Bus {
+    /// A node's `availability-zone`, if it has one.
+    pub fn zone_of(&self, id: crate::cluster::NodeId) -> Option<&str> {
+        if id == self.cluster.myself().id {
+            self.config.availability_zone.as_deref()
+        } else {
+            self.zones.of(id)
+        }
+    }
+
     /// Calls `then` once the changes made so far are on disk and in effect on the shards.
     pub fn once_saved(&mut self, then: impl FnOnce(Result<(), &str>) + 'static) {
         self.awaiting_disk.push(Box::new(then));
@@ -293,7 +308,10 @@ impl Bus {
             }
             Action::Send(id, message) => {
                 let limit = self.config.cluster_link_sendbuf_limit;
-                let queued = |link: &Link| link.queue.push_message(wire::encode(&message).into(), limit);
+                let zone = self.config.availability_zone.as_deref();
+                let queued = |link: &Link| {
+                    link.queue.push_message(self.zones.encode(id, &message, zone).into(), limit)
+                };
                 if self.links.get(&id).is_some_and(|link| !queued(link)) {
                     tracing::warn!("closing a cluster link on which too much is waiting to be sent");
                     self.overflows += 1;

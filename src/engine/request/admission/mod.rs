@@ -177,7 +177,12 @@ impl Facts for RequestFacts<'_> {
     }
 
     fn authorize(&self) -> Result {
-        security::authorize(self.shard, self.caller, self.request)
+        match self.session.and_then(|session| session.transaction.as_ref()) {
+            Some(transaction) => {
+                security::authorize_queued(self.shard, self.caller, transaction, self.request)
+            }
+            None => security::authorize(self.shard, self.caller, self.request),
+        }
     }
 
     fn check_slot(&mut self) -> Result<bool> {

@@ -127,7 +127,7 @@ impl Case {
         };
         let users = Users::from_lines(&[], rulebook(&config, &Registry::new([]))).unwrap();
         let tls = Tls::load(&config).unwrap();
-        let mut view = View::of(&PublishedState::new(config, status, users, tls, 1));
+        let mut view = View::of(&PublishedState::new(config.into(), status, users, tls, 1));
         // These would need a cluster's topology, or a user with rules.
         view.checks.set(Checks::WRITE_SLOT, has("own-slot") || has("other-slot") && has("aof-failed"));
         view.checks.set(Checks::HOLD, has("held"));

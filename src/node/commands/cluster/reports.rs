@@ -124,7 +124,9 @@ pub fn slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
             reply.array(2 + servers.len());
             reply.integer(first.index());
             reply.integer(last.index());
-            servers.iter().for_each(|node| write_slot_server(reply, first, node, kind, viewer));
+            servers
+                .iter()
+                .for_each(|node| write_slot_server(reply, first, node, bus.zone_of(node.id), kind, viewer));
         }
         Ok(())
     })
@@ -162,7 +164,14 @@ fn ranges_by_ports(slots: &SlotSet, servers: &[&Node], viewer: Viewer) -> Vec<(S
 }
 
 /// The preferred name first, and the others in a map at the end.
-fn write_slot_server(reply: &mut Reply, slot: Slot, node: &Node, kind: EndpointKind, viewer: Viewer) {
+fn write_slot_server(
+    reply: &mut Reply,
+    slot: Slot,
+    node: &Node,
+    zone: Option<&str>,
+    kind: EndpointKind,
+    viewer: Viewer,
+) {
     let Node { address, names, .. } = node;
     reply.array(4);
     reply.bulk_or_null((kind != EndpointKind::Unknown).then(|| viewer.endpoint(kind, address, names)));
@@ -170,7 +179,9 @@ fn write_slot_server(reply: &mut Reply, slot: Slot, node: &Node, kind: EndpointK
     reply.bulk(node.id.as_bytes());
     let ip = (kind != EndpointKind::Ip).then(|| ("ip", viewer.ip(address, names)));
     let hostname = names.hostname.as_deref().filter(|_| kind != EndpointKind::Hostname);
-    let others: Vec<_> = ip.into_iter().chain(hostname.map(|name| ("hostname", name.to_owned()))).collect();
+    let zone = zone.map(|zone| ("availability-zone", zone.to_owned()));
+    let others: Vec<_> =
+        ip.into_iter().chain(hostname.map(|name| ("hostname", name.to_owned()))).chain(zone).collect();
     reply.map(others.len());
     others.iter().for_each(|(name, value)| text_field(reply, name, value));
 }
@@ -205,7 +216,9 @@ pub fn shards(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resu
             reply.bulk("nodes");
             reply.array(members.len());
             let slot = ranges.first().map(|range| range.0);
-            members.iter().for_each(|node| write_shard_member(reply, slot, node, kind, viewer));
+            members
+                .iter()
+                .for_each(|node| write_shard_member(reply, slot, node, bus.zone_of(node.id), kind, viewer));
         }
         Ok(())
     })
@@ -215,13 +228,14 @@ fn write_shard_member(
     reply: &mut Reply,
     slot: Option<Slot>,
     node: &Node,
+    zone: Option<&str>,
     kind: EndpointKind,
     viewer: Viewer,
 ) {
     let Node { address, names, .. } = node;
     let ports =
         [("port", false), ("tls-port", true)].into_iter().filter(|&(_, tls)| address.client_port(tls) != 0);
-    reply.map(6 + ports.clone().count() + names.hostname.iter().len());
+    reply.map(6 + ports.clone().count() + names.hostname.iter().len() + zone.iter().len());
     text_field(reply, "id", node.id.as_str());
     ports.for_each(|(name, tls)| {
         let viewer = Viewer { tls, ..viewer };
@@ -234,6 +248,7 @@ fn write_shard_member(
     text_field(reply, "role", if node.is_master() { "master" } else { "replica" });
     number_field(reply, "replication-offset", node.offset);
     text_field(reply, "health", health(node));
+    zone.into_iter().for_each(|zone| text_field(reply, "availability-zone", zone));
 }
 
 /// A replica is of use to clients once it has its master's data.

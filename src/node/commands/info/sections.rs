@@ -55,6 +55,7 @@ pub(super) fn server(node: &Node, report: &mut Report) {
     report.field("executable", std::env::current_exe().unwrap_or_default().display());
     report.field("config_file", config.source.file.clone().unwrap_or_default().display());
     report.field("io_threads_active", 0);
+    report.field("availability_zone", config.availability_zone.as_deref().unwrap_or_default());
     report.field("shards", node.shards.len());
 }
 
@@ -99,7 +100,7 @@ pub(super) fn memory(node: &Node, report: &mut Report) {
     report.field("used_memory_functions", memory.functions);
     report.size("used_memory_scripts", memory.scripts + memory.functions);
     report.size("maxmemory", config.maxmemory);
-    report.field("maxmemory_policy", config.maxmemory_policy);
+    report.field("maxmemory_policy", config.eviction_policy);
     report.field("mem_fragmentation_ratio", format_args!("{:.2}", memory.fragmentation()));
     report.field("mem_fragmentation_bytes", memory.fragmentation_bytes());
     // Buffers have come and gone since `used_memory` was read, and readers subtract the two.
@@ -159,6 +160,7 @@ pub(super) fn stats(node: &Node, report: &mut Report) {
     for (name, total) in names.into_iter().zip(node.diagnostics.acl_log.lock().totals) {
         report.field(format_args!("acl_access_denied_{name}"), total);
     }
+    report.field("acl_access_denied_db", node.diagnostics.acl_log.lock().database_total);
     report.field("total_forwarded_commands", node.total(|stats| &stats.forwarded));
     report.field("total_slots_moved_between_cores", node.total(|stats| &stats.slots_moved));
     report.field("total_connections_moved_between_cores", node.total(|stats| &stats.connections_moved));
