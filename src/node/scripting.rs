@@ -48,6 +48,7 @@ pub struct ScriptHost<'a> {
     changes_at_start: u64,
     /// In a replayed script, the gravest error that a command gave, even if the script caught it.
     failure: Option<Vec<u8>>,
+    last_error: Option<Vec<u8>>,
 }
 
 impl Invocation<'_> {
@@ -80,6 +81,7 @@ impl<'a> ScriptHost<'a> {
             timer: Timer::default(),
             changes_at_start: db.counters.changes,
             failure: None,
+            last_error: None,
             shard,
             db,
             invocation,
@@ -88,6 +90,11 @@ impl<'a> ScriptHost<'a> {
             host.check_start()?;
         }
         Ok(host)
+    }
+
+    /// The last error that one of the script's commands gave.
+    pub(crate) fn take_last_error(&mut self) -> Option<Vec<u8>> {
+        self.last_error.take()
     }
 
     fn is_replayed(&self) -> bool {
@@ -248,12 +255,13 @@ impl Host for ScriptHost<'_> {
         self.should_stop();
         let start = reply.mark();
         if let Err(error) = self.run(Args(args), reply) {
-            error.write_to(reply, "");
+            self.shard.write_error("", &error, reply);
         }
-        if self.is_replayed()
-            && let Some(error) = reply.line_at(start).0.strip_prefix(b"-")
-        {
-            self.note_replayed_error(Args(args), error);
+        if let Some(error) = reply.line_at(start).0.strip_prefix(b"-") {
+            self.last_error = Some(error.to_vec());
+            if self.is_replayed() {
+                self.note_replayed_error(Args(args), error);
+            }
         }
     }
 

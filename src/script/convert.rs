@@ -79,8 +79,17 @@ pub fn push_reply(stack: &mut Stack, encoded: &mut &[u8]) -> Result<(), Raise> {
     Ok(())
 }
 
-/// Writes the value on top of the stack, or gives the text of the error that it stands for.
-pub fn write_result(stack: &mut Stack, script_protocol: Protocol, reply: &mut Reply) -> Result<(), Vec<u8>> {
+/// Enough of an error to hold its code.
+const MAX_NOTED_ERROR_BYTES: usize = 32;
+
+/// Writes the value on top of the stack, or gives the text of the error that it stands for. The errors that are
+/// elements of the value are added to `nested_errors`.
+pub fn write_result(
+    stack: &mut Stack,
+    script_protocol: Protocol,
+    reply: &mut Reply,
+    nested_errors: &mut Vec<Vec<u8>>,
+) -> Result<(), Vec<u8>> {
     let value = stack.top();
     if stack.kind(value) == Kind::Table
         && let Some(text) = stack.string(stack.push_field(value, "err"))
@@ -88,7 +97,7 @@ pub fn write_result(stack: &mut Stack, script_protocol: Protocol, reply: &mut Re
         return Err(up_to_zero(text).to_vec());
     }
     let (start, max_len) = (reply.mark(), reply.len() + MAX_ENCODED_BYTES);
-    Writer { reply, script_protocol, max_len }.value(stack, value, 0).map_err(|error| {
+    Writer { reply, script_protocol, max_len, nested_errors }.value(stack, value, 0).map_err(|error| {
         reply.truncate(start);
         if let Raise::Reply(text) = error { text } else { b"ERR reached lua stack limit".to_vec() }
     })
@@ -98,6 +107,7 @@ struct Writer<'a> {
     reply: &'a mut Reply,
     script_protocol: Protocol,
     max_len: usize,
+    nested_errors: &'a mut Vec<Vec<u8>>,
 }
 
 impl Writer<'_> {
@@ -131,6 +141,7 @@ impl Writer<'_> {
     fn scalar(&mut self, stack: &mut Stack, table: Index) -> bool {
         if let Some(text) = field(stack, table, "err", Kind::String).and_then(|text| stack.string(text)) {
             self.reply.error(up_to_zero(text));
+            self.nested_errors.push(up_to_zero(text).iter().take(MAX_NOTED_ERROR_BYTES).copied().collect());
         } else if let Some(text) = field(stack, table, "ok", Kind::String).and_then(|text| stack.string(text))
         {
             self.reply.simple(up_to_zero(text));

@@ -27,6 +27,8 @@ pub struct Inputs<'a> {
 pub struct Engine {
     /// Set when a script runs to its end, even if what it returns is an error.
     pub(crate) has_returned: bool,
+    /// The beginnings of the errors among the elements of what scripts have returned, for the statistics.
+    pub(crate) nested_errors: Vec<Vec<u8>>,
     sandbox: Option<Sandbox>,
     catalog_version: u64,
     scripts: HashMap<Digest, (Arc<Script>, Anchor), foldhash::fast::RandomState>,
@@ -153,18 +155,24 @@ impl Engine {
     fn run(&mut self, host: &mut dyn Host, stop_message: &'static str, reply: &mut Reply) -> Result {
         let mut run = Run { scratch: std::mem::take(&mut self.scratch), stop_message, ..Run::new(host) };
         run.scratch.protocol = Protocol::Resp2;
+        let mut nested_errors = Vec::new();
         let sandbox = self.sandbox();
         let outcome = sandbox.call(&mut run);
         let has_returned = outcome.is_ok();
         let result = match (outcome, &run.position) {
-            (Ok(()), _) => convert::write_result(&mut sandbox.vm.stack(), run.scratch.protocol, reply),
+            (Ok(()), _) => convert::write_result(
+                &mut sandbox.vm.stack(),
+                run.scratch.protocol,
+                reply,
+                &mut nested_errors,
+            ),
             (Err(text), Some(position)) => {
                 Err([&text, &b" script: on "[..], position.as_bytes(), b"."].concat())
             }
             (Err(text), None) => Err(text),
         };
         sandbox.vm.stack().truncate(0);
-        (self.scratch, self.has_returned) = (run.scratch, has_returned);
+        (self.scratch, self.has_returned, self.nested_errors) = (run.scratch, has_returned, nested_errors);
         self.scratch.clear(KEPT_SCRATCH_BYTES);
         result.map_err(|text| Error::Coded(text.into()))
     }

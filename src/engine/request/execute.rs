@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::master_stream;
+use crate::command::Reach;
 use crate::command::{Args, Call, Caller, CallerFlags, Error, Flags, Handler, Waiter};
 use crate::drivers::cluster::migration::migrate::migrate_at_once;
 use crate::engine::connection::request::Request;
@@ -100,7 +101,11 @@ pub(crate) fn execute_inline(
         if caller.flags.contains(CallerFlags::REPLAYED) {
             master_stream::report_divergence(shard, caller, command, args, &error);
         }
-        shard.write_error(&command.full_name, &error, reply);
+        match command.reach {
+            // Only the script knows whether its error is one of its commands', and so has been counted.
+            Reach::Script => error.write_to(reply, &command.full_name),
+            _ => shard.write_error(&command.full_name, &error, reply),
+        }
     }
     let reply_bytes = reply.len().saturating_sub(reply_len);
     diagnostics::check_sizes(shard, request, caller, reply_bytes);

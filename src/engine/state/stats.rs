@@ -12,8 +12,9 @@ use super::histogram::Histogram;
 use super::slot_counters::SlotCounters;
 use crate::process::ThreadClock;
 
-/// Errors are counted by their first word, of which scripts can make up any number.
-const MAX_ERROR_CODES: usize = 128;
+/// Errors are counted by their first word, of which scripts can make up any number. So theirs have the lower limit.
+const MAX_SCRIPT_ERROR_CODES: usize = 128;
+const MAX_ERROR_CODES: usize = 256;
 
 #[derive(Default)]
 #[repr(C, align(64))]
@@ -139,13 +140,22 @@ impl ShardStats {
     }
 
     pub fn count_error(&self, text: &[u8]) {
-        let code =
-            text.split(|&byte| byte == b' ').next().filter(|code| code.iter().all(u8::is_ascii_alphanumeric));
-        let code =
-            code.and_then(|code| std::str::from_utf8(code).ok()).filter(|code| (1..32).contains(&code.len()));
+        self.count_error_within(text, MAX_ERROR_CODES);
+    }
+
+    /// Counts an error whose code a script may have made up.
+    pub(crate) fn count_script_error(&self, text: &[u8]) {
+        self.count_error_within(text, MAX_SCRIPT_ERROR_CODES);
+    }
+
+    fn count_error_within(&self, text: &[u8], max_codes: usize) {
+        // The code becomes the name of a field of `INFO`, and a label in the metrics.
+        let is_safe = |byte: &u8| byte.is_ascii_graphic() && !b":#\"\\".contains(byte);
+        let code = text.iter().take(32).position(|&byte| byte == b' ').map(|end| &text[..end]);
+        let code = code.filter(|code| !code.is_empty() && code.iter().all(is_safe));
+        let code = code.and_then(|code| std::str::from_utf8(code).ok()).unwrap_or("ERR");
         let mut errors = self.errors.lock();
-        let has_room = errors.len() < MAX_ERROR_CODES;
-        let code = code.filter(|&code| has_room || errors.contains_key(code)).unwrap_or("ERR");
-        *errors.entry(code.into()).or_default() += 1;
+        let fits = errors.len() < max_codes || errors.contains_key(code);
+        *errors.entry(if fits { code } else { "ERRORSTATS_OVERFLOW" }.into()).or_default() += 1;
     }
 }

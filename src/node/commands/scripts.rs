@@ -165,17 +165,26 @@ fn run(call: &mut Call, shard: &mut Shard, source: Source, is_read_only: bool) -
     monitor::show_to_monitors(shard, call.caller, call.args.0.iter().copied());
     // The engine is taken out because the script's commands need the shard.
     let mut engine = shard.engine.take().unwrap_or_default();
-    let result = run_on(&mut engine, call, shard, source, is_read_only);
+    let mut counted_error = None;
+    let result = run_on(&mut engine, call, shard, source, is_read_only, &mut counted_error);
+    let own_error = result.as_ref().err().map(|error| error.text(""));
+    let own_error = own_error.filter(|text| counted_error.is_none_or(|counted| !text.starts_with(&counted)));
+    own_error.inspect(|text| shard.stats.count_script_error(text));
+    for text in std::mem::take(&mut engine.nested_errors) {
+        shard.stats.count_script_error(&text);
+    }
     shard.engine = Some(engine);
     result
 }
 
+/// Sets `counted_error` to the last error that one of the script's commands gave.
 fn run_on(
     engine: &mut Engine,
     call: &mut Call,
     shard: &mut Shard,
     source: Source,
     is_read_only: bool,
+    counted_error: &mut Option<Vec<u8>>,
 ) -> Result {
     let (args, name, catalog) = (call.args, call.args.get(1), &shard.node.scripts.catalog);
     let (digest, profile, inputs): (Option<Digest>, Profile, Inputs) = match source {
@@ -203,6 +212,7 @@ fn run_on(
         Some(digest) => engine.run_script(&digest, inputs, &mut host, call.reply),
         None => engine.run_function(name, inputs, &mut host, call.reply),
     };
+    *counted_error = host.take_last_error();
     if !call.caller.flags.contains(CallerFlags::REPLAYED) {
         return result;
     }
