@@ -27,6 +27,8 @@ pub struct Registered {
     pub(crate) checks: Checks,
     /// The command's usual name, or its parent's, in upper case, if `rename-command` took that name from clients.
     pub(crate) usual_name: Option<Box<str>>,
+    /// A [`Handler::Shard`] that stands in for its [`Handler::Session`] in a script, which has no session.
+    pub(crate) without_session: Option<Handler>,
 }
 
 impl Deref for Registered {
@@ -82,6 +84,13 @@ impl Registry {
         command.children.iter_mut().for_each(|child| child.usual_name.clone_from(&command.usual_name));
         self.renamed.push(name.index);
         true
+    }
+
+    /// Sets [`Registered::without_session`] for the command of this usual name, if it is served.
+    pub(crate) fn allow_without_session(&mut self, name: &str, run: Handler) {
+        if let Some(command) = self.commands.iter_mut().find(|command| command.name == name) {
+            command.without_session = Some(run);
+        }
     }
 
     /// What clients must call the command of this usual name, if it was renamed and not removed.
@@ -256,6 +265,7 @@ fn register(mut declared: Command, parent: Option<&str>, count: &mut usize) -> R
         is_plain,
         checks: Checks::concerning(declared.name, declared.flags, matches!(declared.reach, Reach::Script)),
         usual_name: None,
+        without_session: None,
         declared,
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::event_loop;
-use super::scripting::Invocation;
+use crate::command::Args;
 use crate::engine::context::{Node, Shard};
 use crate::engine::state::long_scripts::LongScript;
 use crate::engine::work::notify;
@@ -37,7 +37,8 @@ impl Timer {
         &mut self,
         shard: &mut Shard,
         db: &mut Db,
-        invocation: &Invocation,
+        args: Args,
+        is_function: bool,
         has_written: bool,
     ) -> bool {
         let now = Instant::now();
@@ -45,11 +46,11 @@ impl Timer {
         if now - last_chores < INTERVAL {
             return false;
         }
-        let (node, is_function) = (shard.node, invocation.is_function);
+        let node = shard.node;
         let script = self.listed.get_or_insert_with(|| {
             notify::send_broadcasts(shard);
             tickets::log_finished_commands(shard, db);
-            let command = invocation.args.0.iter().filter(|_| is_function).map(|&arg| arg.into()).collect();
+            let command = args.0.iter().filter(|_| is_function).map(|&arg| arg.into()).collect();
             node.scripts.running.add(is_function, command, last_chores, has_written)
         });
         let threshold = shard.view.config.busy_reply_threshold;

@@ -282,7 +282,13 @@ impl Host for ScriptHost<'_> {
 
     fn should_stop(&mut self) -> bool {
         let generation = self.shard.view.generation;
-        let is_killed = self.timer.check(self.shard, self.db, &self.invocation, self.has_written);
+        let is_killed = self.timer.check(
+            self.shard,
+            self.db,
+            self.invocation.args,
+            self.invocation.is_function,
+            self.has_written,
+        );
         // Serving other clients meanwhile renews the view, but not this `Db`.
         if self.shard.view.generation != generation {
             self.db.settings = store_settings(&self.shard.view.config);

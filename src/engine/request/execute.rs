@@ -6,7 +6,6 @@ use std::time::Instant;
 use super::master_stream;
 use crate::command::Reach;
 use crate::command::{Args, Call, Caller, CallerFlags, Error, Flags, Handler, Waiter};
-use crate::drivers::cluster::migration::migrate::migrate_at_once;
 use crate::engine::connection::request::Request;
 use crate::engine::connection::session::Session;
 use crate::engine::context::Shard;
@@ -76,8 +75,10 @@ pub(crate) fn execute_inline(
             selected = session.caller.db;
             result
         }
-        (Handler::Session(_), None) if command.name == "migrate" => migrate_at_once(&mut call, shard),
-        (Handler::Session(_), None) => Err(Error::plain("This Redis command is not allowed from script")),
+        (Handler::Session(_), None) => match command.without_session {
+            Some(Handler::Shard(run)) => run(&mut call, shard),
+            _ => Err(Error::plain("This Redis command is not allowed from script")),
+        },
     };
     let Call { is_rewritten, waiter, .. } = call;
 

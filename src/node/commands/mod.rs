@@ -55,5 +55,7 @@ const FAMILIES: &[&[Command]] = &[
 /// The commands that a node with this configuration serves.
 pub fn registry(config: &Config) -> Registry {
     let of_server = command::FAMILIES.iter().chain(FAMILIES).copied().flatten();
-    Registry::new(sentinel::commands_for(config, of_server))
+    let mut registry = Registry::new(sentinel::commands_for(config, of_server));
+    registry.allow_without_session("migrate", command::Handler::Shard(migrate::migrate_at_once));
+    registry
 }
