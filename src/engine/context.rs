@@ -17,8 +17,9 @@ use super::state::diagnostics::Diagnostics;
 use super::state::log_progress::LogProgress;
 use super::state::mailbox::Mailbox;
 use super::state::persistence::Persistence;
-use super::state::process::{BusWaker, ProcessState};
+use super::state::process::ProcessState;
 use super::state::published::PublishedState;
+use super::state::replication::Replication;
 use super::state::stats::ShardStats;
 use super::state::status::{PauseReason, Status, WriteRefusal, store_settings};
 use super::state::timer_key::TimerKey;
@@ -26,7 +27,6 @@ use super::state::view::View;
 use super::state::{Gate, Memory, Meter, PubSub, Scripts};
 use crate::command::{ClientRef, Error, NameCache, Registered, Registry};
 use crate::config::NodeConfig;
-use crate::drivers::replication::Replication;
 use crate::replication::{Log, LogTicket};
 use crate::resp::Reply;
 use crate::runtime::{DataRing, Inbox, SocketId};
@@ -151,12 +151,6 @@ impl Node {
         self.process.bus_waker.wake();
     }
 
-    /// Only replication still calls this. Use [`Node::post_to_control`] and [`Node::wake_bus`].
-    pub(crate) fn on_control(&self, job: impl FnOnce(&BusWaker) + Send + 'static) {
-        let waker = self.process.bus_waker.clone();
-        self.post_to_control(move || job(&waker));
-    }
-
     /// One counter summed over the shards, since `CONFIG RESETSTAT` if that resets it.
     pub(crate) fn total(&self, statistic: impl Fn(&ShardStats) -> &Counter) -> u64 {
         self.shards.iter().map(|shard| statistic(&shard.stats).since_reset()).sum()
@@ -164,11 +158,11 @@ impl Node {
 
     /// All input. A replica reads its master's snapshot on no shard.
     pub(crate) fn bytes_received(&self) -> u64 {
-        self.total(|stats| &stats.bytes_received) + self.replication.opening_bytes.load(Relaxed)
+        self.total(|stats| &stats.bytes_received) + self.replication.download().all_bytes()
     }
 
     pub(crate) fn bytes_from_master(&self) -> u64 {
-        self.total(|stats| &stats.bytes_from_master) + self.replication.opening_bytes.load(Relaxed)
+        self.total(|stats| &stats.bytes_from_master) + self.replication.download().all_bytes()
     }
 
     pub(crate) fn client_count(&self) -> usize {

@@ -62,7 +62,7 @@ fn perform(node: &'static Node, state: &mut ReplicationState, action: Action<Ack
         Action::Acknowledge(client) => {
             node.post(client.shard, move |shard, _| link::acknowledge(shard, client))
         }
-        Action::WakeCluster => node.on_control(|bus| _ = bus.with_bus(|()| {})),
+        Action::WakeCluster => node.wake_bus(),
         Action::SendSnapshot => full_sync::send_in_background(node),
 
         Action::Append(command) => node.log.append(&command.iter().map(String::as_str).collect::<Vec<_>>()),

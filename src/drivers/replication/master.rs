@@ -198,8 +198,6 @@ fn take_snapshot(
 ) -> Attempt<Vec<u8>> {
     let check = |position: &Position, keys| {
         let (id, offset, is_watched) = (position.id.clone(), position.offset, sentinels::is_watched(node));
-        let source = *node.replication.protected_source.lock();
-        replication::notify(node, Event::ClusterProtects(source));
         let offer = SnapshotOffer { id, offset, standing, keys, is_watched };
         replication::lock(node).handle(Event::SnapshotOffered(epoch, offer))
     };

@@ -70,18 +70,3 @@ pub(crate) fn replication_links(node: &Node) -> ReplicationLinks {
         is_at_failed_write: machine.is_at_failed_write(node.log.end()),
     }
 }
-
-pub(crate) use crate::engine::state::replication::Replication;
-
-/// The cluster's orders.
-pub(crate) mod role {
-    use super::{Event, Node, replication};
-
-    pub(crate) fn follow(node: &Node, host: String, port: u16) -> bool {
-        replication::lock(node).handle(Event::Follow { host, port }).is_ok()
-    }
-
-    pub(crate) fn promote(node: &Node) -> bool {
-        replication::lock(node).handle(Event::Promote).is_ok()
-    }
-}

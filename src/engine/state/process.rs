@@ -45,10 +45,4 @@ impl BusWaker {
     pub async fn woken(&self) {
         let _ = self.1.recv().await;
     }
-
-    /// The same as [`BusWaker::wake`], for `Node::on_control`.
-    pub fn with_bus(&self, _: impl FnOnce(())) -> Option<()> {
-        self.wake();
-        Some(())
-    }
 }

@@ -31,8 +31,6 @@ pub(crate) struct Replication {
     has_diverged: AtomicBool,
     has_own_writes: AtomicBool,
     download: Download,
-    pub opening_bytes: Arc<AtomicU64>,
-    pub protected_source: Mutex<Option<crate::replication::machine::Source>>,
 }
 
 /// The machine, and the handles that its actions need.
@@ -57,7 +55,7 @@ pub(crate) enum AckWaiter {
 /// What has been read from masters while links were opened: handshakes and snapshots.
 #[derive(Default)]
 pub(crate) struct Download {
-    all_bytes: Arc<AtomicU64>,
+    all_bytes: AtomicU64,
     /// The length of the present snapshot, or zero if the master has not said, and how much of it has arrived.
     snapshot_bytes: AtomicU64,
     snapshot_bytes_read: AtomicU64,
@@ -66,7 +64,6 @@ pub(crate) struct Download {
 
 impl Default for Replication {
     fn default() -> Replication {
-        let download = Download::default();
         Replication {
             state: Mutex::new(ReplicationState {
                 machine: Machine::new(random_id, Time::ZERO),
@@ -79,9 +76,7 @@ impl Default for Replication {
             started: Instant::now(),
             has_diverged: AtomicBool::new(false),
             has_own_writes: AtomicBool::new(false),
-            opening_bytes: download.all_bytes.clone(),
-            download,
-            protected_source: Mutex::new(None),
+            download: Download::default(),
         }
     }
 }
@@ -195,6 +190,10 @@ impl Download {
         self.all_bytes.fetch_add(bytes, Relaxed);
         self.snapshot_bytes_read.fetch_add(if is_snapshot { bytes } else { 0 }, Relaxed);
         self.last_read_unix_ms.store(clock::unix_ms(), Relaxed);
+    }
+
+    pub fn all_bytes(&self) -> u64 {
+        self.all_bytes.load(Relaxed)
     }
 
     /// How many bytes of the present snapshot have arrived, and its length or zero.

@@ -32,14 +32,16 @@ use crate::cluster::{Action, Cluster, Event, LinkId, Millis, Now, SavedState, Ti
 use crate::command;
 use crate::config::NodeConfig;
 use crate::drivers::accept;
-use crate::drivers::replication::{self, role};
+use crate::drivers::replication::replication_links;
 use crate::engine::connection::listen;
 use crate::engine::context::Node;
 use crate::engine::features::{control, pubsub};
 use crate::engine::state::random_id::random_id;
 use crate::engine::state::status::{Pause, PauseReason};
+use crate::engine::work::replication;
 use crate::engine::work::{barrier, pause};
 use crate::memory::Buffer;
+use crate::replication::machine;
 use crate::runtime::{self, TcpStream, clock};
 
 /// The least time that replicas get to confirm a change, however short the node timeout is: their disks may be slow.
@@ -232,7 +234,7 @@ impl Bus {
     }
 
     fn feed(&mut self, event: Event) {
-        self.cluster.observe_links(replication::replication_links(self.node));
+        self.cluster.observe_links(replication_links(self.node));
         self.cluster.handle(event, data::observe(self.node), now());
     }
 
@@ -268,7 +270,7 @@ impl Bus {
         while let Some(action) = self.cluster.poll() {
             self.perform(action);
         }
-        *self.node.replication.protected_source.lock() = self.cluster.protected_source();
+        replication::notify(self.node, machine::Event::ClusterProtects(self.cluster.protected_source()));
         self.node.diagnostics.bus_links.store(self.links.len(), Relaxed);
         if self.cluster.is_durable() {
             self.awaiting_disk.drain(..).for_each(|then| then(Ok(())));
@@ -327,7 +329,7 @@ impl Bus {
             Action::Custom { sender, topic, .. } => {
                 tracing::debug!("ignoring a message of topic {topic} from node {sender}");
             }
-            Action::Promote => _ = role::promote(node),
+            Action::Promote => replication::notify(node, machine::Event::Promote),
             Action::Route => {
                 routing::reroute(node, self.cluster.topology(), |node, slot| {
                     post(node, move |bus| bus.cluster.lost_slot_is_empty(slot));
@@ -335,7 +337,10 @@ impl Bus {
                 jobs::adopt_migrations(&self.cluster);
             }
             Action::Lease(until) => node.published.routes.lease().set(until),
-            Action::Follow(master) => _ = role::follow(node, master.ip().to_string(), master.port()),
+            Action::Follow(master) => replication::notify(
+                node,
+                machine::Event::Follow { host: master.ip().to_string(), port: master.port() },
+            ),
             Action::DropSlots(slots) => data::drop_slots(node, &slots),
             Action::ClearSlots(id, slots) => clear::clear_slots(node, id, slots, |node, id| {
                 post(node, move |bus| bus.cluster.slots_cleared(id));
