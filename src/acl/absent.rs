@@ -5,7 +5,6 @@
 
 const COMMANDS: &str = "client|capa client|import-source cluster|flushslot cluster|migration sflush \
     hotkeys hotkeys|get hotkeys|help hotkeys|reset hotkeys|start hotkeys|stop \
-    module module|help module|list module|load module|loadex module|unload \
     vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim";
 
 const CATEGORIES: &str = "bloom cms cuckoo json search tdigest timeseries topk vectorset";

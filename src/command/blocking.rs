@@ -19,9 +19,9 @@ use crate::store::{Db, DbIndex, Kind, ShardSet, UnixMs};
 /// What a command waits for.
 pub struct Block<'a> {
     pub keys: &'a [&'a [u8]],
-    /// It is tried again when one of the keys changes and holds this type.
+    /// The blocked command is tried again when one of the keys changes and holds this type.
     pub kind: Kind,
-    /// It is also tried again when one of the keys is deleted or holds another type.
+    /// Whether the command is also tried again when one of the keys is deleted or holds another type.
     pub wakes_on_loss: bool,
     /// A key that serving it writes to.
     pub destination: Option<&'a [u8]>,
@@ -71,7 +71,7 @@ enum State {
 pub struct Outcome {
     /// Waiters whose clients now have a reply to collect.
     pub answered: Vec<Arc<Waiter>>,
-    /// Whether a waiter that is next in line needs a shard that is not in hand. Its key stays ready.
+    /// Whether a waiter that is next in line needs a shard that is not held. Its key stays ready.
     pub needs_more_shards: bool,
 }
 
@@ -229,7 +229,7 @@ impl Waiter {
         }
     }
 
-    /// Takes the waiter off the list of one of its keys, which must be in hand.
+    /// Takes the waiter off the list of one of its keys, whose shard must be held.
     pub fn unlist(self: &Arc<Self>, db: &mut Db, key: &[u8]) {
         db.keyspace_mut(Slot::of(key))
             .waiters

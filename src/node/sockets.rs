@@ -219,7 +219,7 @@ pub(crate) fn sockets_cron(shard: &mut Shard, db: &mut Db) {
     }
 }
 
-/// For a connection that has a [`Connection::request_to_receive`].
+/// For a connection that has a `Connection::request_to_receive`.
 #[cold]
 pub(crate) fn receive_in_place(shard: &mut Shard, id: SocketId, request_bytes: usize) {
     if let Some(connection) = &mut shard.clients.sockets[id].connection

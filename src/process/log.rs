@@ -3,12 +3,13 @@
 use std::fmt::{self, Write as _};
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::Value;
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
@@ -147,11 +148,11 @@ impl Logger {
 
 /// Gives up if the reader has stopped reading, which must not stop the core that logs.
 fn write_within(sink: &mut (impl Write + AsFd), line: &[u8], timeout_ms: i32) -> io::Result<()> {
+    let timeout =
+        Timespec { tv_sec: (timeout_ms / 1000).into(), tv_nsec: i64::from(timeout_ms % 1000) * 1_000_000 };
     // A pipe that is ready takes this much without blocking.
     for piece in line.chunks(libc::PIPE_BUF) {
-        let mut wanted = libc::pollfd { fd: sink.as_fd().as_raw_fd(), events: libc::POLLOUT, revents: 0 };
-        // SAFETY: the pointer is to one live `pollfd`.
-        if unsafe { libc::poll(&mut wanted, 1, timeout_ms) } != 1 {
+        if poll(&mut [PollFd::new(sink, PollFlags::OUT)], Some(&timeout)) != Ok(1) {
             return Err(io::ErrorKind::TimedOut.into());
         }
         sink.write_all(piece)?;

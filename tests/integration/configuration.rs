@@ -176,7 +176,7 @@ fn systemd_hears_of_readiness_and_stopping() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("notify");
     let systemd = UnixDatagram::bind(&path).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     let spec = Server::ringshard(1).with("supervised systemd").with("daemonize yes");
     let mut server = spec.adjust(move |command| _ = command.env("NOTIFY_SOCKET", &path)).spawn();
     let mut message = [0; 100];

@@ -27,7 +27,7 @@ use crate::config::{AppendFsync, Config};
 use crate::engine::context::Node;
 use crate::engine::work::barrier;
 use crate::engine::work::replication;
-use crate::persistence::aof::{Manifest, Part, closing};
+use crate::persistence::aof::{AofFile, Manifest, closing};
 use crate::persistence::rdb::Header;
 use crate::replication::Offset;
 use crate::replication::machine::Event;
@@ -81,7 +81,7 @@ impl Appender {
     fn resume(&mut self, config: &Config) -> Result<(), String> {
         let node = self.node;
         self.look_at_folder(config)?;
-        if self.manifest.parts().next().is_none() {
+        if self.manifest.files().next().is_none() {
             let base = self.manifest.next_base(&self.folder.log_name, config.aof_use_rdb_preamble);
             rewrite::write_base(node, &self.folder.path_of(&base), &|| false, || {})?;
             self.manifest.base = Some(base);
@@ -89,13 +89,13 @@ impl Appender {
             self.folder.write_manifest(&self.manifest)?;
             MARKERS.unmark(&self.folder.manifest_path());
         }
-        let closed_count = self.manifest.parts().count() - self.manifest.increments.len().min(1);
-        for path in self.manifest.parts().take(closed_count).map(|part| self.folder.path_of(part)) {
+        let closed_count = self.manifest.files().count() - self.manifest.increments.len().min(1);
+        for path in self.manifest.files().take(closed_count).map(|file| self.folder.path_of(file)) {
             self.earlier.push(Fingerprint::of_part(&path).map_err(|error| about(&path, error))?);
         }
         replication::start_logging(node);
         let cut = barrier::with_all_shards(node, move |_, _| Cut::here(node));
-        if let Some(path) = self.manifest.increments.last().map(|part| self.folder.path_of(part)) {
+        if let Some(path) = self.manifest.increments.last().map(|file| self.folder.path_of(file)) {
             let (file, content) = reopen(&path).map_err(|error| about(&path, error))?;
             self.increment = Some(Increment::new(file, content, cut));
         } else {
@@ -329,10 +329,10 @@ impl Appender {
 
     fn add_increment(&mut self, cut: Cut) -> Result<(), String> {
         let mut manifest = self.manifest.clone();
-        let part = manifest.next_increment(&self.folder.log_name);
-        let path = self.folder.path_of(&part);
+        let listed = manifest.next_increment(&self.folder.log_name);
+        let path = self.folder.path_of(&listed);
         let file = File::create(&path).map_err(|error| about(&path, error))?;
-        manifest.increments.push(part);
+        manifest.increments.push(listed);
         if let Err(failure) = self.folder.write_manifest(&manifest) {
             // Writes go on in the present file. The new one stays, empty, while any manifest may name it.
             if !failure.is_renamed || self.folder.write_manifest(&self.manifest).is_ok() {
@@ -347,7 +347,7 @@ impl Appender {
     }
 
     /// Makes the log consist of this base and the file that was begun at its instant.
-    fn adopt_base(&mut self, base: Part, content: Fingerprint, config: &Config) -> Result<(), String> {
+    fn adopt_base(&mut self, base: AofFile, content: Fingerprint, config: &Config) -> Result<(), String> {
         let kept = DISPLACED.before_replacing(self.node, &self.folder.path);
         let former = kept.and_then(|()| self.record_file().remove()).map_err(|error| error.to_string())?;
         if let Err(why) = self.replace_base(base.clone(), content) {
@@ -363,15 +363,15 @@ impl Appender {
         Ok(())
     }
 
-    fn replace_base(&mut self, base: Part, content: Fingerprint) -> Result<(), String> {
+    fn replace_base(&mut self, base: AofFile, content: Fingerprint) -> Result<(), String> {
         let mut manifest = self.manifest.clone();
         let current = if self.is_listed {
             manifest.increments.pop()
         } else if self.increment.is_some() {
-            let part = manifest.next_increment(&self.folder.log_name);
-            let path = self.folder.path_of(&part);
+            let file = manifest.next_increment(&self.folder.log_name);
+            let path = self.folder.path_of(&file);
             fs::rename(self.folder.unlisted_path(), &path).map_err(|error| about(&path, error))?;
-            Some(part)
+            Some(file)
         } else {
             None
         };
@@ -384,8 +384,8 @@ impl Appender {
                 if !self.is_listed {
                     MARKERS.mark(&self.folder.manifest_path());
                 }
-            } else if let Some(part) = manifest.increments.last().filter(|_| !self.is_listed) {
-                let _ = fs::remove_file(self.folder.path_of(part));
+            } else if let Some(file) = manifest.increments.last().filter(|_| !self.is_listed) {
+                let _ = fs::remove_file(self.folder.path_of(file));
             }
             return Err(failure.why);
         }

@@ -101,8 +101,8 @@ fn keep(files: &Files) -> io::Result<()> {
 fn copy_log(folder: &Folder, copy: &Path) -> io::Result<()> {
     let manifest = folder.read_manifest().map_err(io::Error::other)?.unwrap_or_default();
     fs::create_dir(copy)?;
-    for part in manifest.parts() {
-        link_or_copy(&folder.path_of(part), &copy.join(&part.name))?;
+    for file in manifest.files() {
+        link_or_copy(&folder.path_of(file), &copy.join(&file.name))?;
     }
     let name = folder.manifest_path().file_name().unwrap_or_default().to_owned();
     durable::replace_file(&copy.join(name), manifest.to_string().as_bytes())

@@ -17,8 +17,8 @@ use super::files::{about, snapshot_path};
 use super::fingerprint::{self, Fingerprint};
 use super::folder::Folder;
 use super::record::{Record, RecordFile};
+use crate::base::random_id::random_id;
 use crate::engine::context::Node;
-use crate::engine::state::random_id::random_id;
 use crate::engine::work::replication;
 use crate::persistence::aof::{Ending, closing};
 use crate::persistence::rdb::Header;
@@ -176,7 +176,7 @@ fn is_from_downgrade(header: &Header, record_path: &Path) -> bool {
 /// Compares the loaded log, whose closing line or torn tail has been cut off, with its record and with that line.
 pub(super) fn examine_log(folder: &Folder, ending: &Ending) -> Result<Origin, String> {
     let manifest = folder.read_manifest()?.unwrap_or_default();
-    let paths: Vec<_> = manifest.parts().map(|part| folder.path_of(part)).collect();
+    let paths: Vec<_> = manifest.files().map(|file| folder.path_of(file)).collect();
     let record = RECORDS.of_log(folder).record().cloned();
     let is_unchanged = || {
         if let Some(record) = &record

@@ -5,11 +5,11 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 
+use crate::base::random_id::random_id;
 use crate::base::words;
 use crate::config::{self, Config, Line, Origin};
 use crate::engine::context::Node;
 use crate::engine::features::security;
-use crate::engine::state::random_id::random_id;
 use crate::process;
 use crate::sentinel::{Millis, Sentinel, Setup, Words};
 

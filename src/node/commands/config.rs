@@ -137,7 +137,7 @@ fn reset_statistics(call: &mut Call, shard: &mut Shard) -> Result {
 }
 
 fn check_maxclients(clients: usize, shards: usize) -> std::result::Result<(), String> {
-    match process::make_room_for_clients(clients, shards).map_err(|error| error.to_string())? {
+    match process::raise_open_file_limit(clients, shards).map_err(|error| error.to_string())? {
         fitting if fitting < clients => Err(format!(
             "The operating system is not able to handle the specified number of clients, try with {fitting}"
         )),
