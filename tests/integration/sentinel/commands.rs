@@ -127,6 +127,8 @@ fn offers_the_commands_of_a_redis_sentinel_and_no_others() {
         let names = listed.items().iter().map(|name| name.as_str().unwrap().to_owned());
         let mut names: Vec<_> =
             names.filter(|name| !name.contains('|') || name.starts_with("sentinel")).collect();
+        // Valkey's other spellings of the same subcommands.
+        names.retain(|name| !name.contains("primar"));
         names.sort();
         names
     });
