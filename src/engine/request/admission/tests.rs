@@ -98,12 +98,15 @@ impl Case {
     fn new(node: &'static str, client: &'static str, command: &'static str) -> Case {
         let words: Vec<_> = node.split(' ').chain(client.split(' ')).collect();
         let has = |word| words.contains(&word);
-        let mut config = Config::default();
-        config.replica_serve_stale_data = false;
-        config.replica_read_only = !has("writable");
-        config.replica_ignore_disk_write_errors = has("ignores-disk");
-        config.min_replicas_to_write = has("lacks-replicas").into();
-        config.maxmemory = (has("full") || has("evicting")).into();
+        let config = Config {
+            replica_serve_stale_data: false,
+            replica_read_only: !has("writable"),
+            replica_ignore_disk_write_errors: has("ignores-disk"),
+            min_replicas_to_write: has("lacks-replicas").into(),
+            maxmemory: (has("full") || has("evicting")).into(),
+            replicaof: has("replica").then(|| ("master".into(), 1)),
+            ..Config::default()
+        };
         let pause = |word, reason, includes_reads| {
             has(word).then_some((reason, Pause { includes_reads, until: None }))
         };
