@@ -162,3 +162,28 @@ fn changes_work_inside_a_transaction() {
     let commands = ["MULTI", "CLUSTER DELSLOTS 5", "CLUSTER ADDSLOTS 5", "CLUSTER BUMPEPOCH", "EXEC"];
     assert_eq!(cluster[0].connect().pipeline(commands)[4].to_string(), "[OK, OK, STILL 1]");
 }
+
+#[test]
+fn every_node_lists_replicas_in_one_order_and_links_in_pairs() {
+    let cluster = Cluster::of([FOUR]).with_replicas([ONE, ONE, ONE]);
+    let mut ids: Vec<_> = cluster.nodes.iter().map(Server::id).collect();
+    ids[1..].sort();
+    let text = |value: &Value| value.as_str().unwrap().to_owned();
+    for node in &cluster.nodes {
+        let slots = node.run("CLUSTER SLOTS");
+        let servers = slots.items()[0].items()[2..].iter().map(|server| text(&server.items()[2]));
+        assert_eq!(servers.collect::<Vec<_>>(), ids);
+        let shards = node.run("CLUSTER SHARDS");
+        let members = shards.items()[0].get("nodes").unwrap().items().iter();
+        assert_eq!(members.map(|member| text(member.get("id").unwrap())).collect::<Vec<_>>(), ids);
+
+        let links = wait_for("both links of each peer are up", || {
+            Some(node.run("CLUSTER LINKS")).filter(|links| links.items().len() == 6)
+        });
+        for pair in links.items().chunks(2) {
+            let directions: Vec<_> = pair.iter().map(|link| text(link.get("direction").unwrap())).collect();
+            assert_eq!(directions, ["to", "from"]);
+            assert_eq!(pair[0].get("node"), pair[1].get("node"));
+        }
+    }
+}

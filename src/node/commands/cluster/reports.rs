@@ -43,7 +43,9 @@ pub fn replicas(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Re
         if !cluster.node(id).ok_or(Refusal::UnknownNode(id))?.is_master() {
             return Err(Error::plain("The specified node is not a master"));
         }
-        reply.bulks(cluster.replicas_of(id).map(|node| cluster.describe(node, viewer)).collect::<Vec<_>>());
+        let mut replicas: Vec<_> = cluster.replicas_of(id).collect();
+        replicas.sort_by_key(|node| node.id);
+        reply.bulks(replicas.into_iter().map(|node| cluster.describe(node, viewer)).collect::<Vec<_>>());
         Ok(())
     })
 }
@@ -89,8 +91,10 @@ pub fn info(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
 
 pub fn links(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     report(call, shard, session, |bus, reply| {
-        reply.array(bus.cluster.links().count());
-        for link in bus.cluster.links() {
+        let mut links: Vec<_> = bus.cluster.links().collect();
+        links.sort_by_key(|link| (link.node, link.is_inbound));
+        reply.array(links.len());
+        for link in links {
             let backlog = bus.backlog(link.link);
             reply.map(6);
             text_field(reply, "direction", if link.is_inbound { "from" } else { "to" });
@@ -132,9 +136,12 @@ pub fn slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Resul
     })
 }
 
+/// The nodes by id, so that every node lists them alike: clients take another order for a change of topology.
+///
 /// A node that no other has met does not know its IP, and some clients skip a node that has none.
 fn nodes_as_reached(cluster: &Cluster, viewer: Viewer) -> Vec<Cow<'_, Node>> {
     let mut nodes: Vec<Cow<Node>> = cluster.nodes().iter().map(Cow::Borrowed).collect();
+    nodes.sort_by_key(|node| node.id);
     let myself = nodes.iter_mut().find(|node| node.id == cluster.myself().id);
     if let Some(myself) = myself.filter(|node| node.address.ip.is_none()) {
         myself.to_mut().address.ip = viewer.reached_at;
