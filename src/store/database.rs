@@ -1,6 +1,7 @@
 //! One numbered database on one shard: a table per slot, and the counts kept about them.
 
 use super::capture::Capture;
+use super::local_ttls::{LocalTtl, LocalTtls};
 use super::slot_tables::{SlotTables, SlotTtls};
 use super::{Entry, KeyHash, Keyed, Map, UnixMs};
 use crate::base::slot::Slot;
@@ -31,6 +32,7 @@ pub struct Database {
     hashes_with_ttls: usize,
     /// The keys of hashes in which the sweep has found expired fields. They may have changed or gone since.
     pub(super) due_hashes: Map<Box<[u8]>>,
+    pub(super) local_ttls: LocalTtls,
     pub(super) capture: Option<Box<Capture>>,
 }
 
@@ -38,6 +40,7 @@ pub struct Database {
 pub(super) struct SlotTable {
     pub entries: Map<Entry>,
     ttls: SlotTtls,
+    local_ttls: Option<Map<LocalTtl>>,
 }
 
 impl Database {
@@ -163,11 +166,20 @@ impl Database {
         self.tables.note_emptied(slot);
         // A sweep that is part of the way through the slot has not worked out its time yet.
         let due = if ttls.volatile > 0 || ttls.hashes > 0 { 0 } else { UnixMs::MAX };
-        Some(SlotTable { entries, ttls: SlotTtls { due, ..ttls } })
+        Some(SlotTable {
+            entries,
+            ttls: SlotTtls { due, ..ttls },
+            local_ttls: self.local_ttls.slots.remove(&slot),
+        })
     }
 
     /// Gives an empty slot a table.
-    pub(super) fn put_table(&mut self, slot: Slot, SlotTable { entries: mut table, ttls }: SlotTable) {
+    pub(super) fn put_table(
+        &mut self,
+        slot: Slot,
+        SlotTable { entries: mut table, ttls, local_ttls }: SlotTable,
+    ) {
+        self.local_ttls.slots.extend(local_ttls.map(|keys| (slot, keys)));
         if let Some(capture) = &self.capture {
             let mut cursor = Some(0);
             while let Some(from) = cursor {

@@ -198,6 +198,7 @@ impl Db {
         if self.shared_input.is_some() && self.set_shared_string(key, text, ttl) {
             return;
         }
+        self.note_ttl(hashed_key, key, deadline);
         let Some(entry) = self.get_mut(hashed_key, key) else {
             self.insert_new(hashed_key, Entry::string(key, text, deadline));
             return;
@@ -240,6 +241,7 @@ impl Db {
     /// Stores an entry, with its own deadline, in place of whatever its key holds.
     pub fn insert(&mut self, entry: Entry) {
         let hashed_key = HashedKey::of(entry.key());
+        self.note_ttl(hashed_key, entry.key(), entry.deadline());
         let Some(old) = self.get_mut(hashed_key, entry.key()) else {
             self.insert_new(hashed_key, entry);
             return;
@@ -255,6 +257,7 @@ impl Db {
     /// Says whether the key exists.
     pub fn set_deadline(&mut self, key: &[u8], deadline: Option<UnixMs>) -> bool {
         let hashed_key = self.hashed_key(key);
+        self.note_ttl(hashed_key, key, deadline);
         let Some(entry) = self.get_mut(hashed_key, key) else { return false };
         let had_deadline = entry.has_deadline();
         entry.set_deadline(deadline);

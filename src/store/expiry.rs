@@ -26,7 +26,7 @@ impl Sweep {
 }
 
 /// Deleting a key costs about as much as looking at this many.
-const DELETION_EFFORT: usize = 8;
+pub(super) const DELETION_EFFORT: usize = 8;
 /// Hashes that a database's queue has no place for are found again in the next round.
 const MAX_DUE_HASHES: usize = 4096;
 

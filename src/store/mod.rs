@@ -20,6 +20,7 @@ mod key_index;
 mod keyspace;
 mod list;
 pub mod listpack;
+mod local_ttls;
 mod map;
 mod placement;
 mod prefetch;

@@ -15,7 +15,14 @@ pub(crate) fn sweep(shard: &mut Shard, db: &mut Db) {
     let expired = |db: &Db| db.counters.expired + db.expired_fields.total;
     let (started, expired_before) = (Instant::now(), expired(db));
     db.on_expiry = shard.view.on_expiry;
-    let goes_on = !shard.view.status.expires_only_lazily && db.sweep_expired(shard.id, SWEEP_EFFORT);
+    let status = &shard.view.status;
+    let goes_on = if status.is_replica {
+        let may_delete = !status.expires_only_lazily && !status.is_loading && status.pauses.is_empty();
+        may_delete && db.sweep_local_ttls(shard.id, SWEEP_EFFORT)
+    } else {
+        db.forget_local_ttls(shard.id);
+        !status.expires_only_lazily && db.sweep_expired(shard.id, SWEEP_EFFORT)
+    };
     let is_fruitful = expired(db) - expired_before > SWEEP_EFFORT as u64 / 64;
     let rest_factor = if is_fruitful { 2 } else { 20 } / shard.view.config.active_expire_effort;
     let took = started.elapsed();

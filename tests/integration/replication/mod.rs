@@ -6,6 +6,7 @@ mod limits;
 mod renamed;
 mod roles;
 mod syncs;
+mod writable;
 
 use crate::differential::{Generator, assert_same_data};
 use crate::support::*;
