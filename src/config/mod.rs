@@ -59,6 +59,11 @@ impl SetError {
 }
 
 impl NodeConfig {
+    /// How many numbered databases the node has.
+    pub(crate) fn database_count(&self) -> usize {
+        if self.cluster_enabled { self.cluster_databases } else { self.databases }
+    }
+
     /// The names (aliases too) that match a glob pattern, with their values as `CONFIG GET` shows them.
     pub fn get(&self, pattern: &[u8]) -> Vec<(&'static str, Vec<u8>)> {
         self.get_among(Directive::table(), pattern)

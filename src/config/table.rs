@@ -283,6 +283,7 @@ directives! {
     // New directives go here.
     added {
         Live availability_zone: Option<String> = "", Optional(Text);
+        Fixed cluster_databases: usize = "1", Integer(1..=65535);
         Live hide_user_data_from_log: bool = "no", YesNo;
         Live log_timestamp_format: TimestampFormat = "legacy", OneOf;
         Fixed unixsocketgroup: Option<String> = "", Optional(Text);

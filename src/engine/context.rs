@@ -21,7 +21,7 @@ use super::state::process::ProcessState;
 use super::state::published::PublishedState;
 use super::state::replication::Replication;
 use super::state::stats::ShardStats;
-use super::state::status::{PauseReason, Status, WriteRefusal, store_settings};
+use super::state::status::{PauseReason, Status, WriteRefusal, node_store_settings};
 use super::state::timer_key::TimerKey;
 use super::state::view::View;
 use super::state::{Gate, Memory, Meter, PubSub, Scripts};
@@ -215,7 +215,7 @@ impl Shard {
 
     /// A `Db` that holds no keyspace.
     pub(crate) fn empty_db(&self) -> Db {
-        let mut db = Db::new(self.view.placement.clone(), store_settings(&self.view.config));
+        let mut db = Db::new(self.view.placement.clone(), node_store_settings(&self.view.config));
         self.view.apply_to(&mut db);
         db
     }

@@ -14,7 +14,7 @@ use crate::engine::request::admission::ScriptRequest;
 use crate::engine::request::master_stream::is_not_understood;
 use crate::engine::request::{admission, execute, redirects, route};
 use crate::engine::state::eviction::Pressure;
-use crate::engine::state::status::store_settings;
+use crate::engine::state::status::node_store_settings;
 use crate::node::commands::connection::selected_database;
 use crate::resp::Reply;
 use crate::script::{Host, Profile, ScriptFlags};
@@ -291,7 +291,7 @@ impl Host for ScriptHost<'_> {
         );
         // Serving other clients meanwhile renews the view, but not this `Db`.
         if self.shard.view.generation != generation {
-            self.db.settings = store_settings(&self.shard.view.config);
+            self.db.settings = node_store_settings(&self.shard.view.config);
             self.db.touched.enabled = self.shard.view.status.is_tracking;
         }
         is_killed

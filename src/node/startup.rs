@@ -69,7 +69,7 @@ fn serve(Validated { mut config, commands, users }: Validated) -> Started {
     let ring_options = ring_options(&config);
 
     let keyspaces: Vec<_> =
-        (0..plan.shards.len()).map(|id| Keyspace::new(ShardId(id as u8), config.databases)).collect();
+        (0..plan.shards.len()).map(|id| Keyspace::new(ShardId(id as u8), config.database_count())).collect();
     let handle = |(keyspace, &cpu): (&Keyspace, &Option<usize>)| {
         let inbox = Inbox::new().map_err(|error| Unsupported::from(error).to_string())?;
         Ok(ShardHandle {

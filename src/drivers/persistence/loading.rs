@@ -9,9 +9,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::files::about;
-use crate::config::Config;
+use crate::config::NodeConfig;
 use crate::engine::context::{Node, Shard};
-use crate::engine::request::master_stream::usable_databases;
 use crate::engine::state::status::store_settings;
 use crate::persistence::rdb::{self, Header, LoadOptions, Loaded};
 use crate::persistence::{self};
@@ -69,9 +68,9 @@ impl Staged {
     }
 }
 
-fn options(config: &Config) -> LoadOptions {
+fn options(config: &NodeConfig) -> LoadOptions {
     LoadOptions {
-        databases: usable_databases(config),
+        databases: config.database_count(),
         limits: store_settings(config).limits,
         recording: store_settings(config).recording,
         now: clock::unix_ms(),

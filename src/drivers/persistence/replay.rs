@@ -14,7 +14,7 @@ use crate::engine::connection::request::Request;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::after_command;
 use crate::engine::request::execute;
-use crate::engine::request::master_stream::{database_named, is_about_slots, usable_databases};
+use crate::engine::request::master_stream::{database_named, is_about_slots};
 use crate::engine::work::{barrier, batch};
 use crate::persistence::aof::{Batch, Ending, Next, Reader};
 use crate::persistence::{self, Problem, rdb};
@@ -149,10 +149,12 @@ fn run_command(
     reply: &mut Reply,
 ) -> Result<(), String> {
     if args.is(0, "select") {
-        let count = usable_databases(&shard.view.config);
+        let count = shard.view.config.database_count();
         let index = args.optional(1).and_then(|index| database_named(&shard.view.config, index));
         let why = || {
-            format!("SELECT names none of the {count} database(s) here (see 'databases'; a cluster has one)")
+            format!(
+                "SELECT names none of the {count} database(s) here (see 'databases'; in a cluster, 'cluster-databases')"
+            )
         };
         caller.db = index.ok_or_else(why)?;
     } else if !WITHOUT_EFFECT.iter().any(|name| args.is(0, name)) && !is_about_slots(args) {

@@ -230,7 +230,7 @@ fn take_snapshot(
         ));
     }
     let stream_db = staged.loaded.header.field("repl-stream-db").and_then(|db| db.parse().ok());
-    position.db = stream_db.filter(|&db| usize::from(db) < node.config().databases).unwrap_or(0);
+    position.db = stream_db.filter(|&db| usize::from(db) < node.config().database_count()).unwrap_or(0);
     let keys = staged.loaded.dataset.key_count();
     let own = node.shards.iter().map(|shard| shard.key_count()).sum();
     check(&position, Some(KeyCounts { offered: keys as u64, own }))?;

@@ -40,7 +40,7 @@ pub(crate) fn start(node: &'static Node, loaded: Option<&Header>) {
     let is_authoritative = has_aof || node.persistence.is_restored_by_operator();
     replication::notify(node, Event::Loaded { is_authoritative });
     let restored =
-        loaded.and_then(Position::of).filter(|position| usize::from(position.db) < config.databases);
+        loaded.and_then(Position::of).filter(|position| usize::from(position.db) < config.database_count());
     if let Some(position) = restored {
         replication::start_logging(node);
         barrier::with_all_shards(node, move |_, _| replication::notify(node, Event::Restored(position)));

@@ -114,12 +114,12 @@ pub(crate) fn authorize_queued(
     transaction: &Transaction,
     request: Request,
 ) -> Result {
-    let selected = transaction.selected().filter(|&db| usize::from(db) < shard.view.config.databases);
+    let selected = transaction.selected().filter(|&db| usize::from(db) < shard.view.config.database_count());
     authorize_by_rules(shard, &Caller { db: selected.unwrap_or(caller.db), ..*caller }, request, true)
 }
 
 pub(crate) fn selection(shard: &Shard, db: DbIndex) -> Selection {
-    Selection { db, count: shard.view.config.databases }
+    Selection { db, count: shard.view.config.database_count() }
 }
 
 fn authorize_by_rules(

@@ -40,7 +40,7 @@ pub(crate) struct DatabaseTotals {
 impl DatabaseTotals {
     /// The totals of the databases that have keys.
     pub fn all(node: &Node) -> Vec<DatabaseTotals> {
-        let totals = (0..node.config().databases).map(|index| {
+        let totals = (0..node.config().database_count()).map(|index| {
             let (mut keys, mut volatile, mut sampled, mut ttl_sum) = (0, 0, 0, 0);
             for size in node.shards.iter().map(|shard| &shard.sizes[index]) {
                 let (count, average) = (size.volatile.load(Relaxed) as u64, size.average_ttl.load(Relaxed));

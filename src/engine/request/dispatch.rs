@@ -176,9 +176,10 @@ fn renamed_for_node(shard: &Shard, session: &Session, args: Args) -> Option<&'st
     let is_needed = if flags.contains(CallerFlags::REPLICA) {
         command.name == "replconf"
     } else {
-        command.flags.contains(Flags::WRITE)
-            && command.accepts(args)
-            && is_imported(args.get(command.keys_in(args)?.first()?.index))
+        command.name == "select"
+            || command.flags.contains(Flags::WRITE)
+                && command.accepts(args)
+                && is_imported(args.get(command.keys_in(args)?.first()?.index))
     };
     is_needed.then_some(command)
 }
@@ -293,7 +294,8 @@ fn queue_command(
 ) -> Flow {
     let session = &mut connection.session;
     if let Some(slot) = route.slot
-        && let Err(error) = redirects::check_slot(shard, db, slot, request, &session.caller, None)
+        && let Err(error) =
+            redirects::check_slot(shard, db, slot, request, &session.caller, session.transaction.as_ref())
     {
         return reject(shard, db, connection, Some(request.command), error);
     }

@@ -2,7 +2,7 @@
 
 use crate::base::number::parse_integer;
 use crate::command::{Args, Caller, CallerFlags, ClientRef, Error, Registered};
-use crate::config::{Config, PropagationErrors};
+use crate::config::{NodeConfig, PropagationErrors};
 use crate::engine::connection::Connection;
 use crate::engine::connection::request::Request;
 use crate::engine::connection::session::Session;
@@ -40,18 +40,14 @@ pub fn is_about_slots(args: Args) -> bool {
 }
 
 /// The database that a replayed `SELECT` names, if this node has it.
-pub fn database_named(config: &Config, index: &[u8]) -> Option<DbIndex> {
-    let index = parse_integer(index).filter(|index| (0..usable_databases(config) as i64).contains(index))?;
+pub fn database_named(config: &NodeConfig, index: &[u8]) -> Option<DbIndex> {
+    let index = parse_integer(index).filter(|index| (0..config.database_count() as i64).contains(index))?;
     Some(index as DbIndex)
-}
-
-pub fn usable_databases(config: &Config) -> usize {
-    if config.cluster_enabled { 1 } else { config.databases }
 }
 
 /// Whether a request selects a database that this node lacks. That must stop the stream even while it is queued, or
 /// the rest of its transaction would run in another database.
-pub fn selects_absent_database(request: Request, config: &Config) -> bool {
+pub fn selects_absent_database(request: Request, config: &NodeConfig) -> bool {
     request.command.name == "select" && database_named(config, request.args.get(1)).is_none()
 }
 

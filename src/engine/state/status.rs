@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::hold::Hold;
 use crate::command::Error;
-use crate::config::{Config, MaxmemoryPolicy};
+use crate::config::{Config, MaxmemoryPolicy, NodeConfig};
 use crate::store::{Limits, Recording, Settings, ShardSet};
 
 #[derive(Clone, Debug, Default)]
@@ -85,6 +85,11 @@ pub fn store_settings(config: &Config) -> Settings {
             proto_max_bulk_len: config.proto_max_bulk_len,
         },
     }
+}
+
+/// As [`store_settings`], with the directives that [`Config`] lacks.
+pub(crate) fn node_store_settings(config: &NodeConfig) -> Settings {
+    Settings { databases: config.database_count(), ..store_settings(config) }
 }
 
 pub fn recording(config: &Config) -> Recording {

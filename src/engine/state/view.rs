@@ -6,7 +6,7 @@ use super::eviction::MemoryLimit;
 use super::published::PublishedState;
 use super::slowlog;
 use super::status::Status;
-use super::status::store_settings;
+use super::status::node_store_settings;
 use super::status::{PauseReason, WriteRefusal};
 use crate::acl::Users;
 use crate::base::ids::UserId;
@@ -113,7 +113,7 @@ impl View {
 
     /// Gives a `Db` the settings that it follows.
     pub fn apply_to(&self, db: &mut Db) {
-        db.settings = store_settings(&self.config);
+        db.settings = node_store_settings(&self.config);
         db.records_only_changes = self.config.eviction_policy.is_lrm();
         db.idempotency_limits = IdempotencyLimits {
             seconds: self.config.stream_idmp_duration,

@@ -157,7 +157,7 @@ fn select(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
 pub fn selected_database(call: &Call) -> Result<crate::store::DbIndex> {
     let index = i32::try_from(call.args.integer(1)?)
         .map_err(|_| Error::plain("value is out of range, value must between -2147483648 and 2147483647"))?;
-    if call.db.settings.cluster_enabled && index != 0 {
+    if call.db.is_single_database_cluster() && index != 0 {
         return Err(Error::plain("SELECT is not allowed in cluster mode"));
     }
     let index = u16::try_from(index).ok().filter(|&index| usize::from(index) < call.db.database_count());

@@ -15,7 +15,7 @@ const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
 
 #[derive(Clone, Copy, Debug)]
 pub struct LoadOptions {
-    /// How many databases may hold keys: one in cluster mode.
+    /// How many databases may hold keys.
     pub databases: usize,
     pub limits: Limits,
     pub recording: Recording,
@@ -183,7 +183,7 @@ impl Loader<'_> {
         if *db >= options.databases as u64 {
             let last = options.databases - 1;
             return Err(input.refused(format!(
-                "it is in database {db}, but the last one here is {last} (see 'databases'; a cluster has only 0)"
+                "it is in database {db}, but the last one here is {last} (see 'databases'; in a cluster, 'cluster-databases')"
             )));
         }
         if options.skips_expired && entry.is_expired(options.now) {

@@ -7,7 +7,7 @@ use super::*;
 const PEERS: [Kind; 4] = [Kind::Redis, Kind::Redis82, Kind::Redis86, Kind::Valkey];
 
 /// The peers' directives that Ringshard does not know, and why.
-const ABSENT: [(&str, &str); 1] = [("cluster-databases", "a cluster has only database 0")];
+const ABSENT: [(&str, &str); 0] = [];
 
 /// The values that a peer takes and Ringshard refuses, since ignoring them is unsafe.
 const REFUSED: [&str; 4] = [

@@ -2,6 +2,7 @@
 
 mod atomic;
 mod crashes;
+mod databases;
 mod key_by_key;
 mod migrate;
 mod redis_cli;

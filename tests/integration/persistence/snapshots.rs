@@ -145,11 +145,13 @@ fn saving_answers_as_valkey_does() {
 }
 
 #[test]
-fn a_cluster_node_takes_database_0_only() {
+fn a_cluster_node_takes_only_the_databases_that_it_has() {
     let source = Server::ringshard(1).start();
     let node = |source: &Server| with_files_of(Server::ringshard(4).with("cluster-enabled yes"), source);
     source.connect().pipeline(["MSET a 1 b 2", "SAVE"]);
     node(&source).start().connect().check("DBSIZE", "2");
     source.connect().pipeline(["SELECT 1", "SET c 3", "SAVE"]);
     node(&source).spawn().finish().failure("key \"c\": it is in database 1");
+    let wider = node(&source).with("cluster-databases 2").start();
+    assert_eq!(wider.connect().pipeline(["SELECT 1", "DBSIZE"])[1].to_string(), "1");
 }
