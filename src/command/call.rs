@@ -23,6 +23,8 @@ bitflags::bitflags! {
         const IN_SCRIPT = 1 << 5;
         /// The client came by its core's own port, which cluster clients take for a master of its own.
         const BY_CORE_PORT = 1 << 6;
+        /// After `CLIENT CAPA redirect`: outside a cluster, a replica sends the client to its master.
+        const FOLLOWS_REDIRECTS = 1 << 7;
         /// A further piece of a command that was split by key, and is counted already.
         const FURTHER_PIECE = 1 << 8;
         /// The client brings the data of an atomic migration, to slots that are still hidden.

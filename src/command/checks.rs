@@ -26,25 +26,27 @@ bitflags::bitflags! {
         const HOLD = 1 << 9;
         /// `FAILOVER` is swapping the roles.
         const HANDOVER = 1 << 10;
+        /// The node is a replica outside a cluster, and the client wants to be sent to its master.
+        const REDIRECT = 1 << 11;
         /// A write for another node is redirected rather than refused or kept waiting here.
-        const WRITE_SLOT = 1 << 11;
-        const MISCONF = 1 << 12;
-        const NOREPLICAS = 1 << 13;
+        const WRITE_SLOT = 1 << 12;
+        const MISCONF = 1 << 13;
+        const NOREPLICAS = 1 << 14;
         /// The node is a replica.
-        const READONLY = 1 << 14;
-        const LOST_DATA = 1 << 15;
-        const STALE = 1 << 16;
-        const LOADING = 1 << 17;
-        const BUSY = 1 << 18;
+        const READONLY = 1 << 15;
+        const LOST_DATA = 1 << 16;
+        const STALE = 1 << 17;
+        const LOADING = 1 << 18;
+        const BUSY = 1 << 19;
         /// Slots are about to change cores.
-        const RELOCATION = 1 << 19;
-        const PAUSE_WRITES = 1 << 20;
-        const PAUSE_ALL = 1 << 21;
+        const RELOCATION = 1 << 20;
+        const PAUSE_WRITES = 1 << 21;
+        const PAUSE_ALL = 1 << 22;
         /// `maxmemory` is set.
-        const MEMORY = 1 << 22;
+        const MEMORY = 1 << 23;
 
         /// Refuses nothing, but there is more to do around the request than the short path does.
-        const GENERAL_PATH = 1 << 23;
+        const GENERAL_PATH = 1 << 24;
     }
 }
 
@@ -65,6 +67,7 @@ impl Checks {
         checks.set(Checks::SUBSCRIBED, !flags.contains(Flags::WHILE_SUBSCRIBED));
         checks
             .set(Checks::MONITORING, flags.intersects(Flags::READONLY | Flags::WRITE | Flags::MAY_REPLICATE));
+        checks.set(Checks::REDIRECT, flags.intersects(Flags::READONLY | Flags::WRITE));
         checks.set(Checks::MULTI, flags.contains(Flags::NO_MULTI));
         checks.set(Checks::WRITE_WAITS, flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE));
         checks.set(Checks::WRITE_SLOT | Checks::WRITABLE, flags.contains(Flags::WRITE));

@@ -37,7 +37,10 @@ fn perform(node: &'static Node, state: &mut ReplicationState, action: Action<Ack
         Action::UnblockClients => {
             for shard in node.all_shards().iter() {
                 node.post(shard, |shard, db| {
-                    waiting::unblock_where(shard, db, |_, _| Some(waiting::role_changed()))
+                    shard.renew_view(db);
+                    waiting::unblock_where(shard, db, |shard, waiter| {
+                        Some(waiting::role_changed(shard, waiter))
+                    })
                 });
             }
         }

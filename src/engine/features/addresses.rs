@@ -22,7 +22,7 @@ pub(crate) fn describe_client(shard: &Shard, info: &ClientInfo) -> String {
     let last_command = info.last_command.load(Relaxed);
     let command = shard.node.commands.all().find(|command| command.id == last_command);
     let seconds_since = |time: i64| (now - time).max(0) / 1000;
-    let fields: [(&str, &dyn std::fmt::Display); 30] = [
+    let fields: [(&str, &dyn std::fmt::Display); 32] = [
         ("id", &info.client.id),
         ("addr", &address_text(shard, ends.peer)),
         ("laddr", &address_text(shard, ends.local)),
@@ -31,11 +31,13 @@ pub(crate) fn describe_client(shard: &Shard, info: &ClientInfo) -> String {
         ("age", &seconds_since(info.connected)),
         ("idle", &seconds_since(info.last_active.load(Relaxed))),
         ("flags", &flag_letters(shard, info, &details)),
+        ("capa", &if details.flags.contains(CallerFlags::FOLLOWS_REDIRECTS) { "r" } else { "" }),
         ("db", &details.db),
         ("sub", &details.subscriptions[Kind::Channel]),
         ("psub", &details.subscriptions[Kind::Pattern]),
         ("ssub", &details.subscriptions[Kind::ShardChannel]),
         ("multi", &details.queued.map_or(-1, |count| count as i64)),
+        ("watch", &details.watched),
         ("qbuf", &input),
         ("qbuf-free", &0),
         ("argv-mem", &0),

@@ -154,7 +154,8 @@ pub(crate) fn start_waiting(
     });
     // The node became a replica while the command was with another shard.
     if waiter.writes() && shard.view.is_read_only() {
-        shard.after(Duration::ZERO, move |shard, db| _ = unblock(shard, db, client, Some(role_changed())));
+        let error = role_changed(shard, &waiter);
+        shard.after(Duration::ZERO, move |shard, db| _ = unblock(shard, db, client, Some(error)));
     }
     shard.node.clients.spanning_waiters.count(&waiter, 1);
     shard.stats.blocked_clients.add(1);

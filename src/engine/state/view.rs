@@ -11,6 +11,7 @@ use super::status::{PauseReason, WriteRefusal};
 use crate::acl::Users;
 use crate::base::ids::UserId;
 use crate::cluster;
+use crate::command::Error;
 use crate::command::{CallerFlags, Checks, Flags};
 use crate::config::{Config, NodeConfig};
 use crate::runtime::stopwatch;
@@ -133,6 +134,13 @@ impl View {
         }
     }
 
+    /// The error that sends a client to this replica's master, if it has asked for such errors.
+    pub(crate) fn redirect_to_master(&self, client: CallerFlags) -> Option<Error> {
+        let is_wanted = client.contains(CallerFlags::FOLLOWS_REDIRECTS) && !self.config.cluster_enabled;
+        let (host, port) = self.config.replicaof.as_ref().filter(|_| is_wanted)?;
+        Some(Error::coded(format!("REDIRECT {host}:{port}")))
+    }
+
     /// Whether the data may change only by the master's stream.
     pub fn is_read_only(&self) -> bool {
         self.status.is_replica && (self.config.replica_read_only || self.config.cluster_enabled)
@@ -163,6 +171,7 @@ fn checks_for(status: &Status, config: &Config) -> Checks {
         (Checks::STREAM_DISK, is_aof_failing && !config.replica_ignore_disk_write_errors),
         (Checks::STREAM_BUSY | Checks::BUSY, !status.busy.is_empty()),
         (Checks::HANDOVER, status.is_replica && status.pauses.contains_key(&PauseReason::Failover)),
+        (Checks::REDIRECT, status.is_replica && !config.cluster_enabled),
         (Checks::MISCONF, !status.write_refusals.is_empty()),
         (Checks::NOREPLICAS, lacks_replicas && !status.is_replica),
         (Checks::READONLY, status.is_replica),

@@ -144,6 +144,15 @@ const SUBCOMMANDS: &[Command] = &[
         ..OWN
     },
     Command {
+        name: "capa",
+        syntax: "capability [capability ...]",
+        summary: "Says what this client can handle. With REDIRECT, a replica sends it to its master.",
+        since: "8.0.0",
+        arity: -3,
+        run: Handler::Session(capa),
+        ..OWN
+    },
+    Command {
         name: "no-touch",
         syntax: "<ON | OFF>",
         summary: "Keeps this connection's commands from counting as use of their keys.",
@@ -297,6 +306,15 @@ fn reply(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
 
 fn switch(call: &mut Call, session: &mut Session, flag: CallerFlags) -> Result {
     session.caller.flags.set(flag, is_on(call)?);
+    call.reply.ok();
+    Ok(())
+}
+
+/// Capabilities that mean nothing here are passed over, so that a client can name newer ones.
+fn capa(call: &mut Call, _: &mut Shard, session: &mut Session) -> Result {
+    if call.args.rest(2).iter().any(|name| name.eq_ignore_ascii_case(b"redirect")) {
+        session.caller.flags |= CallerFlags::FOLLOWS_REDIRECTS;
+    }
     call.reply.ok();
     Ok(())
 }

@@ -47,6 +47,7 @@ struct Filter<'a> {
     peer: Option<&'a [u8]>,
     local: Option<&'a [u8]>,
     min_age_seconds: i64,
+    required_flags: CallerFlags,
     skips_caller: bool,
 }
 
@@ -83,6 +84,16 @@ impl<'a> Filter<'a> {
                     Ok(_) => return Err(Error::plain("maxage should be greater than 0")),
                     Err(_) => return Err(Error::plain("maxage is not an integer or out of range")),
                 };
+            } else if options.take("capa") {
+                let letters = options.value()?;
+                if letters.iter().any(|&letter| letter != b'r') {
+                    return Err(Error::quoting(
+                        "ERR Unknown capa found in the provided filter: ",
+                        letters,
+                        "",
+                    ));
+                }
+                filter.required_flags.set(CallerFlags::FOLLOWS_REDIRECTS, !letters.is_empty());
             } else if options.take("skipme") {
                 filter.skips_caller = options.take("yes");
                 if !filter.skips_caller && !options.take("no") {
@@ -108,6 +119,7 @@ impl<'a> Filter<'a> {
             let details = info.details.lock();
             !(self.skips_caller && info.client == call.caller.client)
                 && self.class.is_none_or(|class| class == Class::of(details.flags))
+                && details.flags.contains(self.required_flags)
                 && self.user.is_none_or(|user| user == details.user)
                 && (call.db.now - info.connected).max(0) / 1000 >= self.min_age_seconds
                 && is_at(self.peer, info.endpoints.peer)

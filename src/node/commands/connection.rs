@@ -175,7 +175,7 @@ fn reset(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
         return Err(Error::plain("can only reset normal client connections"));
     }
     sockets::release_session(session, shard, call.db);
-    let flags = session.caller.flags & CallerFlags::BY_CORE_PORT;
+    let flags = session.caller.flags & (CallerFlags::BY_CORE_PORT | CallerFlags::FOLLOWS_REDIRECTS);
     session.caller = Caller { client: session.caller.client, flags, ..Caller::default() };
     session.is_authenticated = shard.view.users.default_user().is_open();
     session.reply_mode = ReplyMode::On;

@@ -85,6 +85,9 @@ pub(crate) fn checks_for(view: &View, is_congested: bool, sender: Sender) -> Che
         checks &= FOR_STREAM;
     } else {
         checks -= Checks::STREAM_DISK | Checks::STREAM_BUSY;
+        if !flags.contains(CallerFlags::FOLLOWS_REDIRECTS) {
+            checks -= Checks::REDIRECT;
+        }
         checks.set(Checks::PROTECTED, !view.config.enable_debug_command.allows(sender.is_local));
         checks.set(Checks::ACL, !view.is_unrestricted(caller.user));
     }
@@ -151,6 +154,15 @@ fn run_check(check: Checks, facts: &mut impl Facts) -> Admission {
         // A hand-over that fails leaves this node the master, and one that succeeds ends with a redirect.
         Checks::STREAM_DISK | Checks::HANDOVER | Checks::PAUSE_WRITES | Checks::PAUSE_ALL => {
             return Err(Refusal::Wait);
+        }
+        Checks::REDIRECT => {
+            let client = facts.caller().flags;
+            if client.contains(CallerFlags::READ_ONLY) && !facts.flags().contains(Flags::WRITE) {
+                return Ok(());
+            }
+            // Until a hand-over has ended, the new master may send the client back.
+            wait_if(facts.view().checks.contains(Checks::HANDOVER))?;
+            return fail_with(facts.view().redirect_to_master(client).as_ref());
         }
         Checks::WRITE_SLOT => {
             // If the slot is a replica's own already, its promotion is about to take effect.

@@ -41,6 +41,12 @@ const CASES: &[(&str, &str, &str, &str)] = &[
     ("held", "", "get", "wait"),
     ("replica handing-over", "", "set", "wait"),
     ("replica handing-over", "", "get", "run"),
+    ("replica", "redirectable", "get", "REDIRECT master:1"),
+    ("replica", "redirectable", "ping", "run"),
+    ("replica", "redirectable readonly", "get", "run"),
+    ("replica writable", "redirectable readonly", "set", "REDIRECT"),
+    ("replica handing-over", "redirectable", "get", "wait"),
+    ("", "redirectable", "set", "run"),
     ("aof-failed other-slot", "", "set", "MOVED"),
     ("replica own-slot", "", "set", "wait"),
     ("aof-failed lacks-replicas", "", "set", "MISCONF"),
@@ -138,6 +144,8 @@ impl Case {
         let mut caller = Caller::default();
         caller.flags.set(CallerFlags::REPLAYED, has("master"));
         caller.flags.set(CallerFlags::REPLICA, client == "replica");
+        caller.flags.set(CallerFlags::FOLLOWS_REDIRECTS, has("redirectable"));
+        caller.flags.set(CallerFlags::READ_ONLY, has("readonly"));
         caller.flags.set(CallerFlags::SUBSCRIBED, has("subscribed"));
         caller.flags.set(CallerFlags::MONITORING, has("monitoring"));
         Case { words, command, view, caller }
