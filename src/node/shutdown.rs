@@ -18,7 +18,7 @@ use crate::runtime::clock;
 
 /// Calls off a shutdown that is waiting for replicas. Says whether there was one.
 pub(super) fn abort_stop(node: &Node) -> bool {
-    node.process.is_stop_waiting.swap(false, SeqCst)
+    node.process.stop_deadline.lock().take().is_some()
 }
 
 pub(super) fn request_stop(node: &Node, flags: Vec<ShutdownFlag>, client: Option<DeferredReply>) {
@@ -59,10 +59,10 @@ fn prepare(node: &'static Node, flags: &[ShutdownFlag]) -> Result<(), String> {
 
 fn let_replicas_catch_up(node: &Node) -> Result<(), String> {
     let deadline = Instant::now() + node.config().shutdown_timeout;
-    node.process.is_stop_waiting.store(true, SeqCst);
-    let gives_up = || Instant::now() >= deadline || !node.process.is_stop_waiting.load(SeqCst);
+    *node.process.stop_deadline.lock() = Some(deadline);
+    let gives_up = || Instant::now() >= deadline || node.process.stop_deadline.lock().is_none();
     let have_all = replication::wait_for_replicas(node, Goal::HandedOver, node.log.end(), gives_up);
-    if !node.process.is_stop_waiting.swap(false, SeqCst) {
+    if node.process.stop_deadline.lock().take().is_none() {
         return Err("a client sent SHUTDOWN ABORT".into());
     }
     if !have_all {

@@ -111,7 +111,7 @@ fn serve(Validated { mut config, commands, users }: Validated) -> Started {
             control: control_queue,
             bus_waker: BusWaker::new(),
             stop_requests,
-            is_stop_waiting: false.into(),
+            stop_deadline: None.into(),
         },
     }));
 

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::ops::{Index, IndexMut, Range};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::push::Push;
 use super::{Connection, Stall};
@@ -157,6 +158,7 @@ impl Sockets {
             let Some(connection) = self.connection_mut(client) else { continue };
             if matches!(connection.stall, Stall::Paused | Stall::Loan { .. }) {
                 connection.stall = Stall::None;
+                connection.session.info.is_paused.store(false, Relaxed);
                 self.wake(client.index);
             }
         }

@@ -71,7 +71,7 @@ fn flag_letters(shard: &Shard, info: &ClientInfo, details: &ClientDetails) -> St
         ('M', has(CallerFlags::REPLAYED)),
         ('P', has(CallerFlags::SUBSCRIBED)),
         ('x', details.queued.is_some()),
-        ('b', info.is_blocked.load(Relaxed)),
+        ('b', info.is_blocked.load(Relaxed) || info.is_paused.load(Relaxed)),
         ('t', mode.is_some()),
         ('R', redirect.flatten().is_some_and(|id| shard.node.clients.get(id).is_none())),
         ('B', mode == Some(Mode::Broadcast)),

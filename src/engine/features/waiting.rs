@@ -160,6 +160,7 @@ pub(crate) fn start_waiting(
     shard.node.clients.spanning_waiters.count(&waiter, 1);
     shard.stats.blocked_clients.add(1);
     connection.session.info.is_blocked.store(true, Relaxed);
+    *connection.session.info.waiter.lock() = Some(waiter.clone());
     connection.stall = Stall::Blocked(waiter, timer);
     // If it blocked on another shard, it may have been served before the news came back.
     collect_if_served(shard, db, connection);
@@ -211,6 +212,7 @@ fn stop_waiting(shard: &mut Shard, db: &mut Db, connection: &mut Connection) -> 
     shard.node.clients.spanning_waiters.count(&waiter, -1);
     shard.stats.blocked_clients.subtract(1);
     connection.session.info.is_blocked.store(false, Relaxed);
+    *connection.session.info.waiter.lock() = None;
     for index in 0..waiter.keys.len() {
         let (waiter, slot) = (waiter.clone(), Slot::of(&waiter.keys[index]));
         loans::at_slot(shard, db, slot, move |_, db| waiter.unlist(db, &waiter.keys[index]));

@@ -200,6 +200,7 @@ fn dispatch(shard: &mut Shard, db: &mut Db, connection: &mut Connection, request
             if matches!(wait, Refusal::WaitForMemory) {
                 eviction::retry_writes_soon(shard);
             }
+            connection.session.info.is_paused.store(!shard.view.status.pauses.is_empty(), Relaxed);
             shard.clients.sockets.pause(connection);
             return Flow::Left;
         }

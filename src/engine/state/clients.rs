@@ -11,6 +11,7 @@ use super::channels::ByKind;
 use super::endpoints::Endpoints;
 use super::trackers::Mode;
 use super::waiters::SpanningWaiters;
+use crate::command::Waiter;
 use crate::command::{CallerFlags, ClientRef};
 use crate::resp::Protocol;
 use crate::store::{DbIndex, UnixMs};
@@ -32,6 +33,10 @@ pub struct ClientInfo {
     /// The bytes of replies that other shards have made for the client. This is the only field that they write.
     pub(crate) remote_bytes: AtomicUsize,
     pub is_blocked: AtomicBool,
+    /// The keys that it is blocked on, if any.
+    pub(crate) waiter: Mutex<Option<Arc<Waiter>>>,
+    /// Its next command waits for a pause to end.
+    pub(crate) is_paused: AtomicBool,
     /// It has been named in a `CLIENT TRACKING REDIRECT`, on any core.
     pub takes_invalidations: AtomicBool,
     pub details: Mutex<ClientDetails>,
@@ -79,6 +84,8 @@ impl ClientInfo {
             held_bytes: 0.into(),
             remote_bytes: 0.into(),
             is_blocked: false.into(),
+            waiter: Mutex::default(),
+            is_paused: false.into(),
             takes_invalidations: false.into(),
             details: Mutex::default(),
         }

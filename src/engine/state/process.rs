@@ -4,6 +4,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::mpsc;
 use std::time::Instant;
 
+use parking_lot::Mutex;
+
 use super::reply_token::ReplyToken;
 use crate::config::ShutdownFlag;
 
@@ -18,8 +20,8 @@ pub(crate) struct ProcessState {
     pub control: async_channel::Sender<ControlJob>,
     pub bus_waker: BusWaker,
     pub stop_requests: mpsc::Sender<StopRequest>,
-    /// A shutdown is waiting for replicas.
-    pub is_stop_waiting: AtomicBool,
+    /// While a shutdown waits for replicas: until when.
+    pub stop_deadline: Mutex<Option<Instant>>,
 }
 
 pub(crate) struct StopRequest {

@@ -1,9 +1,13 @@
 //! The sections of `INFO` on the process, its clients, its memory, its work and its cores.
 
+use std::collections::HashSet;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use super::totals::error_counts;
 use crate::command::CallerFlags;
+use crate::command::Waiter;
 use crate::config::Config;
 use crate::drivers::cluster::migration::connections;
 use crate::drivers::replication;
@@ -13,6 +17,7 @@ use crate::engine::state::counter::RecentPeak;
 use crate::engine::state::eviction::counted_bytes;
 use crate::engine::state::report::{REDIS_VERSION, Report};
 use crate::engine::state::stats::ShardStats;
+use crate::engine::state::status::PauseReason;
 use crate::node::commands::memory::Breakdown;
 use crate::runtime::stopwatch::{self, Stopwatch};
 use crate::runtime::{clock, kernel_release};
@@ -56,12 +61,21 @@ pub(super) fn server(node: &Node, report: &mut Report) {
     report.field("config_file", config.source.file.clone().unwrap_or_default().display());
     report.field("io_threads_active", 0);
     report.field("availability_zone", config.availability_zone.as_deref().unwrap_or_default());
+    if let Some(deadline) = *node.process.stop_deadline.lock() {
+        report.field(
+            "shutdown_in_milliseconds",
+            deadline.saturating_duration_since(Instant::now()).as_millis(),
+        );
+    }
     report.field("shards", node.shards.len());
 }
 
 pub(super) fn clients(node: &Node, report: &mut Report) {
-    let (mut connected, mut subscribed, mut watching) = (0, 0, 0);
+    let (mut connected, mut subscribed, mut watching, mut paused) = (0, 0, 0, 0);
+    let mut waiters = Vec::new();
     for info in node.clients.all() {
+        paused += u64::from(info.is_paused.load(Relaxed));
+        waiters.extend(info.waiter.lock().clone());
         let details = info.details.lock();
         connected += usize::from(!details.flags.contains(CallerFlags::REPLICA));
         subscribed += usize::from(details.flags.contains(CallerFlags::SUBSCRIBED));
@@ -74,10 +88,42 @@ pub(super) fn clients(node: &Node, report: &mut Report) {
     report.field("maxclients", node.config().maxclients);
     report.field("client_recent_max_input_buffer", peak(|stats| &stats.recent_input).unwrap_or(0));
     report.field("client_recent_max_output_buffer", peak(|stats| &stats.recent_output).unwrap_or(0));
-    report.field("blocked_clients", blocked);
+    report.field("blocked_clients", blocked + paused);
     report.field("tracking_clients", node.pubsub.tracking.totals().clients);
     report.field("pubsub_clients", subscribed);
     report.field("watching_clients", watching);
+    report.field("total_blocking_keys", count_keys(waiters.iter()));
+    report.field("total_blocking_keys_on_nokey", count_keys(waiters.iter().filter(|it| it.wakes_on_loss)));
+    pause(node, report);
+}
+
+fn count_keys<'a>(waiters: impl Iterator<Item = &'a Arc<Waiter>>) -> usize {
+    let keys = waiters.flat_map(|waiter| waiter.keys.iter().map(|key| (waiter.caller.db, key)));
+    keys.collect::<HashSet<_>>().len()
+}
+
+/// Describes the pause that stops the most, and of those the one that lasts longest.
+fn pause(node: &Node, report: &mut Report) {
+    let status = node.status();
+    let pauses = status.pauses.iter();
+    let Some((reason, pause)) =
+        pauses.max_by_key(|(_, it)| (it.includes_reads, it.until.is_none(), it.until))
+    else {
+        report.field("paused_reason", "none");
+        report.field("paused_actions", "none");
+        return report.field("paused_timeout_milliseconds", 0);
+    };
+    let reason = match reason {
+        PauseReason::Client => "client_pause",
+        PauseReason::Shutdown => "shutdown_in_progress",
+        PauseReason::Failover => "failover_in_progress",
+    };
+    report.field("paused_reason", reason);
+    report.field("paused_actions", if pause.includes_reads { "all" } else { "write" });
+    report.field(
+        "paused_timeout_milliseconds",
+        pause.until.map_or(0, |until| until.saturating_duration_since(Instant::now()).as_millis()),
+    );
 }
 
 pub(super) fn memory(node: &Node, report: &mut Report) {
