@@ -184,6 +184,51 @@ fn subscriptions_are_confirmed_while_replies_are_off() {
 }
 
 #[test]
+fn a_skipped_command_may_block() {
+    on_valkey_and_ringshard(|server| {
+        let mut client = server.connect();
+        for key in ["a", "b", "c", "d"] {
+            client.send_bytes(format!("CLIENT REPLY SKIP\r\nBLPOP {key} 0\r\nBLPOP {key} 0\r\n"));
+            for item in ["skipped", "shown"] {
+                wait_until("it blocks", || server.info("blocked_clients") == "1");
+                server.run(request!["RPUSH", key, item]);
+            }
+            client.expect(&format!("['{key}', 'shown']"));
+        }
+        client.send_bytes("CLIENT REPLY SKIP\r\nWAIT 1 1\r\n");
+        client.check("PING", "PONG");
+    });
+}
+
+#[test]
+fn a_replica_redirects_the_clients_that_ask_for_it() {
+    on_valkey_and_ringshard(|server| {
+        let master = Server::valkey().with("repl-diskless-sync-delay 0").start();
+        let redirect = format!("REDIRECT {}", master.address());
+        let (mut client, mut blocked, mut plain) = (server.connect(), server.connect(), server.connect());
+        client.check("CLIENT CAPA newer redirect", "OK");
+        client.check("SET k v", "OK");
+        assert_eq!(field(&plain.text("CLIENT LIST CAPA r"), "capa"), "r");
+        blocked.run("CLIENT CAPA redirect");
+        blocked.send("BLPOP list 0");
+        wait_until("it blocks", || server.info("blocked_clients") == "1");
+
+        plain.run(request!["REPLICAOF", "127.0.0.1", master.port]);
+        assert!(blocked.receive().to_string().contains(&redirect));
+        wait_until("it has synced", || server.info("master_link_status") == "up");
+        ["GET k", "SET k v", "DBSIZE"].iter().for_each(|command| client.fails(*command, &redirect));
+        client.check("PING", "PONG");
+        client.check("READONLY", "OK");
+        client.check("GET k", "nil");
+        client.fails("SET k v", &redirect);
+        client.run("RESET");
+        client.fails("GET k", &redirect);
+        plain.check("GET k", "nil");
+        plain.fails("SET k v", "READONLY");
+    });
+}
+
+#[test]
 fn a_monitor_sees_commands_whole_and_in_order() {
     on_valkey_and_ringshard(|server| {
         let (mut monitor, mut client) = (server.connect(), server.connect());

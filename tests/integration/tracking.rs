@@ -199,3 +199,17 @@ fn a_served_reader_has_its_reply_before_the_next_invalidation() {
         }
     });
 }
+
+#[test]
+fn a_pipeline_is_broadcast_in_one_message_for_each_prefix() {
+    on_valkey_and_ringshard(|server| {
+        let (mut client, mut writer) = (tracker(&server, "BCAST PREFIX a PREFIX b NOLOOP"), server.connect());
+        writer.send_bytes("SET a{t}2 v\r\nSET b{t} v\r\nSET a{t}1 v\r\nSET a{t}2 w\r\nSET c{t} v\r\n");
+        (0..5).for_each(|_| writer.expect("OK"));
+        let mut messages = [client.receive().to_string(), client.receive().to_string()];
+        messages.sort();
+        assert_eq!(messages, ["['invalidate', ['a{t}1', 'a{t}2']]", "['invalidate', ['b{t}']]"]);
+        client.run("SET a own");
+        expect_invalidations(&mut client, &[]);
+    });
+}
