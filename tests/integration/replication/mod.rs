@@ -175,7 +175,8 @@ fn an_option_that_ringshard_lacks_is_made_up_for_by_a_full_sync() {
         let replica = replica_of(&master, node(shards));
         let mut client = master.connect();
         for key in ["a", "b"] {
-            client.pipeline([format!("SET {key} old"), format!("SET {key} new IFEQ old")]);
+            // Only the stream gets the option, as it would from a master of a later version.
+            client.pipeline([format!("DEBUG REPLICATE SET {key} new NEWER"), format!("SET {key} new")]);
             client.check("WAIT 1 0", "1");
             replica.connect().check(request!["GET", key], "'new'");
         }
@@ -201,7 +202,7 @@ fn a_write_that_was_not_understood_stays_out_of_the_replicas_log() {
     follow(&replica, master.port);
     master.connect().pipeline(["SET b old", "WAIT 1 0", "CONFIG SET repl-diskless-sync-delay 1000"]);
     replica.connect().eventually("GET b", "'old'");
-    master.run("SET b new IFEQ old");
+    master.run("DEBUG REPLICATE SET b new NEWER");
     wait_until("the replica has noticed", || replica.log().contains("missed a write"));
     replica.terminate().success();
     replica.restart();
