@@ -78,7 +78,7 @@ impl Db {
         let (entries, rest) = table.segment(position);
         // The slot's time is worked out anew from its first segment on; writes meanwhile only lower it.
         let mut due = if position == 0 { UnixMs::MAX } else { database.due(slot) };
-        let (mut expired, mut hashes): (Vec<Box<[u8]>>, Vec<Box<[u8]>>) = Default::default();
+        let (mut expired, mut hashes) = (Vec::<Box<[u8]>>::new(), Vec::<Box<[u8]>>::new());
         let has_hashes = database.hashes_with_ttls_in(slot) > 0;
         let may_be_due = |entry: &&Entry| entry.has_deadline() || has_hashes && entry.value().is_some();
         let volatile: Vec<&Entry> = entries.inspect(|_| *spent += 1).filter(may_be_due).collect();
