@@ -1,6 +1,5 @@
 //! Stops the node in order, on the main thread, which is free to block on each step.
 
-use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Receiver;
 use std::time::Instant;
 

@@ -146,11 +146,7 @@ impl Job {
     pub fn abandon(&self, node: &Node, cluster: &mut Cluster, reason: &str) -> bool {
         let is_abandoned = cluster.abandon_migration(self.id);
         if is_abandoned {
-            tracing::warn!(
-                "migration {} was given up: {}",
-                self.id,
-                crate::base::user_data::for_log(&reason)
-            );
+            tracing::warn!("migration {} was given up: {}", self.id, crate::base::user_data::for_log(reason));
             self.progress.lock().message = reason.into();
             self.stop(node, State::Clearing);
         }

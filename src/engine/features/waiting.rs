@@ -220,8 +220,9 @@ fn stop_waiting(shard: &mut Shard, db: &mut Db, connection: &mut Connection) -> 
     served
 }
 
-pub fn role_changed() -> Error {
-    Refusal::RoleChanged.into()
+/// The error for a client that was blocked when the node became a replica.
+pub(crate) fn role_changed(shard: &Shard, waiter: &Waiter) -> Error {
+    shard.view.redirect_to_master(waiter.caller.flags).unwrap_or_else(|| Refusal::RoleChanged.into())
 }
 
 /// Answers a client's `WAIT` or `WAITAOF` now, with the count so far or an error. Says whether it was in one.

@@ -1,6 +1,5 @@
 //! The running process: who it is, and how its control core and main thread are reached.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::mpsc;
 use std::time::Instant;
 

@@ -118,7 +118,7 @@ fn read_snapshot(source: &mut dyn Read, content: &mut Content) -> Result<Loaded>
         let why = format!("a function library cannot be loaded: {}", error.text("").escape_ascii());
         Error::new(0, Problem::Refused(why))
     })?;
-    let used = loaded.dataset.databases().filter(|(_, database)| database.len() > 0);
+    let used = loaded.dataset.databases().filter(|(_, database)| !database.is_empty());
     content.last_database = used.map(|(index, _)| usize::from(index)).max().unwrap_or(0);
     (content.keys, content.libraries) = (loaded.dataset.key_count(), loaded.header.functions.len());
     Ok(loaded)
