@@ -4,8 +4,7 @@ use super::rdb::codes::{self, CRC64};
 use super::rdb::input::Input;
 use super::rdb::output::Output;
 use super::rdb::{
-    FIELD_TTL_VERSION, KEY_METADATA, KEY_METADATA_REFUSAL, WRITTEN_VERSION, decode, encode,
-    is_readable_version,
+    KEY_METADATA, KEY_METADATA_REFUSAL, NewerKeys, WRITTEN_VERSION, decode, encode, is_readable_version,
 };
 use super::{Error, Problem};
 use crate::store::{Entry, Limits, UnixMs};
@@ -31,10 +30,14 @@ impl From<Error> for BadPayload {
     }
 }
 
-/// The payload for an entry's value.
+/// The payload for an entry's value, in the oldest RDB version that holds it.
 pub fn of_entry(entry: &Entry, compresses: bool) -> Vec<u8> {
-    let version = if entry.hash_with_ttls().is_some() { FIELD_TTL_VERSION } else { WRITTEN_VERSION };
-    collect(version, compresses, |output| encode::entry(output, None, entry))
+    of_entry_in(NewerKeys::of_entry(entry).oldest_version(), entry, compresses)
+}
+
+/// `version` must hold the entry.
+pub(crate) fn of_entry_in(version: u16, entry: &Entry, compresses: bool) -> Vec<u8> {
+    collect(version, compresses, |output| encode::entry(output, None, entry, version))
 }
 
 pub(crate) fn of_empty_string() -> Vec<u8> {
@@ -92,7 +95,7 @@ pub fn to_functions(payload: &[u8]) -> Result<Vec<Box<[u8]>>, BadPayload> {
     Ok(sources)
 }
 
-/// Whether a payload is of a later version than Ringshard writes, which Redis 7.0 would refuse.
+/// Whether a payload is of a later version than 10, which Redis 7.0 would refuse.
 pub(crate) fn is_of_later_version(payload: &[u8]) -> bool {
     payload
         .last_chunk::<10>()

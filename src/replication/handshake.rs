@@ -1,5 +1,6 @@
 //! A replica's opening of its link: what it says to its master, and what it makes of the answers.
 
+use super::dialect::{RINGSHARD_CAPABILITY, VALKEY_RELEASE};
 use super::history::{is_id, parse_offset};
 use super::{Offset, Position};
 use crate::client::Request;
@@ -63,7 +64,17 @@ impl Handshake {
         requests.extend(me.address.map(|address| request!["REPLCONF", "ip-address", address]));
         // Valkey sends `CLUSTER SETSLOT` only from version 8 on, and a snapshot with TTLs on hash fields from 9 on.
         // Redis refuses the version, but only after it has taken the options before it.
-        requests.push(request!["REPLCONF", "capa", "eof", "capa", "psync2", "version", "9.0.0"]);
+        requests.push(request![
+            "REPLCONF",
+            "capa",
+            "eof",
+            "capa",
+            "psync2",
+            "capa",
+            RINGSHARD_CAPABILITY,
+            "version",
+            VALKEY_RELEASE
+        ]);
         let psync = match me.position {
             // The protocol names the first byte wanted, counting from one.
             Some(position) => request!["PSYNC", position.id, position.offset + 1],

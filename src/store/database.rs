@@ -3,6 +3,7 @@
 use super::capture::Capture;
 use super::local_ttls::{LocalTtl, LocalTtls};
 use super::slot_tables::{SlotTables, SlotTtls};
+use super::stream::index::{IdempotentStreams, SlotKeys};
 use super::{Entry, KeyHash, Keyed, Map, UnixMs};
 use crate::base::slot::Slot;
 
@@ -33,6 +34,7 @@ pub struct Database {
     /// The keys of hashes in which the sweep has found expired fields. They may have changed or gone since.
     pub(super) due_hashes: Map<Box<[u8]>>,
     pub(super) local_ttls: LocalTtls,
+    pub(super) idempotent_streams: IdempotentStreams,
     pub(super) capture: Option<Box<Capture>>,
 }
 
@@ -40,6 +42,7 @@ pub struct Database {
 pub(super) struct SlotTable {
     pub entries: Map<Entry>,
     ttls: SlotTtls,
+    idempotent_streams: Option<SlotKeys>,
     local_ttls: Option<Map<LocalTtl>>,
 }
 
@@ -76,6 +79,11 @@ impl Database {
         let tables =
             slots.filter(|&slot| self.hashes_with_ttls_in(slot) > 0).filter_map(|slot| self.table(slot));
         tables.flat_map(Map::iter).find(|entry| entry.hash_with_ttls().is_some()).map(Entry::key)
+    }
+
+    /// Every stream that has had idempotent writes, and perhaps other entries that have replaced such streams.
+    pub(crate) fn idempotent_streams(&self) -> impl Iterator<Item = &Entry> {
+        self.idempotent_streams.slots.values().flatten().filter_map(|key| self.get(HashedKey::of(key), key))
     }
 
     /// An empty slot may have no table.
@@ -125,6 +133,7 @@ impl Database {
     pub(super) fn insert_new(&mut self, hashed_key: HashedKey, mut entry: Entry) -> &mut Entry {
         entry.set_marked(self.capture.as_ref().is_some_and(|capture| capture.is_ahead(hashed_key)));
         self.count_added(hashed_key.slot, 1);
+        self.idempotent_streams.add_if_idempotent(hashed_key.slot, &entry);
         let (table, ttls) = self.tables.get_or_create(hashed_key.slot);
         if let Some(deadline) = entry.deadline() {
             self.volatile += 1;
@@ -145,6 +154,7 @@ impl Database {
             capture.before_change(hashed_key, &mut entry);
         }
         self.count_removed(hashed_key.slot, 1);
+        self.idempotent_streams.remove(hashed_key.slot, key);
         self.count_deadline(hashed_key.slot, entry.has_deadline(), None);
         if entry.hash_with_ttls().is_some() {
             self.count_field_ttls(hashed_key.slot, true, None);
@@ -169,6 +179,7 @@ impl Database {
         Some(SlotTable {
             entries,
             ttls: SlotTtls { due, ..ttls },
+            idempotent_streams: self.idempotent_streams.slots.remove(&slot),
             local_ttls: self.local_ttls.slots.remove(&slot),
         })
     }
@@ -177,7 +188,7 @@ impl Database {
     pub(super) fn put_table(
         &mut self,
         slot: Slot,
-        SlotTable { entries: mut table, ttls, local_ttls }: SlotTable,
+        SlotTable { entries: mut table, ttls, idempotent_streams, local_ttls }: SlotTable,
     ) {
         self.local_ttls.slots.extend(local_ttls.map(|keys| (slot, keys)));
         if let Some(capture) = &self.capture {
@@ -191,6 +202,7 @@ impl Database {
             }
         }
         self.count_added(slot, table.len());
+        self.idempotent_streams.slots.extend(idempotent_streams.map(|keys| (slot, keys)));
         self.volatile += ttls.volatile as usize;
         self.hashes_with_ttls += ttls.hashes as usize;
         let place = self.tables.get_or_create(slot);

@@ -242,6 +242,7 @@ impl Db {
     pub fn insert(&mut self, entry: Entry) {
         let hashed_key = HashedKey::of(entry.key());
         self.note_ttl(hashed_key, entry.key(), entry.deadline());
+        self.database_mut(hashed_key.slot).idempotent_streams.add_if_idempotent(hashed_key.slot, &entry);
         let Some(old) = self.get_mut(hashed_key, entry.key()) else {
             self.insert_new(hashed_key, entry);
             return;

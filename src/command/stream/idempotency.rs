@@ -89,6 +89,7 @@ pub fn xcfgset(call: &mut Call) -> Result {
     let seconds = seconds.unwrap_or(old.seconds);
     if state.set_limits(IdempotencyLimits { seconds, per_producer: per_producer.unwrap_or(old.per_producer) })
     {
+        call.db.note_idempotent_stream(key);
         call.db.touch(key);
     }
     call.reply.ok();
@@ -119,6 +120,7 @@ pub fn xidmprecord(call: &mut Call) -> Result {
         _ => {
             state.expire(now);
             state.record(producer, message, id, now);
+            call.db.note_idempotent_stream(key);
             record(call, key, None);
         }
     }

@@ -51,6 +51,9 @@ pub fn xadd(call: &mut Call) -> Result {
     let trimmed = addition.trim.map(|(trim, references)| Trimmed::by(stream, trim, references));
     let trimmed = trimmed.filter(|trimmed| trimmed.count > 0);
 
+    if message.is_some() {
+        call.db.note_idempotent_stream(key);
+    }
     call.db.changed(key, Events::STREAM, "xadd");
     if trimmed.is_some() {
         call.db.notify(key, Events::STREAM, "xtrim");

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::files::about;
 use crate::config::NodeConfig;
 use crate::engine::context::{Node, Shard};
+use crate::engine::state::peer_migrations;
 use crate::engine::state::status::store_settings;
 use crate::persistence::rdb::{self, Header, LoadOptions, Loaded};
 use crate::persistence::{self};
@@ -63,6 +64,7 @@ impl Staged {
         (loads.keys, loads.expired_keys) = (dataset.key_count(), expired_keys);
         drop(loads);
         db.install(dataset);
+        peer_migrations::note_snapshot(&header);
         shard.node.scripts.catalog.set_libraries(self.libraries);
         header
     }

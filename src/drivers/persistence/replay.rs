@@ -15,6 +15,7 @@ use crate::engine::context::{Node, Shard};
 use crate::engine::features::after_command;
 use crate::engine::request::execute;
 use crate::engine::request::master_stream::{database_named, is_about_slots};
+use crate::engine::state::peer_migrations;
 use crate::engine::work::{barrier, batch};
 use crate::persistence::aof::{Batch, Ending, Next, Reader};
 use crate::persistence::{self, Problem, rdb};
@@ -157,7 +158,9 @@ fn run_command(
             )
         };
         caller.db = index.ok_or_else(why)?;
-    } else if !WITHOUT_EFFECT.iter().any(|name| args.is(0, name)) && !is_about_slots(args) {
+    } else if is_about_slots(args) {
+        peer_migrations::note_command(args);
+    } else if !WITHOUT_EFFECT.iter().any(|name| args.is(0, name)) {
         let command = shard
             .node
             .commands

@@ -19,7 +19,7 @@ use crate::engine::work::barrier;
 use crate::engine::work::replication;
 use crate::memory::BufferScope;
 use crate::persistence::aof::BaseWriter;
-use crate::persistence::rdb::{Header, Usage, WriteOptions, Writer};
+use crate::persistence::rdb::{Header, NewerKeys, Usage, WriteOptions, Writer};
 use crate::runtime::clock;
 use crate::store::{
     self, BatchExemption, Captured, Db, DbIndex, Entry, Keyspace, Outlet, ShardId, ShardSet, SlotFilter,
@@ -42,6 +42,8 @@ pub(crate) struct Progress {
 pub struct Snapshot {
     node: &'static Node,
     header: Header,
+    /// The RDB version that [`Snapshot::write`] uses.
+    version: u16,
     /// For each database its keys, and those of them with a TTL.
     sizes: Vec<(usize, usize)>,
     outlet: Outlet,
@@ -69,20 +71,21 @@ impl Snapshot {
         let _lock = node.persistence.lock_for_snapshot();
         let (outlet, captured) = async_channel::unbounded();
         let shards_outlet = outlet.clone();
-        let (header, sizes, result) = barrier::with_all_shards(node, move |shard, db| {
+        let (header, version, sizes, result) = barrier::with_all_shards(node, move |shard, db| {
             let (mut header, sizes) =
                 if slots.is_none() { (header(node), sizes(db)) } else { Default::default() };
             let result = at_instant(shard, db, &mut header);
             let wanted: SlotFilter =
                 Arc::new(move |slot| slots.as_ref().is_none_or(|slots| slots.contains(slot)));
             db.begin_capture(&wanted, &shards_outlet);
-            (header, sizes, result)
+            (header, NewerKeys::of_all(db).oldest_version(), sizes, result)
         });
         PROGRESS.total.store(sizes.iter().map(|size| size.0).sum(), Relaxed);
         let unfinished = node.all_shards();
         let mut snapshot = Snapshot {
             node,
             header,
+            version,
             sizes,
             outlet,
             captured,
@@ -99,9 +102,15 @@ impl Snapshot {
         (snapshot, result)
     }
 
+    /// In place of the oldest RDB version that holds the data.
+    pub(crate) fn set_version(&mut self, version: u16) {
+        self.version = version;
+    }
+
     /// Writes it as RDB, in chunks of at most about 256 KiB. An error of the sink ends it.
     pub fn write(mut self, sink: &mut dyn Write) -> io::Result<()> {
-        let mut writer = Writer::new(sink, &self.header, write_options(&self.node.config()));
+        let mut writer =
+            Writer::in_version(self.version, sink, &self.header, write_options(&self.node.config()));
         writer.announce_sizes(&self.sizes);
         while let Some((db, entries)) = self.next_batch() {
             writer.set_hurried(self.captured.len() > 2 * self.steps_asked + HURRY_ABOVE);
@@ -177,7 +186,8 @@ pub(super) fn write_while_held(
     sink: &mut dyn Write,
 ) -> io::Result<()> {
     const PREFETCH_AHEAD: usize = 8;
-    let mut writer = Writer::new(sink, header, write_options(&node.config()));
+    let version = NewerKeys::of_all(db).oldest_version();
+    let mut writer = Writer::in_version(version, sink, header, write_options(&node.config()));
     writer.announce_sizes(&sizes(db));
     for index in 0..db.database_count() as DbIndex {
         let entries = || db.keyspaces().flat_map(|keyspace| keyspace.database(index).iter());

@@ -302,7 +302,9 @@ fn replconf(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result
     }
     let options = session.replconf.get_or_insert_default();
     for [option, value] in pairs {
-        match &option.to_ascii_lowercase()[..] {
+        let name = option.to_ascii_lowercase();
+        options.dialect.learn(&name, value);
+        match &name[..] {
             b"listening-port" => options.port = port(value).ok_or(Error::NotInteger)?,
             b"ip-address" => options.address = Some(host(value)?),
             b"capa" => {

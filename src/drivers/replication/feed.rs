@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::{link, sentinels};
+use super::{dialects, link, sentinels};
 use crate::cluster::Status;
 use crate::command::{CallerFlags, ClientRef};
 use crate::engine::connection::Connection;
@@ -87,8 +87,9 @@ pub(crate) fn pump_feeds(shard: &mut Shard, db: &mut Db) {
         let silence_ms =
             if has_arrivals { 0 } else { db.now - connection.session.info.last_active.load(Relaxed) };
         let silence = Duration::from_millis(silence_ms.max(0) as u64);
-        let verdict = filled.and_then(|()| feed.check_limits(&limit, timeout, silence, now));
-        if let Err(reason) = verdict {
+        let verdict =
+            filled.and_then(|()| feed.check_limits(&limit, timeout, silence, now).map_err(String::from));
+        if let Err(reason) = &verdict {
             tracing::warn!("dropping {feed}: {reason}");
         }
         let is_done = connection.session.is_quitting;
@@ -102,9 +103,17 @@ pub(crate) fn pump_feeds(shard: &mut Shard, db: &mut Db) {
 }
 
 /// As [`Feed::fill`], and tells the machine when the snapshot has left.
-fn fill(node: &Node, feed: &mut Feed, connection: &mut Connection, now: Instant) -> Result<(), &'static str> {
+fn fill(
+    node: &'static Node,
+    feed: &mut Feed,
+    connection: &mut Connection,
+    now: Instant,
+) -> Result<(), String> {
     let (was_past_snapshot, waiting) = (feed.is_past_snapshot(), connection.output_bytes());
     feed.fill(&mut connection.output, waiting, now)?;
+    if feed.obstacle().is_some() {
+        dialects::settle_obstacle(node, connection.session.caller.client, feed)?;
+    }
     if feed.is_past_snapshot() && !was_past_snapshot {
         tracing::info!("{feed} has been sent its snapshot");
         connection.session.is_quitting = feed.options().wants_only_snapshot;

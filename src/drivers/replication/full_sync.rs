@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::dialects;
 use crate::drivers::persistence;
 use crate::drivers::persistence::snapshot::Snapshot;
 use crate::engine::context::Node;
 use crate::engine::state::random_id;
 use crate::engine::state::snapshot_queue::SnapshotQueue;
 use crate::engine::work::replication;
-use crate::persistence::rdb::Header;
+use crate::persistence::rdb::{Header, NewerKeys};
 use crate::replication::Position;
 use crate::replication::machine::{Event, Replica, Stage};
 
@@ -24,6 +25,16 @@ const POLL_PERIOD: Duration = Duration::from_millis(10);
 struct Recipient {
     replica: Replica,
     queue: Arc<SnapshotQueue>,
+}
+
+/// What has become of the replicas that were waiting at a snapshot's instant.
+#[derive(Default)]
+struct Enlisted {
+    /// The RDB version that the recipients get, if there are any.
+    version: Option<u16>,
+    recipients: Vec<Recipient>,
+    /// These go on waiting, since only a later release than they are known to be could hold the data.
+    to_identify: Vec<Replica>,
 }
 
 pub(super) fn send_in_background(node: &'static Node) {
@@ -48,8 +59,21 @@ fn turn_away_waiting(node: &Node) {
 }
 
 fn send_snapshot(node: &'static Node) {
-    let (snapshot, recipients) =
-        Snapshot::begin(node, None, move |_, _, header| enlist_waiting(node, header));
+    let (mut snapshot, Enlisted { version, recipients, to_identify }) =
+        Snapshot::begin(node, None, move |_, db, header| {
+            enlist_waiting(node, &NewerKeys::of_all(db), header)
+        });
+    match version {
+        Some(version) => {
+            snapshot.set_version(version);
+            stream(node, snapshot, recipients);
+        }
+        None => drop(snapshot),
+    }
+    to_identify.iter().for_each(|replica| dialects::identify(node, replica));
+}
+
+fn stream(node: &'static Node, snapshot: Snapshot, recipients: Vec<Recipient>) {
     tracing::info!("streaming a snapshot to {} replica(s)", recipients.len());
     let (marked, measured) = recipients.into_iter().partition(|it| it.replica.options.takes_end_mark);
     let mut sink = Sink { node, marked, measured, kept: Vec::new() };
@@ -75,13 +99,25 @@ fn send_snapshot(node: &'static Node) {
     }
 }
 
-/// At the snapshot's instant: starts each waiting replica's log there, and tells it so.
-fn enlist_waiting(node: &'static Node, header: &mut Header) -> Vec<Recipient> {
+/// At the snapshot's instant: starts the log there for each waiting replica that reads the same RDB version as the
+/// first, and tells it so.
+fn enlist_waiting(node: &'static Node, keys: &NewerKeys, header: &mut Header) -> Enlisted {
     let mut machine = replication::lock(node);
-    let waiting: Vec<_> = machine.replicas_in(Stage::Waiting).cloned().collect();
+    let (mut enlisted, mut waiting) = (Enlisted::default(), Vec::new());
+    for replica in machine.replicas_in(Stage::Waiting).cloned().collect::<Vec<_>>() {
+        match replica.options.dialect.rdb_version(keys) {
+            Ok(version) if version == *enlisted.version.get_or_insert(version) => waiting.push(replica),
+            Ok(_) => {}
+            Err(_) if replica.may_be_newer() => enlisted.to_identify.push(replica),
+            Err(obstacle) => {
+                dialects::refuse(node, &replica, &obstacle);
+                machine.notify(Event::ReplicaClosed(replica.client));
+            }
+        }
+    }
     // Read first, since the event has the log forget its database.
     let db = node.log.selected().unwrap_or(0);
-    machine.notify(Event::SnapshotBegan);
+    machine.notify(Event::SnapshotBeganFor(waiting.iter().map(|replica| replica.client).collect()));
     let position = Position { id: machine.ids().id.clone(), offset: node.log.end(), db };
     if Position::of(header).is_none() {
         position.write_to(header);
@@ -94,7 +130,7 @@ fn enlist_waiting(node: &'static Node, header: &mut Header) -> Vec<Recipient> {
         }
         Recipient { replica, queue }
     };
-    waiting.into_iter().map(enlist).collect()
+    Enlisted { recipients: waiting.into_iter().map(enlist).collect(), ..enlisted }
 }
 
 struct Sink {

@@ -64,7 +64,7 @@ fn run_link(node: &'static Node, epoch: Epoch) -> Attempt {
         Ok(((master.host.clone(), master.port), machine.position(), hands_over))
     })?;
     let config = node.config();
-    let socket = connect(&address, &config)?;
+    let socket = connect(&address, &config, config.repl_timeout)?;
     {
         let mut machine = replication::lock(node);
         machine.master_in(epoch)?;
@@ -115,7 +115,7 @@ fn run_link(node: &'static Node, epoch: Epoch) -> Attempt {
     Ok(())
 }
 
-fn connect(address: &(String, u16), config: &Config) -> io::Result<TcpStream> {
+pub(super) fn connect(address: &(String, u16), config: &Config, timeout: Duration) -> io::Result<TcpStream> {
     let open = |address: std::net::SocketAddr| {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         if let Some(source) = &config.bind_source_addr {
@@ -123,9 +123,9 @@ fn connect(address: &(String, u16), config: &Config) -> io::Result<TcpStream> {
                 (source.as_str(), 0).to_socket_addrs()?.next().ok_or(io::ErrorKind::AddrNotAvailable)?;
             socket.bind(&source.into())?;
         }
-        socket.connect_timeout(&address.into(), config.repl_timeout)?;
-        socket.set_read_timeout(Some(config.repl_timeout))?;
-        socket.set_write_timeout(Some(config.repl_timeout))?;
+        socket.connect_timeout(&address.into(), timeout)?;
+        socket.set_read_timeout(Some(timeout))?;
+        socket.set_write_timeout(Some(timeout))?;
         socket.set_tcp_nodelay(true)?;
         Ok(socket.into())
     };

@@ -5,6 +5,7 @@
 
 mod actions;
 pub(crate) mod commands;
+mod dialects;
 pub(crate) mod feed;
 mod full_sync;
 pub(crate) mod info;

@@ -8,7 +8,9 @@ use super::output_limit::SoftLimitTimer;
 use crate::config::OutputBufferLimit;
 use crate::engine::state::snapshot_queue::{STALL_TIME, SnapshotQueue};
 use crate::replication::LogReader;
+use crate::replication::dialect::{Dialect, Obstacle};
 use crate::replication::machine::{ReplconfOptions, Replica};
+use crate::replication::stream_check::StreamCheck;
 use crate::resp::Reply;
 
 /// So much output is made ready for a replica's socket at a time.
@@ -27,6 +29,9 @@ pub(crate) struct Feed {
     snapshot: Arc<SnapshotQueue>,
     /// `None` until the snapshot has left.
     reader: Option<LogReader>,
+    /// `None` for a replica that knows every command.
+    check: Option<StreamCheck>,
+    has_begun_probe: bool,
     /// A replica finds the end of a snapshot only if nothing follows it, so the log waits for its first `REPLCONF ACK`.
     awaits_first_ack: bool,
     /// How far it may fall behind beyond its limit, until it has caught up after a full sync.
@@ -48,6 +53,8 @@ impl Feed {
             knows_offsets: replica.knows_offsets,
             snapshot,
             reader,
+            check: StreamCheck::new(replica.options.dialect),
+            has_begun_probe: false,
             awaits_first_ack: is_full_sync && replica.options.takes_end_mark,
             sync_allowance: if is_full_sync { sync_allowance } else { 0 },
             last_progress: now,
@@ -70,12 +77,33 @@ impl Feed {
         self.awaits_first_ack &= !self.is_past_snapshot();
     }
 
+    /// What keeps the stream from going on, if the replica does not know its next command.
+    pub fn obstacle(&self) -> Option<&Obstacle> {
+        self.check.as_ref()?.obstacle()
+    }
+
+    pub fn set_dialect(&mut self, dialect: Dialect) {
+        self.check.iter_mut().for_each(|check| check.set_dialect(dialect));
+    }
+
+    /// Says whether the replica has yet to be asked which release it is, and notes that it will be.
+    pub fn begin_probe(&mut self) -> bool {
+        !std::mem::replace(&mut self.has_begun_probe, true)
+    }
+
     /// Adds what comes next to `output`, unless enough is `waiting` there. An error is the reason to drop the replica.
     pub fn fill(&mut self, output: &mut Reply, waiting: usize, now: Instant) -> Result<(), &'static str> {
-        let limit = WINDOW_BYTES.saturating_sub(waiting);
+        let limit = if self.obstacle().is_some() { 0 } else { WINDOW_BYTES.saturating_sub(waiting) };
         if let Some(reader) = &mut self.reader {
             if limit > 0 && !self.awaits_first_ack && reader.lag() > 0 {
-                reader.read(limit, |bytes| output.raw(bytes)).ok_or("this node took a full sync itself")?;
+                let take = |bytes: &[u8]| match &mut self.check {
+                    Some(check) => check.push(bytes),
+                    None => output.raw(bytes),
+                };
+                reader.read(limit, take).ok_or("this node took a full sync itself")?;
+            }
+            if let Some(check) = &mut self.check {
+                check.release(|bytes| output.raw(bytes));
             }
             return Ok(());
         }

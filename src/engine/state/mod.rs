@@ -15,6 +15,7 @@ pub(crate) mod lease;
 pub(crate) mod log_progress;
 pub(crate) mod long_scripts;
 pub(crate) mod mailbox;
+pub(crate) mod peer_migrations;
 pub(crate) mod persistence;
 pub(crate) mod process;
 pub(crate) mod published;

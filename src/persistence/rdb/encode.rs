@@ -1,12 +1,12 @@
-//! Writes one value in an encoding of RDB version 10. Packed values go out as they are held.
+//! Writes one value in the oldest encoding that holds it. Packed values go out as they are held.
 
 use super::output::Output;
-use super::{FIELD_TTL_VERSION, codes, hash_ttls, stream};
+use super::{codes, hash_ttls, stream};
 use crate::store::{Entry, Hash, List, Listpack, Set, SortedSet, Value};
 
-/// Writes the value's type, then `key` if there is one, then the value.
+/// Writes the value's type, then `key` if there is one, then the value. `version` picks Redis's dialect or Valkey's.
 #[inline]
-pub fn entry(output: &mut Output, key: Option<&[u8]>, entry: &Entry) {
+pub fn entry(output: &mut Output, key: Option<&[u8]>, entry: &Entry, version: u16) {
     let mut encoder = Encoder { output, key };
     match entry.value() {
         None | Some(Value::String(_)) => {
@@ -14,7 +14,7 @@ pub fn entry(output: &mut Output, key: Option<&[u8]>, entry: &Entry) {
         }
         Some(Value::List(list)) => encoder.list(list),
         Some(Value::Set(set)) => encoder.set(set),
-        Some(Value::Hash(hash)) if hash.has_ttls() => hash_ttls::write(output, key, hash, FIELD_TTL_VERSION),
+        Some(Value::Hash(hash)) if hash.has_ttls() => hash_ttls::write(output, key, hash, version),
         Some(Value::Hash(hash)) => encoder.hash(hash),
         Some(Value::SortedSet(set)) => encoder.sorted_set(set),
         Some(Value::Stream(stream)) => {

@@ -1,6 +1,7 @@
 //! RDB, the snapshot format of Redis and Valkey.
 //!
-//! Redis's versions up to 13 and Valkey's 80 are read. Version 10 is written, the newest that Redis 7.0 reads.
+//! Redis's versions up to 13 and Valkey's 80 are read. Version 10 is written, the newest that Redis 7.0 reads, unless
+//! the data needs a later one.
 
 pub(super) mod codes;
 pub(super) mod decode;
@@ -11,16 +12,21 @@ mod legacy;
 mod load;
 pub(super) mod output;
 mod stream;
+mod version;
 mod writer;
 
 pub use load::{LoadOptions, Loaded, load};
+pub(crate) use version::NewerKeys;
 pub use writer::{Usage, WriteOptions, Writer};
 
+/// The version that is written for data that needs no later one.
 pub const WRITTEN_VERSION: u16 = 10;
 /// The first of Redis's versions that can hold TTLs on the fields of a hash.
 pub(super) const FIELD_TTL_VERSION: u16 = 12;
+/// The first that can hold the records of idempotent writes to a stream.
+const IDEMPOTENCY_VERSION: u16 = 13;
 const NEWEST_REDIS_VERSION: u16 = 13;
-const VALKEY_VERSION: u16 = 80;
+pub(crate) const VALKEY_VERSION: u16 = 80;
 
 /// The [`Header`] field for each slot import that Valkey had under way: its name, a colon, and ranges such as `0-9 20-29`.
 pub(crate) const SLOT_IMPORT_FIELD: &str = "slot-import";

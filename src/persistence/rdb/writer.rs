@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::output::Output;
-use super::{Header, WRITTEN_VERSION, codes, encode};
+use super::{Header, VALKEY_VERSION, WRITTEN_VERSION, codes, encode};
 use crate::store::{DbIndex, Entry, Keyed, Recording, UnixMs};
 
 #[derive(Clone, Copy, Debug)]
@@ -23,15 +23,28 @@ pub enum Usage {
 pub struct Writer<'a> {
     output: Output<'a>,
     options: WriteOptions,
+    version: u16,
     selected: Option<DbIndex>,
     /// For each database not yet begun, how many keys it has and how many of them have a deadline.
     sizes: Vec<Option<(usize, usize)>>,
 }
 
 impl<'a> Writer<'a> {
+    /// Writes version 10. Only Ringshard reads such a file if an entry needs a later version.
     pub fn new(sink: &'a mut dyn Write, header: &Header, options: WriteOptions) -> Writer<'a> {
+        Writer::in_version(WRITTEN_VERSION, sink, header, options)
+    }
+
+    /// `version` must hold all the entries.
+    pub(crate) fn in_version(
+        version: u16,
+        sink: &'a mut dyn Write,
+        header: &Header,
+        options: WriteOptions,
+    ) -> Writer<'a> {
         let mut output = Output::new(sink, options.compresses);
-        output.raw(format!("REDIS{WRITTEN_VERSION:04}").as_bytes());
+        let magic = if version == VALKEY_VERSION { "VALKEY0" } else { "REDIS00" };
+        output.raw(format!("{magic}{version}").as_bytes());
         for (name, value) in &header.fields {
             output.byte(codes::AUX);
             output.string(name.as_bytes());
@@ -41,7 +54,7 @@ impl<'a> Writer<'a> {
             output.byte(codes::FUNCTION);
             output.string(source);
         }
-        Writer { output, options, selected: None, sizes: Vec::new() }
+        Writer { output, options, version, selected: None, sizes: Vec::new() }
     }
 
     /// Lets the reader size its tables: for each database, its keys and those of them with a deadline.
@@ -73,7 +86,7 @@ impl<'a> Writer<'a> {
                 self.output.byte(frequency);
             }
         }
-        encode::entry(&mut self.output, Some(entry.key()), entry);
+        encode::entry(&mut self.output, Some(entry.key()), entry, self.version);
         self.output.check()
     }
 

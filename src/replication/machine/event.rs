@@ -2,6 +2,7 @@
 
 use super::{FailoverPlan, Goal, LinkFailure, Psync, Refusal, SnapshotOffer, Source, Status, Tally};
 use crate::command::ClientRef;
+use crate::replication::dialect::Dialect;
 use crate::replication::{Offset, Position};
 
 /// Rises with every change of master. Events about the link of an earlier epoch are refused as obsolete.
@@ -87,6 +88,12 @@ pub enum Event<T> {
     Psync(Psync),
     /// The snapshot of [`Action::SendSnapshot`] is taken now, for all replicas that are waiting. At a barrier.
     SnapshotBegan,
+    /// As [`Event::SnapshotBegan`], but only for these. The others need another format, and wait for the next.
+    SnapshotBeganFor(Vec<ClientRef>),
+    /// This replica has been asked which release it is.
+    ReplicaIdentified(ClientRef, Dialect),
+    /// The stream has a command that this replica does not know, so that only a full sync can get it further.
+    ReplicaStopped(ClientRef),
     /// The last byte of the snapshot has left for this replica.
     SnapshotSent(ClientRef),
     /// The snapshot has been written or given up, so that another may begin.

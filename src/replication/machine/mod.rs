@@ -104,6 +104,8 @@ pub struct Machine<T> {
     cluster_source: Option<Source>,
 
     replicas: Vec<Replica>,
+    /// The addresses of the replicas that could not follow the stream, until they get a full sync.
+    stopped_replicas: VecDeque<(String, u16)>,
     is_sending_snapshot: bool,
     sync_counts: SyncCounts,
     waiters: Vec<Waiter<T>>,
@@ -139,6 +141,7 @@ impl<T: PartialEq> Machine<T> {
             diverged_at: None,
             cluster_source: None,
             replicas: Vec::new(),
+            stopped_replicas: VecDeque::new(),
             is_sending_snapshot: false,
             sync_counts: SyncCounts::default(),
             waiters: Vec::new(),
@@ -195,7 +198,12 @@ impl<T: PartialEq> Machine<T> {
             Event::SyncReported => self.note_sync_reported(),
 
             Event::Psync(psync) => self.accept_replica(psync)?,
-            Event::SnapshotBegan => self.enlist_waiting_replicas(),
+            Event::SnapshotBegan => self.enlist_waiting_replicas(|_| true),
+            Event::SnapshotBeganFor(clients) => {
+                self.enlist_waiting_replicas(|client| clients.contains(&client))
+            }
+            Event::ReplicaIdentified(client, dialect) => self.identify_replica(client, dialect),
+            Event::ReplicaStopped(client) => self.note_replica_stopped(client),
             Event::SnapshotSent(client) => self.bring_online(client),
             Event::SnapshotEnded => self.note_snapshot_ended(),
             Event::Ack { client, applied, synced } => self.note_ack(client, applied, synced),

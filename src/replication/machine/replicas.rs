@@ -3,6 +3,10 @@
 use super::{Action, Machine, Refusal, Time};
 use crate::command::ClientRef;
 use crate::replication::Offset;
+use crate::replication::dialect::Dialect;
+
+/// Beyond this many, the oldest is forgotten. It then stops once more at the same command.
+const MAX_STOPPED_REPLICAS: usize = 1024;
 
 /// What a client has said of itself with `REPLCONF`.
 #[derive(Clone, Debug, Default)]
@@ -17,6 +21,7 @@ pub struct ReplconfOptions {
     pub rdb_filter: Option<RdbFilter>,
     /// It has named its version, as Valkey does since it replicates `CLUSTER SETSLOT`.
     pub takes_setslot: bool,
+    pub dialect: Dialect,
 }
 
 /// What `REPLCONF rdb-filter-only` keeps of a snapshot.
@@ -63,6 +68,9 @@ pub struct Replica {
     pub last_ack: Time,
     /// It has been heard from since the latest `FAILOVER` began.
     pub(super) has_answered: bool,
+    is_identified: bool,
+    /// A snapshot was taken without it, so it has waited long enough for other replicas.
+    was_passed_over: bool,
     arrived: Time,
 }
 
@@ -83,6 +91,11 @@ pub struct SyncCounts {
 }
 
 impl Replica {
+    /// Whether it has yet to be asked which release it is, and might then turn out to know more.
+    pub(crate) fn may_be_newer(&self) -> bool {
+        self.options.dialect.is_uncertain() && !self.is_identified
+    }
+
     pub(super) fn is_at(&self, host: &str, port: u16) -> bool {
         self.host.eq_ignore_ascii_case(host) && self.options.port == port
     }
@@ -130,6 +143,8 @@ impl<T: PartialEq> Machine<T> {
         self.is_branch_unseen = false;
 
         let Psync { client, host, options, request, is_in_backlog, .. } = psync;
+        let has_stopped = self.stopped_replicas.iter().any(|it| it.0 == host && it.1 == options.port);
+        let is_in_backlog = is_in_backlog && !has_stopped;
         let continues_from = request.as_ref().and_then(|PsyncRequest { id, offset }| {
             offset.filter(|&at| is_in_backlog && self.is_recorded && self.ids.includes(id, at, self.log_end))
         });
@@ -143,6 +158,8 @@ impl<T: PartialEq> Machine<T> {
             synced: None,
             last_ack: self.now,
             has_answered: false,
+            is_identified: false,
+            was_passed_over: false,
             arrived: self.now,
         };
         if let Some(offset) = continues_from {
@@ -170,7 +187,7 @@ impl<T: PartialEq> Machine<T> {
         let first = self.replicas_in(Stage::Waiting).next().filter(|_| !self.is_sending_snapshot)?;
         let waiting = self.replicas_in(Stage::Waiting).count();
         let are_enough = (1..=waiting).contains(&self.settings.diskless_sync_max_replicas);
-        Some(if are_enough {
+        Some(if are_enough || first.was_passed_over {
             first.arrived
         } else {
             first.arrived.saturating_add(self.settings.diskless_sync_delay)
@@ -184,15 +201,34 @@ impl<T: PartialEq> Machine<T> {
         }
     }
 
-    pub(super) fn enlist_waiting_replicas(&mut self) {
+    pub(super) fn enlist_waiting_replicas(&mut self, is_chosen: impl Fn(ClientRef) -> bool) {
         self.is_recorded = true;
         // Some tools know nothing of the snapshot's `repl-stream-db`. A relayed stream cannot be added to.
         if !self.status.is_relaying {
             self.act(Action::ForgetSelectedDb);
         }
         for replica in self.replicas.iter_mut().filter(|replica| replica.stage == Stage::Waiting) {
-            replica.stage = Stage::Transferring;
+            if is_chosen(replica.client) {
+                replica.stage = Stage::Transferring;
+                self.stopped_replicas.retain(|(host, port)| !replica.is_at(host, *port));
+            } else {
+                replica.was_passed_over = true;
+            }
         }
+    }
+
+    pub(super) fn identify_replica(&mut self, client: ClientRef, dialect: Dialect) {
+        if let Some(replica) = self.replicas.iter_mut().find(|replica| replica.client == client) {
+            (replica.options.dialect, replica.is_identified) = (dialect, true);
+        }
+    }
+
+    pub(super) fn note_replica_stopped(&mut self, client: ClientRef) {
+        if self.stopped_replicas.len() == MAX_STOPPED_REPLICAS {
+            self.stopped_replicas.pop_front();
+        }
+        let address = self.replica(client).map(|replica| (replica.host.clone(), replica.options.port));
+        self.stopped_replicas.extend(address);
     }
 
     pub(super) fn bring_online(&mut self, client: ClientRef) {

@@ -5,6 +5,7 @@
 mod group;
 mod id;
 mod idempotency;
+pub(super) mod index;
 mod log;
 mod node;
 mod ordered_map;

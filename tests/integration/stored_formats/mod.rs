@@ -127,3 +127,36 @@ fn a_sentinels_file() {
         assert_eq!(group.get(name), Some(&Value::bulk(value)), "{name}");
     }
 }
+
+#[test]
+fn snapshots_with_field_ttls_and_idempotent_streams() {
+    let files: [&[u8]; 2] =
+        [include_bytes!("0.2/field-ttls.rdb"), include_bytes!("0.2/idempotent-stream.rdb")];
+    for (file, version) in files.into_iter().zip([12, 13]) {
+        assert!(file.starts_with(format!("REDIS00{version}").as_bytes()));
+        Server::ringshard(1)
+            .file("dump.rdb", file)
+            .on_1_and_4_shards(|server| check_newer_data(server, version));
+    }
+}
+
+#[test]
+fn a_log_with_field_ttls_and_idempotent_streams() {
+    let folder =
+        Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/integration/stored_formats/0.2/newer-data");
+    let mut spec = Server::ringshard(1).with("appendonly yes").with("aof-load-truncated no");
+    for name in ["manifest", "2.base.rdb", "2.incr.aof"].map(|end| format!("appendonly.aof.{end}")) {
+        spec = spec.file(&format!("appendonlydir/{name}"), fs::read(folder.join(&name)).unwrap());
+    }
+    spec.on_1_and_4_shards(|server| check_newer_data(server, 13));
+}
+
+fn check_newer_data(server: Server, version: u16) {
+    let mut client = server.connect();
+    client.check("HMGET hash a b c", "['1', '2', '3']");
+    client.check("HPEXPIRETIME hash FIELDS 3 a b c", "[9000000000000, 9000000000777, -1]");
+    if version == 13 {
+        client.check("XADD stream IDMP producer message * f v", "'9000000000000-1'");
+        assert_eq!(client.run("XINFO STREAM stream").get("idmp-maxsize"), Some(&Value::Integer(5)));
+    }
+}

@@ -1,5 +1,7 @@
 //! Where the cluster meets this node's data: replication, and keys in slots that are not its own.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::base::slot::Slot;
@@ -7,6 +9,7 @@ use crate::cluster::{Data, Restored, Role, SlotMove, SlotSet};
 use crate::drivers::replication::summary_for_cluster;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::after_command;
+use crate::engine::state::peer_migrations;
 use crate::engine::work::{barrier, loans};
 use crate::store::{Db, Events, Keyed};
 
@@ -18,6 +21,7 @@ pub(super) fn observe(node: &'static Node) -> Data {
     // Read first, since the rest is final only once loading has ended.
     let loading = node.status().is_loading;
     let summary = summary_for_cluster(node);
+    drop_unfinished_migrations(node);
     Data {
         loading,
         restored: node.persistence.restored(),
@@ -30,6 +34,21 @@ pub(super) fn observe(node: &'static Node) -> Data {
 pub(super) fn drop_slots(node: &'static Node, slots: &SlotSet) {
     let slots: Vec<Slot> = slots.iter().collect();
     node.post(Default::default(), move |shard, db| drop_next(shard, db, slots, 0));
+}
+
+/// After a promotion, deletes what the atomic migrations of a Redis or Valkey master left in other nodes' slots.
+fn drop_unfinished_migrations(node: &'static Node) {
+    // A node that starts as a master leaves them to `find_stray_keys`.
+    static WAS_REPLICA: AtomicBool = AtomicBool::new(false);
+    if !peer_migrations::are_unfinished() {
+        return;
+    }
+    let (status, topology) = (node.status(), node.published.routes.topology());
+    if topology.is_some_and(|topology| topology.myself().role != Role::Master) {
+        WAS_REPLICA.store(true, Relaxed);
+    } else if !status.is_replica && !status.is_relaying && WAS_REPLICA.load(Relaxed) {
+        drop_slots(node, &peer_migrations::take_slots());
+    }
 }
 
 fn drop_next(shard: &mut Shard, db: &mut Db, mut slots: Vec<Slot>, cursor: u32) {
@@ -86,8 +105,11 @@ pub(super) fn find_stray_keys(
                 && topology.slot_move(slot).is_none()
                 && !topology.moving().hidden.contains(slot)
         };
-        let (unassigned, foreign): (Vec<Slot>, Vec<Slot>) =
+        let (unassigned, mut foreign): (Vec<Slot>, Vec<Slot>) =
             Slot::all().filter(is_stray).partition(|&slot| topology.owner(slot).is_none());
+        // The owner has the whole of these, and newer.
+        let unfinished = peer_migrations::take_slots();
+        drop_slots(node, &foreign.extract_if(.., |slot| unfinished.contains(*slot)).collect());
         if unassigned.is_empty() && foreign.is_empty() {
             return;
         }

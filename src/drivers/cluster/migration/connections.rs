@@ -11,6 +11,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::client::{self, Client, Options};
 use crate::engine::context::Node;
+use crate::replication::dialect::Dialect;
 use crate::runtime;
 
 const MAX_CACHED: usize = 64;
@@ -30,6 +31,8 @@ pub(crate) struct Connection {
     pub client: Client,
     /// The database that it last selected.
     pub selected: i64,
+    /// Asked for once a key needs more than Redis 7.0 knows.
+    pub dialect: Option<Dialect>,
 }
 
 /// The connections that `MIGRATE` keeps open for its next use.

@@ -18,7 +18,8 @@ use crate::engine::context::Node;
 use crate::engine::state::hold::Hold;
 use crate::engine::work::barrier;
 use crate::engine::work::replication;
-use crate::replication::LogReader;
+use crate::replication::dialect::Dialect;
+use crate::replication::{LogReader, stream_check};
 use crate::runtime;
 use crate::store::DbIndex;
 
@@ -193,6 +194,8 @@ struct Link<'a> {
     /// For each batch that has been sent, how many replies are due.
     unanswered: VecDeque<usize>,
     bytes_since_sync: usize,
+    /// Asked for once some data needs more than Ringshard 0.1 knows.
+    dialect: Option<Dialect>,
 }
 
 impl Link<'_> {
@@ -221,6 +224,7 @@ impl Link<'_> {
             unsent,
             unanswered: VecDeque::new(),
             bytes_since_sync: 0,
+            dialect: None,
         })
     }
 
@@ -249,10 +253,27 @@ impl Link<'_> {
         if self.job.is_stopped() {
             return Err("the migration has ended".into());
         }
+        self.check_unsent()?;
         self.client.send_bytes(&self.unsent.bytes).map_err(lost)?;
         self.unanswered.push_back(std::mem::take(&mut self.unsent.count));
         self.unsent.bytes.clear();
         Ok(())
+    }
+
+    /// Fails with the name of a key that the target cannot hold.
+    fn check_unsent(&mut self) -> Outcome {
+        let dialect = self.dialect.unwrap_or(Dialect::OLDEST);
+        match stream_check::first_obstacle(&self.unsent.bytes, dialect) {
+            None => Ok(()),
+            Some(obstacle) if self.dialect.is_some() => {
+                Err(format!("the target cannot hold a key: {obstacle}"))
+            }
+            Some(_) => {
+                self.read_replies(0)?;
+                self.dialect = Some(Dialect::probe(&mut self.client).map_err(lost)?);
+                self.check_unsent()
+            }
+        }
     }
 
     fn read_replies(&mut self, batches_left: usize) -> Outcome {

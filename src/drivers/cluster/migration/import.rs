@@ -17,6 +17,7 @@ use crate::drivers::cluster::{bus, clear};
 use crate::engine::connection::session::Session;
 use crate::engine::context::{Node, Shard};
 use crate::engine::features::waiting;
+use crate::engine::state::peer_migrations;
 use crate::engine::work::barrier::with_slot;
 
 /// How long `BEGIN` waits for this node's view to catch up with the source's, or for an earlier attempt's keys to go.
@@ -25,6 +26,11 @@ const RETRY: Duration = Duration::from_millis(20);
 
 /// `CLUSTER SYNCSLOTS <BEGIN name source-id slots | SYNC name | END name>`
 pub(crate) fn sync_slots(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+    if session.is_replayed() {
+        peer_migrations::note_command(call.args);
+        call.reply.ok();
+        return Ok(());
+    }
     require_cluster(call)?;
     let (args, node, client) = (call.args, shard.node, call.caller.client);
     if args.is(2, "establish") {

@@ -10,6 +10,8 @@ use crate::command::{Error, Result};
 use crate::drivers::cluster::copies::live_replicas;
 use crate::engine::context::Node;
 use crate::persistence::dump;
+use crate::persistence::rdb::NewerKeys;
+use crate::replication::dialect::Dialect;
 use crate::request;
 use crate::resp::{Reply, write_command};
 use crate::runtime::clock;
@@ -128,12 +130,12 @@ impl Sender {
         let socket =
             connections::connect(self.node, host, *port, self.timeout).map_err(client::Error::Connect);
         let client = socket.and_then(|socket| connections::client_over(self.node, socket, self.timeout));
-        Ok(Connection { client: client.map_err(Breakdown::Writing)?, selected: 0 })
+        Ok(Connection { client: client.map_err(Breakdown::Writing)?, selected: 0, dialect: None })
     }
 
     fn converse(
         &self,
-        Connection { client, selected }: &mut Connection,
+        Connection { client, selected, dialect }: &mut Connection,
         parcels: &[Parcel],
         delivery: &mut Delivery,
     ) -> std::result::Result<(), Breakdown> {
@@ -150,22 +152,36 @@ impl Sender {
         }
         *selected = self.db;
 
-        let (mut unsent, mut first_refusal): (Vec<usize>, _) = ((0..parcels.len()).collect(), None);
+        // The index of each parcel, and the RDB version of its payload.
+        let (mut unsent, mut first_refusal) = (Vec::with_capacity(parcels.len()), None);
+        for (index, parcel) in parcels.iter().enumerate() {
+            let needs = parcel.entry.as_ref().map(NewerKeys::of_entry).unwrap_or_default();
+            if dialect.is_none() && Dialect::OLDEST.rdb_version(&needs).is_err() {
+                *dialect = Some(Dialect::probe(client).map_err(Breakdown::Reading)?);
+            }
+            match dialect.unwrap_or(Dialect::OLDEST).rdb_version(&needs) {
+                Ok(version) => unsent.push((index, version)),
+                Err(obstacle) => {
+                    let text = format!("The target instance cannot hold a key: {obstacle}");
+                    delivery.failure.get_or_insert(Error::plain(text));
+                }
+            }
+        }
         for (attempt, name) in self.restore_names().into_iter().enumerate() {
             let (mut wire, mut reply_counts) = (Vec::new(), Vec::with_capacity(unsent.len()));
-            for &index in &unsent {
-                reply_counts.push(self.encode(&parcels[index], name, attempt > 0, &mut wire));
+            for &(index, version) in &unsent {
+                reply_counts.push(self.encode(&parcels[index], version, name, attempt > 0, &mut wire));
                 if wire.len() >= SEND_BYTES || reply_counts.len() == unsent.len() {
                     client.send_bytes(&wire).map_err(Breakdown::Writing)?;
                     wire.clear();
                 }
             }
-            for (index, count) in std::mem::take(&mut unsent).into_iter().zip(reply_counts) {
+            for ((index, version), count) in std::mem::take(&mut unsent).into_iter().zip(reply_counts) {
                 // Only the last reply for a parcel counts: a target outside a cluster refuses `ASKING`.
                 let reply =
                     (0..count).try_fold(Value::Null, |_, _| client.receive()).map_err(Breakdown::Reading)?;
                 if reply.as_error().is_some_and(|error| error.starts_with("ERR unknown command")) {
-                    unsent.push(index);
+                    unsent.push((index, version));
                     first_refusal.get_or_insert(reply);
                 } else if delivery.note(&reply) {
                     delivery.accepted.push(index);
@@ -197,7 +213,14 @@ impl Sender {
     }
 
     /// Returns how many commands it took.
-    fn encode(&self, parcel: &Parcel, restore: &[u8], is_retry: bool, wire: &mut Vec<u8>) -> usize {
+    fn encode(
+        &self,
+        parcel: &Parcel,
+        version: u16,
+        restore: &[u8],
+        is_retry: bool,
+        wire: &mut Vec<u8>,
+    ) -> usize {
         let (Parcel { key, entry }, config) = (parcel, self.node.config());
         let asks = entry.is_none() || is_retry && config.cluster_enabled;
         if asks {
@@ -207,7 +230,8 @@ impl Sender {
             Some(entry) => {
                 // The time left, so that the two clocks need not agree.
                 let ttl = entry.deadline().map_or(0, |at| at.saturating_sub(clock::unix_ms()).max(1));
-                let (ttl, payload) = (ttl.to_string(), dump::of_entry(entry, config.rdbcompression));
+                let (ttl, payload) =
+                    (ttl.to_string(), dump::of_entry_in(version, entry, config.rdbcompression));
                 let words = [restore, key, ttl.as_bytes(), &payload, b"REPLACE"];
                 write_command(wire, &words[..4 + usize::from(self.replaces)]);
             }

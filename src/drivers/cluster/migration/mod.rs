@@ -13,4 +13,4 @@ pub(crate) mod import;
 mod keys;
 pub(crate) mod migrate;
 pub(crate) mod slot_stats;
-mod trim_slots;
+pub(crate) mod trim_slots;

@@ -6,7 +6,7 @@ use crate::cluster::SlotSet;
 use crate::command::{Args, Call, CallerFlags, Command, Error, Flags, Group, Handler, Reach, Result};
 use crate::engine::context::Shard;
 use crate::flags;
-use crate::store::{DbIndex, Keyed, drop_in_background};
+use crate::store::{DbIndex, Events, Keyed, drop_in_background};
 
 pub(super) const TRIMSLOTS: Command = Command {
     name: "trimslots",
@@ -41,6 +41,15 @@ fn trimslots(call: &mut Call, shard: &mut Shard) -> Result {
             return Err(Error::plain(format!("the slot {slot} is served by this node")));
         }
     }
+    // The keys live on elsewhere, so no subscriber is told of a deletion.
+    empty_slots(call, &slots, Events::empty());
+    call.reply.ok();
+    Ok(())
+}
+
+/// Deletes the slots' keys in all databases, with events of this class, and propagates that as `UNLINK`.
+pub(crate) fn empty_slots(call: &mut Call, slots: &SlotSet, class: Events) {
+    call.is_rewritten = true;
     let (selected, mut garbage) = (call.db.selected, Vec::new());
     for index in 0..call.db.database_count() {
         call.db.selected = index as DbIndex;
@@ -50,9 +59,8 @@ fn trimslots(call: &mut Call, shard: &mut Shard) -> Result {
             for keys in keys.chunks(KEYS_PER_UNLINK) {
                 let mut unlink = vec![&b"UNLINK"[..]];
                 for key in keys {
-                    // The keys live on elsewhere, so no subscriber is told of a deletion.
                     garbage.extend(call.db.take(key));
-                    call.db.touch(key);
+                    call.db.changed(key, class, "del");
                     unlink.push(key);
                 }
                 call.propagate(&unlink);
@@ -61,8 +69,6 @@ fn trimslots(call: &mut Call, shard: &mut Shard) -> Result {
     }
     call.db.selected = selected;
     drop_in_background(garbage);
-    call.reply.ok();
-    Ok(())
 }
 
 fn parse_ranges(args: Args) -> Result<SlotSet> {

@@ -1,5 +1,6 @@
 //! `CLUSTER`, `ASKING`, `READONLY` and `READWRITE`.
 
+mod flush;
 mod members;
 mod on_bus;
 mod reports;
@@ -151,6 +152,18 @@ const SUBCOMMANDS: &[Command] = &[
         summary: "Has this replica replace its master; FORCE does without the master, TAKEOVER without votes too.",
         arity: -2,
         run: Handler::Session(members::fail_over),
+        ..CHANGE
+    },
+    Command {
+        name: "flushslot",
+        syntax: "slot [SYNC | ASYNC]",
+        summary: "Deletes all keys of a slot.",
+        since: "9.0.0",
+        arity: -3,
+        flags: flags!(Flags: WRITE | ADMIN | NO_ASYNC_LOADING),
+        categories: Categories::KEYSPACE,
+        reach: Reach::Chosen(slots::scope),
+        run: Handler::Shard(flush::flush_slot),
         ..CHANGE
     },
     Command {
