@@ -109,6 +109,16 @@ impl Network {
             .ok_or_else(|| failure!("{address}: cannot read its CLUSTER NODES"))
     }
 
+    /// Runs a pipeline whose replies may be errors.
+    pub fn call_all(&mut self, address: &str, requests: &[Request]) -> Result<Vec<Value>> {
+        self.exchange(address, self.wait_timeout, |client| client.pipeline(requests))
+    }
+
+    pub fn has_command(&mut self, address: &str, name: &str) -> bool {
+        let found = self.ask(address, &request!["COMMAND", "INFO", name]);
+        found.is_ok_and(|found| found.items().iter().any(|entry| !entry.is_nil()))
+    }
+
     /// Whether the node finds its cluster up.
     pub fn is_serving(&mut self, address: &str) -> Result<bool> {
         Ok(self.ask(address, &request!["CLUSTER", "INFO"])?.info_field("cluster_state") == Some("ok"))

@@ -39,6 +39,8 @@ pub struct Report {
 pub struct Software {
     pub product: Product,
     pub version: String,
+    /// Tells Ringshard 0.1 from later releases, as it does Redis 7.2 and Valkey 8.
+    pub has_field_ttls: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -205,10 +207,10 @@ impl Report {
         let info = network.ask(address, &request!["INFO"])?;
         let is_cluster_node = info.info_field("cluster_enabled") == Some("1");
         ensure!(is_cluster_node, "{address} is not in cluster mode: start it with `cluster-enabled yes`");
-        let command = network.ask(address, &request!["COMMAND", "INFO", "cluster|migrateslots"]);
-        let moves_atomically = command.is_ok_and(|found| found.items().iter().any(|entry| !entry.is_nil()));
+        let moves_atomically = network.has_command(address, "cluster|migrateslots");
+        let software = Software::of(&info, network.has_command(address, "hpexpireat"));
         let (view, is_serving) = (network.view(address)?, network.is_serving(address)?);
-        Ok(Self { view, software: Software::of(&info), info, moves_atomically, is_serving })
+        Ok(Self { view, software, info, moves_atomically, is_serving })
     }
 
     /// A numeric field of INFO, or 0.
@@ -235,22 +237,31 @@ impl Report {
 }
 
 impl Software {
-    fn of(info: &Value) -> Self {
-        let named = |product, field| Some(Self { product, version: info.info_field(field)?.to_owned() });
+    fn of(info: &Value, has_field_ttls: bool) -> Self {
+        let named = |product, field| {
+            Some(Self { product, version: info.info_field(field)?.to_owned(), has_field_ttls })
+        };
         named(Product::Ringshard, "ringshard_version")
             .or_else(|| named(Product::Valkey, "valkey_version"))
             .or_else(|| named(Product::Redis, "redis_version"))
-            .unwrap_or(Self { product: Product::Redis, version: String::new() })
+            .unwrap_or(Self { product: Product::Redis, version: String::new(), has_field_ttls })
     }
 
     /// False where `source` is known to serialise data in a format that this cannot read.
     pub fn reads_data_of(&self, source: &Self) -> bool {
         match (self.product, source.product) {
+            (Product::Ringshard, Product::Redis) => self.has_field_ttls || source.release() < [8, 0],
             (Product::Ringshard, _) | (_, Product::Ringshard) => true,
             (Product::Redis, Product::Valkey) => source.release() < [9, 0] && self.release() >= [7, 2],
             (Product::Valkey, Product::Redis) => source.release() < [7, 4],
-            (Product::Redis, Product::Redis) | (Product::Valkey, Product::Valkey) => true,
+            (Product::Redis, Product::Redis) => self.newest_rdb_release() >= source.newest_rdb_release(),
+            (Product::Valkey, Product::Valkey) => true,
         }
+    }
+
+    /// The release of Redis that brought in the RDB version which this one writes.
+    fn newest_rdb_release(&self) -> Option<[u32; 2]> {
+        [[8, 6], [7, 4], [7, 2], [7, 0]].into_iter().find(|&first| first <= self.release())
     }
 
     fn release(&self) -> [u32; 2] {

@@ -3,6 +3,7 @@
 mod inspecting;
 mod membership;
 mod moving;
+mod peers;
 mod repairing;
 mod up;
 

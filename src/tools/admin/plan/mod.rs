@@ -3,6 +3,7 @@
 mod balance;
 mod create;
 mod membership;
+mod obstacles;
 mod placement;
 mod repair;
 
@@ -15,7 +16,7 @@ use super::step::Plan;
 use super::survey::Node;
 
 pub fn plan(change: &Change, network: &mut Network) -> Result<Plan> {
-    match change {
+    let mut plan = match change {
         Change::Create(arguments) => create(&arguments.nodes, arguments.replicas.into(), network),
         Change::AddNode(arguments) => membership::add_node(arguments, network),
         Change::DelNode(arguments) => membership::del_node(arguments, network),
@@ -24,7 +25,9 @@ pub fn plan(change: &Change, network: &mut Network) -> Result<Plan> {
         Change::Reshard(arguments) => balance::reshard(arguments, network),
         Change::Rebalance(arguments) => balance::rebalance(arguments, network),
         Change::Fix(arguments) => repair::fix(arguments, network),
-    }
+    }?;
+    obstacles::check(&mut plan, network)?;
+    Ok(plan)
 }
 
 /// Refuses a newcomer that has anything to lose.
