@@ -41,7 +41,7 @@ const WAIT: Command = Command {
     flags: Flags::BLOCKING,
     categories: Categories::CONNECTION,
     tips: &["request_policy:all_shards", "response_policy:agg_min"],
-    run: Handler::Session(wait),
+    run: Handler::Session(|call, shard, session| wait(call, shard, Some(session))),
     ..Command::DEFAULT
 };
 
@@ -55,7 +55,7 @@ pub const COMMANDS: &[Command] = &[
         summary: "Waits until the connection's writes are in the append-only file here, and on this many replicas.",
         since: "7.2.0",
         arity: 4,
-        run: Handler::Session(waitaof),
+        run: Handler::Session(|call, shard, session| waitaof(call, shard, Some(session))),
         ..WAIT
     },
     Command {
@@ -159,7 +159,7 @@ fn host(text: &[u8]) -> Result<String> {
     Ok(String::from_utf8_lossy(text).into_owned())
 }
 
-fn wait(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+pub(crate) fn wait(call: &mut Call, shard: &mut Shard, session: Option<&mut Session>) -> Result {
     if shard.view.status.is_replica {
         return Err(Error::plain(
             "WAIT cannot be used with replica instances. Please also note that if a replica is configured to be \
@@ -171,7 +171,7 @@ fn wait(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
     wait::wait_for_acks(shard, call, session, goal, deadline)
 }
 
-fn waitaof(call: &mut Call, shard: &mut Shard, session: &mut Session) -> Result {
+pub(crate) fn waitaof(call: &mut Call, shard: &mut Shard, session: Option<&mut Session>) -> Result {
     let local = match call.args.integer(1)? {
         local @ 0..=1 => local == 1,
         _ => return Err(Error::plain("value is out of range, value must between 0 and 1")),

@@ -12,34 +12,50 @@ use crate::engine::state::reply_token::ReplyToken;
 use crate::engine::work::replication;
 use crate::replication::machine::{Event, Goal, Refusal, Tally};
 use crate::resp::Reply;
-use crate::store::UnixMs;
+use crate::store::{ShardId, UnixMs};
 
-/// Answers when the client's writes have got as far as `goal` asks, or at the time of `until`.
+/// Answers when the client's writes have got as far as `goal` asks, or at the time of `until`. In a transaction,
+/// and in a script, which has no `session`, it answers at once.
 pub(super) fn wait_for_acks(
     shard: &mut Shard,
     call: &mut Call,
-    session: &mut Session,
+    session: Option<&mut Session>,
     goal: Goal,
     until: Option<UnixMs>,
 ) -> Result {
     let node = shard.node;
-    if !call.caller.may_block() {
-        // Writes whose effects are not in the log yet cannot have been acknowledged.
-        let offset = match session.last_write {
-            LastWrite::Before(offset) => offset,
-            LastWrite::Recent => {
-                let is_unlogged = !call.db.effects.is_empty() || session.unwritten_ticket().is_some();
-                node.log.end() + u64::from(is_unlogged)
-            }
-        };
-        report(replication::lock(node).tally(goal, offset), call.reply);
-        return Ok(());
-    }
+    let session = match session {
+        Some(session) if call.caller.may_block() => session,
+        session => {
+            let offset = match session {
+                Some(Session { last_write: LastWrite::Before(offset), .. }) => *offset,
+                // Writes whose effects are not in the log yet cannot have been acknowledged.
+                Some(session) => {
+                    node.log.end()
+                        + u64::from(!call.db.effects.is_empty() || session.unwritten_ticket().is_some())
+                }
+                None => {
+                    node.log.end()
+                        + u64::from(
+                            !call.db.effects.is_empty()
+                                || !call.db.keyspaces().all(|it| is_logged(node, it.shard)),
+                        )
+                }
+            };
+            report(replication::lock(node).tally(goal, offset), call.reply);
+            return Ok(());
+        }
+    };
     let deferred = waiting::defer_reply(session, node);
     session.awaits_replicas = true;
     let timeout = until.map(|until| Duration::from_millis((until - call.db.now) as u64));
     shard.after(Duration::ZERO, move |shard, _| begin_wait(shard, deferred, goal, timeout));
     Ok(())
+}
+
+/// Whether all earlier changes of a shard's data are in the log.
+fn is_logged(node: &Node, shard: ShardId) -> bool {
+    node.shards[shard.index()].log_progress.unwritten().is_none()
 }
 
 /// Gives the wait to the machine, as soon as the client's last write is in the log.

@@ -23,10 +23,12 @@ pub(crate) mod slowlog;
 pub(crate) mod transaction;
 
 use crate::command;
+use crate::command::{Call, Handler};
 use crate::command::{Command, Registry};
 use crate::config::Config;
 use crate::drivers::cluster::migration::migrate;
 use crate::drivers::{persistence, replication};
+use crate::engine::context::Shard;
 
 const FAMILIES: &[&[Command]] = &[
     connection::COMMANDS, // One family to a line.
@@ -52,10 +54,28 @@ const FAMILIES: &[&[Command]] = &[
     transaction::COMMANDS,
 ];
 
+type RunInScript = fn(&mut Call, &mut Shard) -> command::Result;
+
+/// What scripts, which have no session, run for the commands that take one.
+const IN_SCRIPTS: &[(&str, RunInScript)] = &[
+    ("migrate", migrate::migrate_at_once),
+    ("wait", |call, shard| replication::commands::wait(call, shard, None)),
+    ("waitaof", |call, shard| replication::commands::waitaof(call, shard, None)),
+    ("asking", |call, _| cluster::require_cluster(call).and_then(|()| has_no_effect(call))),
+    ("readonly", |call, _| has_no_effect(call)),
+    ("readwrite", |call, _| has_no_effect(call)),
+];
+
+/// A script's commands are routed as its client's are, whatever it says.
+fn has_no_effect(call: &mut Call) -> command::Result {
+    call.reply.ok();
+    Ok(())
+}
+
 /// The commands that a node with this configuration serves.
 pub fn registry(config: &Config) -> Registry {
     let of_server = command::FAMILIES.iter().chain(FAMILIES).copied().flatten();
     let mut registry = Registry::new(sentinel::commands_for(config, of_server));
-    registry.allow_without_session("migrate", command::Handler::Shard(migrate::migrate_at_once));
+    IN_SCRIPTS.iter().for_each(|&(name, run)| registry.allow_without_session(name, Handler::Shard(run)));
     registry
 }

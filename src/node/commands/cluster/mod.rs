@@ -339,7 +339,10 @@ const SUBCOMMANDS: &[Command] = &[
 ];
 
 fn set_flag(call: &mut Call, session: &mut Session, flag: CallerFlags, on: bool) -> Result {
-    require_cluster(call)?;
+    // Outside a cluster, `READONLY` matters to a client that has said `CLIENT CAPA redirect`.
+    if flag != CallerFlags::READ_ONLY {
+        require_cluster(call)?;
+    }
     session.caller.flags.set(flag, on);
     call.reply.ok();
     Ok(())
