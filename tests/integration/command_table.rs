@@ -4,11 +4,6 @@ use std::collections::BTreeMap;
 
 use crate::support::*;
 
-/// The commands and subcommands of Redis 7.2 that are not served: one to a line, each with the reason.
-/// A command stands for its subcommands too.
-const ABSENT: &str = include_str!("command_table/absent.txt");
-
-const NEWEST_VERSION: [u32; 2] = [7, 2];
 const FIELDS: [&str; 9] =
     ["name", "arity", "flags", "first key", "last key", "key step", "categories", "tips", "key specs"];
 
@@ -50,32 +45,6 @@ fn every_command_is_described_as_valkey_describes_it() {
         }
     }
     assert!(differences.is_empty(), "{differences}");
-}
-
-#[test]
-fn the_absent_commands_are_those_listed() {
-    let (valkey, served) = (Server::valkey().start(), table(&Server::ringshard(1).start()));
-    let mut client = valkey.connect();
-    let mut is_in_scope = |name: &str| {
-        let docs = client.run(request!["COMMAND", "DOCS", name]);
-        let since = docs.items()[1].get("since").and_then(Value::as_str).unwrap();
-        since.split('.').take(2).map(|number| number.parse::<u32>().unwrap()).le(NEWEST_VERSION)
-    };
-    let has_parent = |name: &str| name.split_once('|').is_none_or(|(parent, _)| served.contains_key(parent));
-    let absent = table(&valkey).into_keys().filter(|name| !served.contains_key(name) && has_parent(name));
-    let absent: Vec<_> = absent.filter(|name| is_in_scope(name)).collect();
-
-    let listed = ABSENT
-        .lines()
-        .filter(|line| !line.is_empty())
-        .map(|line| line.split_once(' ').expect("each name needs a reason").0.to_owned());
-    let listed: Vec<_> = listed.collect();
-    let unlisted: Vec<_> = absent.iter().filter(|name| !listed.contains(name)).collect();
-    let stale: Vec<_> = listed.iter().filter(|name| !absent.contains(name)).collect();
-    assert!(
-        unlisted.is_empty() && stale.is_empty(),
-        "add to absent.txt: {unlisted:?}\nremove from it: {stale:?}"
-    );
 }
 
 #[test]

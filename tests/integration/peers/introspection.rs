@@ -14,6 +14,7 @@ fn digests_are_those_of_redis() {
         "SADD ints 1 2",
         "ZADD z 1.5 a -inf b 3 c 1e30 d",
         "HSET h a 1 b x",
+        "HEXPIRE h 1000 FIELDS 1 a",
         "XADD x 1-2 f v g 7",
         "XADD x 3-0 f w",
         "XDEL x 1-2",

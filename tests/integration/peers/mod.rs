@@ -1,5 +1,6 @@
 //! Taking over from Redis 7.0, Redis 8 and Valkey 9, and handing back to them.
 
+mod absent;
 mod files;
 mod following;
 mod introspection;
