@@ -3,7 +3,7 @@
 //! Rules may name them, so that those servers' files load. Other unknown names stay mistakes: a misspelt `-flushal`
 //! would leave the command allowed.
 
-const COMMANDS: &str = "client|import-source cluster|flushslot cluster|migration sflush \
+const COMMANDS: &str = "client|import-source cluster|migration sflush \
     hotkeys hotkeys|get hotkeys|help hotkeys|reset hotkeys|start hotkeys|stop \
     vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim";
 
