@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::validation::{self, Validated};
 use super::{commands, event_loop, shutdown};
+use crate::base::random_id;
 use crate::config::{Config, NodeConfig};
 use crate::drivers::cluster::bus;
 use crate::drivers::metrics::sampler;
@@ -14,12 +15,12 @@ use crate::drivers::{accept, control, persistence, replication};
 use crate::engine::connection::listen;
 use crate::engine::context::{Node, Shard, ShardHandle};
 use crate::engine::features::balancer;
+use crate::engine::state::Memory;
 use crate::engine::state::eviction::Eviction;
 use crate::engine::state::process::{BusWaker, ProcessState};
 use crate::engine::state::published::PublishedState;
 use crate::engine::state::stats::ShardStats;
 use crate::engine::state::status::Status;
-use crate::engine::state::{Memory, random_id};
 use crate::process::Process;
 use crate::runtime::{self, CpuPlan, DataRing, Inbox, RingOptions, Unsupported, signals};
 use crate::store::{Keyspace, ShardId};
@@ -50,7 +51,7 @@ fn serve(Validated { mut config, commands, users }: Validated) -> Started {
     runtime::check_kernel().map_err(|error| error.to_string())?;
     let plan = CpuPlan::for_this_process(config.shards, config.cpus.as_deref())?;
     crate::base::threads::reserve_cpus(plan.background.clone());
-    let fitting = crate::process::make_room_for_clients(config.maxclients, plan.shards.len());
+    let fitting = crate::process::raise_open_file_limit(config.maxclients, plan.shards.len());
     let fitting = fitting.map_err(|error| error.to_string())?;
     if fitting < std::mem::replace(&mut config.maxclients, fitting) {
         tracing::warn!(

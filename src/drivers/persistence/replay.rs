@@ -28,7 +28,7 @@ const WITHOUT_EFFECT: [&str; 6] = ["multi", "exec", "ping", "replconf", "publish
 /// Gives how the log ended, if there is one. A torn tail is cut off; nothing is changed unless all else is sound.
 pub(super) fn load_log(node: &'static Node, folder: &Folder) -> Result<Option<Ending>, String> {
     if let Some(manifest) = folder.read_manifest().map_err(|why| format!("cannot load {why}"))? {
-        load_files(node, folder, &manifest.parts().map(|part| folder.path_of(part)).collect::<Vec<_>>())
+        load_files(node, folder, &manifest.files().map(|file| folder.path_of(file)).collect::<Vec<_>>())
             .map(Some)
     } else if folder.single_file.is_file() {
         let ending = load_files(node, folder, std::slice::from_ref(&folder.single_file))?;

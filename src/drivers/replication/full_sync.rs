@@ -8,10 +8,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::dialects;
+use crate::base::random_id;
 use crate::drivers::persistence;
 use crate::drivers::persistence::snapshot::Snapshot;
 use crate::engine::context::Node;
-use crate::engine::state::random_id;
 use crate::engine::state::snapshot_queue::SnapshotQueue;
 use crate::engine::work::replication;
 use crate::persistence::rdb::{Header, NewerKeys};

@@ -19,7 +19,6 @@ pub(crate) mod peer_migrations;
 pub(crate) mod persistence;
 pub(crate) mod process;
 pub(crate) mod published;
-pub(crate) mod random_id;
 pub(crate) mod replication;
 pub(crate) mod reply_token;
 pub(crate) mod report;

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::random_id::random_id;
 use super::reply_token::ReplyToken;
 use super::snapshot_queue::SnapshotQueue;
+use crate::base::random_id::random_id;
 use crate::command::ClientRef;
 use crate::replication::machine::{Machine, Status, Time};
 use crate::runtime::clock;

@@ -26,6 +26,7 @@ use crate::command;
 use crate::command::{Call, Handler};
 use crate::command::{Command, Registry};
 use crate::config::Config;
+use crate::drivers::cluster::arguments::require_cluster;
 use crate::drivers::cluster::migration::migrate;
 use crate::drivers::{persistence, replication};
 use crate::engine::context::Shard;
@@ -61,7 +62,7 @@ const IN_SCRIPTS: &[(&str, RunInScript)] = &[
     ("migrate", migrate::migrate_at_once),
     ("wait", |call, shard| replication::commands::wait(call, shard, None)),
     ("waitaof", |call, shard| replication::commands::waitaof(call, shard, None)),
-    ("asking", |call, _| cluster::require_cluster(call).and_then(|()| has_no_effect(call))),
+    ("asking", |call, _| require_cluster(call).and_then(|()| has_no_effect(call))),
     ("readonly", |call, _| has_no_effect(call)),
     ("readwrite", |call, _| has_no_effect(call)),
 ];

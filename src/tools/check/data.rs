@@ -73,7 +73,7 @@ pub fn check_manifest(path: &Path) -> Outcome {
         .and_then(|mut file| file.read_to_end(&mut text).map_err(|error| Error::new(0, error.into())));
     read.map_err(|error| vec![about(path, error.problem)])?;
     let manifest = Manifest::parse(&text).map_err(|error| vec![format!("{}, {error}", shown(path))])?;
-    let paths: Vec<_> = manifest.parts().map(|file| path.with_file_name(&file.name)).collect();
+    let paths: Vec<_> = manifest.files().map(|file| path.with_file_name(&file.name)).collect();
     check_aof(&paths).map(|content| format!("{}, {content}", counted(paths.len(), "file")))
 }
 

@@ -84,7 +84,7 @@ fn await_clean_check(cluster: &Cluster, member: usize) {
 #[track_caller]
 fn assert_whole(cluster: &Cluster, member: usize) {
     await_clean_check(cluster, member);
-    let options = ringshard::client::Options { timeout: PATIENCE, ..Default::default() };
+    let options = ringshard::client::Options { timeout: WAIT_TIMEOUT, ..Default::default() };
     let mut client = ringshard::client::ClusterClient::new(vec![cluster[member].address()], options);
     for number in 0..KEYS {
         let get = request!["GET", format!("key:{number}")];

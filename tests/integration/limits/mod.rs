@@ -26,7 +26,3 @@ pub fn set_headroom(client: &mut Connection, bytes: f64) -> f64 {
     assert_eq!(info_number(client, "maxmemory"), limit);
     limit
 }
-
-// The old name, until the tests that are being written have the new one.
-#[allow(unused_imports)]
-pub use set_headroom as leave_room;

@@ -20,7 +20,3 @@ pub fn part(connection: &mut Connection, field: &str, name: &str) -> f64 {
     let value = text.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('='));
     value.and_then(|value| value.parse().ok()).unwrap_or_else(|| panic!("no {name} in {field}:{text}"))
 }
-
-// The old name, until the tests that are being written have the new one.
-#[allow(unused_imports)]
-pub use info_number as figure;

@@ -25,7 +25,3 @@ pub use seed::{rounds, seed, seeded_rng};
 pub use server::{Kind, Server, Spec, on_1_and_4_shards};
 pub use wait::{WAIT_TIMEOUT, wait_for, wait_until};
 pub use writer::{Record, Writer};
-
-// The old name, until the tests that are being written have the new one.
-#[allow(unused_imports)]
-pub use wait::WAIT_TIMEOUT as PATIENCE;
