@@ -42,7 +42,7 @@ fn the_absent_info_fields_are_those_listed() {
         replica.run(request!["REPLICAOF", "127.0.0.1", master.port]);
         master.connect().wait_until_online(replica.port);
         wait_until("the replica has synced", || replica.info("master_link_status") == "up");
-        let text = [master, replica].map(|node| node.connect().text("INFO everything")).concat();
+        let text = [&master, &replica].map(|node| node.connect().text("INFO everything")).concat();
         let names = text.lines().filter_map(|line| Some(line.split_once(':')?.0.to_owned()));
         let of_one_command = ["cmdstat_", "errorstat_", "latency_percentiles_"];
         names.filter(|name| !of_one_command.iter().any(|prefix| name.starts_with(prefix))).collect()
