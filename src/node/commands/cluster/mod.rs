@@ -339,8 +339,8 @@ const SUBCOMMANDS: &[Command] = &[
 ];
 
 fn set_flag(call: &mut Call, session: &mut Session, flag: CallerFlags, on: bool) -> Result {
-    // Outside a cluster, `READONLY` matters to a client that has said `CLIENT CAPA redirect`.
-    if flag != CallerFlags::READ_ONLY {
+    // Outside a cluster, `READONLY` matters only to a client that has said `CLIENT CAPA redirect`.
+    if flag != CallerFlags::READ_ONLY || !session.caller.flags.contains(CallerFlags::FOLLOWS_REDIRECTS) {
         require_cluster(call)?;
     }
     session.caller.flags.set(flag, on);
