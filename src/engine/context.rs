@@ -91,7 +91,7 @@ pub struct Shard {
 }
 
 impl Node {
-    /// On a shard, `shard.view.config` is the same without a lock.
+    /// The current configuration. On a shard, `shard.view.config` is the same without a lock.
     pub(crate) fn config(&self) -> Arc<NodeConfig> {
         self.published.config.get()
     }
@@ -106,7 +106,8 @@ impl Node {
         self.published.status.get()
     }
 
-    /// Shards follow it from their next request on. To wait for those under way, use `work::barrier::quiesce`.
+    /// Changes the node's status. Shards follow it from their next request on; to wait for those under way, use
+    /// `work::barrier::quiesce`.
     pub(crate) fn update_status<R>(&self, change: impl FnOnce(&mut Status) -> R) -> R {
         let result = self.published.status.update(|status| {
             let result = change(status);
@@ -156,7 +157,7 @@ impl Node {
         self.shards.iter().map(|shard| statistic(&shard.stats).since_reset()).sum()
     }
 
-    /// All input. A replica reads its master's snapshot on no shard.
+    /// The bytes received from the network, including a master's snapshot, which no shard reads.
     pub(crate) fn bytes_received(&self) -> u64 {
         self.total(|stats| &stats.bytes_received) + self.replication.download().all_bytes()
     }

@@ -52,7 +52,7 @@ pub struct ScriptHost<'a> {
 }
 
 impl Invocation<'_> {
-    /// Whether it runs beside other shards' work, with only its keys' shard in hand.
+    /// Whether it runs beside other shards' work, holding only its keys' shard.
     fn is_confined(&self) -> bool {
         self.slot.is_some() && !self.profile.is_wide
     }

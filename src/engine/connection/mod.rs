@@ -34,7 +34,7 @@ use crate::memory::Exemption;
 use crate::resp::{Parser, Reply};
 use crate::store::ShardSet;
 
-/// These tie a connection to its core.
+/// A connection with any of these flags never moves to another core.
 const TIED: CallerFlags = CallerFlags::SUBSCRIBED
     .union(CallerFlags::MONITORING)
     .union(CallerFlags::REPLAYED)
@@ -53,13 +53,13 @@ pub struct Connection {
     pub is_wait_muted: bool,
     /// The replies that other shards owe, in request order.
     pub(crate) awaited: VecDeque<Awaited>,
-    /// So many of those are waited for before `output` is sent, so that a batch is answered by one packet.
+    /// How many of `awaited` must be back before `output` is sent, so that a batch is answered by one packet.
     pub(crate) owed_before_sending: usize,
     /// Bytes forwarded since `awaited` was last empty.
     pub(crate) forwarded_bytes: usize,
     /// The shards to which it has sent, in this turn, requests whose replies must wait for the log.
     pub(crate) logged_on: ShardSet,
-    /// It has just run such a request on this core.
+    /// It has just run, on this core, a request whose reply must wait for the log.
     pub(crate) is_logged_here: bool,
     /// The script that it is waiting for, if that travels alone.
     pub(crate) unknown_script: Option<ScriptHash>,
@@ -82,7 +82,7 @@ pub struct Connection {
 pub(crate) enum Stall {
     #[default]
     None,
-    /// It runs here, after the replies to those before it.
+    /// The request runs on this core, once other shards have answered those before it.
     Replies,
     /// It needs keyspaces that have been asked for. Input that arrives after the asking may not use them: it could
     /// have been sent by a client that has already seen later work.
@@ -91,11 +91,11 @@ pub(crate) enum Stall {
     },
     Paused,
     Blocked(Arc<Waiter>, Option<TimerKey>),
-    /// With the timer that ends the wait, if it has one.
+    /// The reply comes from elsewhere, as for `WAIT`. Holds the timer that ends the wait, if it has one.
     Deferred(Option<TimerKey>),
 }
 
-/// A connection's part in its shard's figures.
+/// What a connection has last added to its shard's statistics.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Counted {
     input_capacity: u64,
@@ -110,7 +110,7 @@ pub(crate) struct Awaited {
     /// For the first piece of a split command: how to merge, and how many pieces there are.
     pub(crate) merge: Option<(Merge, u32)>,
     pub is_muted: bool,
-    /// It leaves only once its part's ticket is in the log.
+    /// The reply leaves only once its batch's ticket is in the log.
     pub(crate) is_logged: bool,
 }
 
@@ -141,7 +141,8 @@ impl Connection {
         })
     }
 
-    /// If not, its output need not wait for the disk: a client can then still greet the node and kill a script.
+    /// Whether unsent replies may show data. Others need not wait for the disk, so a client can always greet the node
+    /// and kill a script.
     pub(crate) fn may_reveal_data(&self) -> bool {
         let listens =
             CallerFlags::SUBSCRIBED | CallerFlags::MONITORING | CallerFlags::REPLICA | CallerFlags::REPLAYED;
@@ -178,7 +179,7 @@ impl Connection {
         self.can_proceed() && self.awaited.is_empty() && self.output.is_empty() && self.held.is_none()
     }
 
-    /// Brings the figures on its buffers up to date, given how much of its output has not left.
+    /// Brings the statistics on the connection's buffers up to date, given how much of its output has not left.
     #[inline]
     pub(crate) fn count_buffers(&mut self, unsent: usize, stats: &ShardStats) {
         let (info, unused) = (&self.session.info, self.input.len());
@@ -212,7 +213,7 @@ impl Connection {
     }
 
     pub(crate) fn answer(&mut self, reply: &Reply) {
-        // The wait was not idleness, to `timeout`.
+        // Time spent waiting does not count towards the `timeout` directive.
         self.session.info.last_active.store(crate::runtime::clock::unix_ms(), Relaxed);
         if !self.is_wait_muted {
             self.output.append(reply);

@@ -79,7 +79,7 @@ pub(crate) struct Gate {
 /// How a shard measures its commands.
 #[derive(Default)]
 pub(crate) struct Meter {
-    /// Read it before a command unless that follows another at once.
+    /// Times commands. Read it before a command unless that follows another at once.
     pub stopwatch: Stopwatch,
     /// Requests since the last one that was counted for its slot.
     pub unsampled: u32,

@@ -12,7 +12,7 @@ use crate::base::slot::Slot;
 use crate::engine::context::{Node, Shard};
 use crate::store::{Db, ShardSet};
 
-/// Runs `job` with all shards in hand, after every request that was admitted before this call.
+/// Runs `job` with every shard's keyspace held, after every request that was admitted before this call.
 ///
 /// After a change of status, this is how to know that no command admitted under the old one is still to run.
 pub(crate) fn quiesce(node: &'static Node, job: impl FnOnce(&mut Shard, &mut Db) + Send + 'static) {

@@ -26,6 +26,7 @@ use crate::support::*;
 /// Data commands that are not generated, and why.
 const NOT_GENERATED: &[(&str, &str)] = &[
     ("clusterscan", "it needs cluster mode"),
+    ("cluster|flushslot", "it needs cluster mode"),
     ("migrate", "it needs a second server"),
     ("pfselftest", "it takes no arguments and touches no data"),
     ("trimslots", "it needs cluster mode"),
