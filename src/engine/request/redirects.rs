@@ -50,7 +50,7 @@ fn check_unusual_slot(
         return Ok(());
     }
     let mut flags = flags_of(request, transaction);
-    if transaction.is_some_and(names_only_channels) {
+    if matches!(request.command.reach, Reach::Transaction) && transaction.is_some_and(names_only_channels) {
         flags |= Flags::PUBSUB;
     }
     let owner = topology.owner(slot).ok_or_else(unserved)?;
