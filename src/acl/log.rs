@@ -1,6 +1,6 @@
 //! `ACL LOG`: the latest refusals, with repeats counted together.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 
 use super::Denial;
 
@@ -68,20 +68,12 @@ pub struct Refusal {
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub refusal: Refusal,
-    /// Whether the reason was a database, which [`Reason`] cannot say.
-    is_about_database: bool,
     pub id: u64,
     pub count: u64,
     /// The latest client, as `CLIENT INFO` shows it.
     pub client: Vec<u8>,
     pub created_ms: i64,
     pub updated_ms: i64,
-}
-
-impl Entry {
-    pub(crate) fn reason(&self) -> &'static str {
-        if self.is_about_database { "database" } else { self.refusal.reason.name() }
-    }
 }
 
 #[derive(Debug, Default)]
@@ -92,10 +84,16 @@ pub struct Log {
     pub totals: [u64; 4],
     /// How many more were for a database.
     pub(crate) database_total: u64,
+    /// The ids of the entries whose reason was a database, which the released [`Reason`] and [`Entry`] cannot say.
+    database_entries: HashSet<u64>,
     next_id: u64,
 }
 
 impl Log {
+    pub(crate) fn reason_of(&self, entry: &Entry) -> &'static str {
+        if self.database_entries.contains(&entry.id) { "database" } else { entry.refusal.reason.name() }
+    }
+
     pub fn record(&mut self, refusal: Refusal, client: Vec<u8>, now_ms: i64, max_len: usize) {
         self.totals[refusal.reason as usize] += 1;
         self.add(refusal, false, client, now_ms, max_len);
@@ -125,7 +123,7 @@ impl Log {
         }
         let is_repeated = |entry: &Entry| {
             entry.refusal == refusal
-                && entry.is_about_database == is_about_database
+                && self.database_entries.contains(&entry.id) == is_about_database
                 && now_ms - entry.updated_ms <= GROUPED_WITHIN_MS
         };
         let repeated = self.entries.iter().take(GROUPED_AMONG).position(is_repeated);
@@ -135,7 +133,6 @@ impl Log {
                 self.next_id += 1;
                 Entry {
                     refusal,
-                    is_about_database,
                     id: self.next_id - 1,
                     count: 1,
                     client,
@@ -144,7 +141,13 @@ impl Log {
                 }
             }
         };
+        self.database_entries.extend(is_about_database.then_some(entry.id));
         self.entries.push_front(entry);
         self.entries.truncate(max_len);
+        if self.database_entries.len() > 2 * self.entries.len() {
+            let kept =
+                self.entries.iter().map(|entry| entry.id).filter(|id| self.database_entries.contains(id));
+            self.database_entries = kept.collect();
+        }
     }
 }

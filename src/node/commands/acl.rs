@@ -306,7 +306,7 @@ fn log(call: &mut Call, shard: &mut Shard) -> Result {
         reply.map(10);
         reply.bulk("count");
         reply.integer(entry.count);
-        for word in ["reason", entry.reason(), "context", refusal.context.name(), "object"] {
+        for word in ["reason", log.reason_of(entry), "context", refusal.context.name(), "object"] {
             reply.bulk(word);
         }
         reply.bulk(&refusal.object);
